@@ -1,0 +1,75 @@
+"""Replace a file all at once, so that a kill or a full disk never leaves half of one."""
+
+import errno
+import glob
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NEARLY_FULL_BYTES = 2**20
+
+
+@contextmanager
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Give a temporary path, with the same suffix, that replaces `path` if the block succeeds.
+
+    On any failure `path` stays as it was and the temporary file is removed.
+    """
+    target = Path(os.path.realpath(path))  # write through a link, and keep the link
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+    if target.exists() and not target.is_file():
+        raise OSError(f"cannot write {path}: it exists and is not a regular file")
+    _remove_leftovers(target)
+    temporary = target.with_name(f".{target.stem}.partial-{os.getpid()}{target.suffix}")
+    try:
+        yield temporary
+        _flush(temporary, os.O_RDWR)
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+        with suppress(OSError):  # not every system can flush a folder
+            _flush(target.parent, os.O_RDONLY)
+    except (OSError, RuntimeError) as error:
+        if _is_out_of_room(error, target.parent):
+            raise OSError(
+                f"cannot write {path}: the disk is full or over its quota. Earlier files are "
+                "whole; free some space or write elsewhere."
+            ) from error
+        if isinstance(error, PermissionError):
+            raise PermissionError(f"cannot write {path}: permission denied") from error
+        raise
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _flush(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _is_out_of_room(error: Exception, folder: Path) -> bool:
+    # HDF5 and torch report a full disk as errors of their own, with no errno.
+    return (
+        getattr(error, "errno", None) in _NO_ROOM
+        or shutil.disk_usage(folder).free < _NEARLY_FULL_BYTES
+    )
+
+
+def _remove_leftovers(target: Path) -> None:
+    """Remove the temporary files of writers that were killed."""
+    prefix = f".{target.stem}.partial-"
+    for leftover in target.parent.glob(f"{glob.escape(prefix)}*{glob.escape(target.suffix)}"):
+        writer = leftover.name.removeprefix(prefix).removesuffix(target.suffix)
+        if writer.isdecimal() and not psutil.pid_exists(int(writer)):
+            with suppress(OSError):
+                leftover.unlink()
