@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_NEARLY_FULL_BYTES = 2**20
+_PROBE_BYTES = 2**22
 
 
 @contextmanager
@@ -36,7 +36,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
         with suppress(OSError):  # not every system can flush a folder
             _flush(target.parent, os.O_RDONLY)
     except (OSError, RuntimeError) as error:
-        if _is_out_of_room(error, target.parent):
+        if _is_out_of_room(error, temporary):
             raise OSError(
                 f"cannot write {path}: the disk is full or over its quota. Earlier files are "
                 "whole; free some space or write elsewhere."
@@ -57,12 +57,16 @@ def _flush(path: Path, mode: int) -> None:
         os.close(descriptor)
 
 
-def _is_out_of_room(error: Exception, folder: Path) -> bool:
-    # HDF5 and torch report a full disk as errors of their own, with no errno.
-    return (
-        getattr(error, "errno", None) in _NO_ROOM
-        or shutil.disk_usage(folder).free < _NEARLY_FULL_BYTES
-    )
+def _is_out_of_room(error: Exception, temporary: Path) -> bool:
+    if getattr(error, "errno", None) in _NO_ROOM:
+        return True
+    # HDF5 and torch report a full disk as errors of their own, so ask the disk itself.
+    try:
+        with temporary.open("ab") as file:
+            file.write(bytes(_PROBE_BYTES))
+    except OSError as probe:
+        return probe.errno in _NO_ROOM
+    return False
 
 
 def _remove_leftovers(target: Path) -> None:

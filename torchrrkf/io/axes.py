@@ -1,0 +1,94 @@
+"""Find the time, latitude and longitude of a NetCDF variable, and decode its time."""
+
+import re
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from torchrrkf.io.columns import is_usual_name
+from torchrrkf.io.dates import DAY, REAL_CALENDAR, from_seconds, month_starts, split_dates
+
+STANDARD_NAMES = {"time": "time", "lat": "latitude", "lon": "longitude"}
+_UNITS = {
+    "time": r".* since .*|day as .*",
+    "lat": r"degrees?_?n(orth)?",
+    "lon": r"degrees?_?e(ast)?",
+}
+_LETTERS = {"time": "t", "lat": "y", "lon": "x"}
+_CALENDARS = {"gregorian": "standard", "360": "360_day", "365": "noleap", "366": "all_leap"}
+_CALENDARS |= {"365_day": "noleap", "no_leap": "noleap", "366_day": "all_leap"}
+
+
+def find_axis(variable: xr.DataArray, role: str) -> str | None:
+    """The name of the coordinate that is the variable's "time", "lat" or "lon"."""
+
+    def evidence(name: str) -> tuple[bool, ...]:
+        attrs = variable.coords[name].attrs
+        units = str(attrs.get("units", "")).strip().lower()
+        standard_name = str(attrs.get("standard_name", ""))
+        lettered = _LETTERS[role] in (name.lower(), str(attrs.get("axis", "")).lower())
+        # The y of a projection or of a rotated grid is no latitude, nor is a row number.
+        in_degrees = units.startswith("degree") or (
+            not units and variable.coords[name].dtype.kind == "f" and name in variable.dims
+        )
+        return (
+            standard_name == STANDARD_NAMES[role],
+            is_usual_name(name, role),
+            bool(re.fullmatch(_UNITS[role], units)),
+            lettered and not standard_name and (role == "time" or in_degrees),
+        )
+
+    names = [str(name) for name in variable.coords if any(evidence(str(name)))]
+    if role == "time":
+        names = [name for name in names if variable.coords[name].ndim <= 1]
+    return max(names, key=lambda name: (variable[name].size > 1, evidence(name)), default=None)
+
+
+def decode_time(time: xr.DataArray, bounds: np.ndarray | None) -> np.ndarray:
+    """Dates to the second: datetime64 in the real calendar, cftime in a model's."""
+    units = str(time.attrs.get("units", "")).strip()
+    calendar = str(time.attrs.get("calendar", "standard")).strip().lower()
+    calendar = _CALENDARS.get(calendar, calendar)
+    values = np.atleast_1d(time.to_numpy())
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all() or not values.size:
+        raise ValueError(f"the time axis {time.name!r} is empty, has gaps or is not numeric")
+    if bounds is not None and bounds.size == 2 * values.size:
+        bounds = bounds.reshape(-1, 2)
+        if (values == bounds[:, 1]).all():  # some models stamp January's mean 1 February
+            values = bounds.mean(1)
+    try:
+        seconds = _seconds(values, units, calendar)
+        if calendar == "standard" and seconds.min() > -387 * 365 * DAY:  # since 1583
+            calendar = REAL_CALENDAR
+        return from_seconds(seconds, calendar)
+    except (ValueError, OverflowError, TypeError, KeyError) as error:
+        raise ValueError(
+            f"cannot read the time axis {time.name!r} with units {units!r} and calendar "
+            f"{calendar!r} ({error}). Expected units such as 'days since 1970-01-01'."
+        ) from None
+
+
+def _seconds(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """Whole seconds since 1970."""
+    if units.startswith("day as %Y%m%d"):  # CDO's absolute time
+        day = values.astype(np.int64)
+        starts = month_starts(12 * (day // 10000) + day // 100 % 100 - 1, calendar)
+        return starts + np.rint((day % 100 - 1 + values % 1) * DAY).astype(np.int64)
+    unit, _, origin = units.lower().partition(" since ")
+    unit = unit.strip().removeprefix("calendar_").removeprefix("common_")
+    if re.fullmatch(r"\d{1,4}(-\d\d?)?", origin):
+        origin += "-1" * (2 - origin.count("-"))
+    start = cftime.num2date([0], f"days since {origin.upper()}", calendar)
+    if unit.rstrip("s") in ("month", "year"):
+        # Archives mean calendar months, not the twelfths of a mean year that UDUNITS defines.
+        month, into = split_dates(start)
+        elapsed = np.round(values.astype(float) * (12 if unit[0] == "y" else 1), 3)
+        months = month + np.floor(elapsed).astype(np.int64)
+        starts = month_starts(months, calendar)
+        length = month_starts(months + 1, calendar) - starts
+        return starts + np.minimum(into, length - DAY) + np.rint(elapsed % 1 * length).astype(int)
+    if unit.startswith("nano"):
+        values, unit = values / 1e9, "seconds"
+    dates = cftime.num2date(values, f"{unit} since {origin.upper()}", calendar)
+    return np.rint(cftime.date2num(dates, "seconds since 1970-01-01", calendar)).astype(np.int64)

@@ -1,0 +1,207 @@
+"""Dates as people spell them, in real and model calendars."""
+
+import datetime
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import cftime
+import numpy as np
+
+REAL_CALENDAR = "proleptic_gregorian"
+DAY = 86400
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    spelling: number
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for spelling in (name, name[:3], name[:4])
+}
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
+_TIME_OF_DAY = re.compile(
+    r"(?:t|,? +|_)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>[ap])?(?:\.?m\.?)? ?(?:z|utc|gmt)? ?(?:(?P<zone>[-+]\d\d):?(?P<part>\d\d)?)?$",
+    re.ASCII,
+)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:t?(\d\d)(\d\d)?(\d\d)?z?)?", re.ASCII)
+_SERIAL = re.compile(r"[1-7]\d{4}([.,]\d+)?", re.ASCII)
+_Date = tuple[int, int, int]
+
+
+class _Spelling(NamedTuple):
+    """A cell's possible dates by order of day, month and year, and its time of day."""
+
+    readings: dict[str, _Date]
+    seconds: int = 0
+    zone: int = 0
+    short_year: bool = False
+
+
+def looks_like_date(text: str) -> bool:
+    """Whether a cell can only be meant as a date: a bare number is not enough."""
+    return not re.fullmatch(r"[-+]?\d*[.,]?\d*", text) and bool(_spelling(text).readings)
+
+
+def parse_dates(
+    texts: Sequence[str], order: str | None, calendar: str | None, where: Callable[[int], str]
+) -> np.ndarray:
+    """Read a column of dates as datetime64 in UTC, or as cftime if only `calendar` has them."""
+    if all(_SERIAL.fullmatch(text) for text in texts):
+        warnings.warn(f"{where(0)}: read as spreadsheet days since 1899-12-30", stacklevel=2)
+        days = np.array([float(text.replace(",", ".")) for text in texts])
+        return np.datetime64("1899-12-30", "s") + np.rint(days * DAY).astype("timedelta64[s]")
+    spellings = [_spelling(text) for text in texts]
+    calendars = [REAL_CALENDAR, calendar or REAL_CALENDAR]
+    order = order or _date_order(texts, spellings, calendars, where)
+    for name in calendars:
+        dates = [_reading(spelling, order, name) for spelling in spellings]
+        if None not in dates:
+            break
+    else:
+        index = dates.index(None)
+        raise ValueError(
+            f"{where(index)}: {texts[index][:40]!r} is not a date. Write it as 1995-01-31 or "
+            "1995-01-31 18:00."
+        )
+    if short := [index for index, spelling in enumerate(spellings) if spelling.short_year]:
+        warnings.warn(
+            f"{where(short[0])}: two-digit years are read as the last hundred years", stacklevel=2
+        )
+    # Local midnights are plain dates; moving them to UTC would change their day.
+    timed = any(spelling.seconds for spelling in spellings)
+    seconds = [spelling.seconds - timed * spelling.zone for spelling in spellings]
+    year, month, day = np.array(dates).T
+    starts = month_starts(12 * year + month - 1, name)
+    return from_seconds(starts + (day - 1) * DAY + seconds, name)
+
+
+def _date_order(
+    texts: Sequence[str],
+    spellings: list[_Spelling],
+    calendars: list[str],
+    where: Callable[[int], str],
+) -> str:
+    """The one order in which the most cells are dates."""
+    open_cells = [index for index, spelling in enumerate(spellings) if "" not in spelling.readings]
+    dates = {
+        order: [
+            _reading(spellings[index], order, calendars[0])
+            or _reading(spellings[index], order, calendars[1])
+            for index in open_cells
+        ]
+        for order in DATE_ORDERS
+    }
+    fewest = min(column.count(None) for column in dates.values())
+    best, *others = [order for order in DATE_ORDERS if dates[order].count(None) == fewest]
+    for other in others if fewest == 0 else ():
+        for index, one, another in zip(open_cells, dates[best], dates[other], strict=True):
+            if one != another:
+                raise ValueError(
+                    f"{where(index)}: {texts[index]!r} is ambiguous: the day or the month may "
+                    f"come first. Settle it with --date-order {best} or --date-order {other}."
+                )
+    return best
+
+
+def _reading(spelling: _Spelling, order: str, calendar: str) -> _Date | None:
+    date = spelling.readings.get("") or spelling.readings.get(order)
+    if date is None or not (1 <= date[0] <= 99999 and 1 <= date[1] <= 12 and 1 <= date[2] <= 31):
+        return None
+    if date[2] > 28 and date[2] > cftime.datetime(*date[:2], 1, calendar=calendar).daysinmonth:
+        return None
+    return date
+
+
+def _spelling(text: str) -> _Spelling:
+    text = _WEEKDAY.sub("", " ".join(text[:80].lower().split()))
+    if compact := _COMPACT.fullmatch(text):
+        text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
+    seconds = zone = 0
+    if time := _TIME_OF_DAY.search(text):
+        text, hour, minute = text[: time.start()], int(time["hour"]), int(time["minute"])
+        second = float((time["second"] or "0").replace(",", "."))
+        if hour > (12 if time["half"] else 24) or minute > 59 or second >= 61:
+            return _Spelling({})
+        if time["half"]:
+            hour = hour % 12 + 12 * (time["half"] == "p")
+        seconds = round(3600 * hour + 60 * minute + second)
+        if time["zone"]:
+            zone = 3600 * int(time["zone"]) + 60 * int(time["zone"][0] + (time["part"] or "0"))
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)
+    if re.fullmatch(r"\d{6}", text, re.ASCII):
+        text = f"{text[:4]}-{text[4:]}"
+    # 1995.5 is a fraction of a year, not May.
+    if re.search(r"[^-/., a-z0-9年月日]|^-|^\d{4}[.,]\d+$", text):
+        return _Spelling({})
+    tokens = re.findall(r"[0-9]+|[a-z]+", text)
+    long_year = any(token.isdigit() and len(token) > 3 for token in tokens)
+    return _Spelling(_readings(tokens, long_year), seconds, zone, not long_year)
+
+
+def _readings(tokens: list[str], long_year: bool) -> dict[str, _Date]:
+    """The dates that the tokens can be; under the key "" if the spelling leaves no choice."""
+    layouts = {1: ["y"], 2: ["my", "ym"], 3: list(DATE_ORDERS)}.get(len(tokens), [])
+    named = any(token in _MONTH_NUMBERS for token in tokens)
+    if not long_year and len(tokens) < (2 if named else 3):
+        return {}
+    if named and not long_year:  # spreadsheets write 1-Jan-95 and Jan-95
+        layouts = [layout for layout in layouts if layout[-1] == "y"]
+    readings = {}
+    for layout in layouts:
+        parts = {"m": "1", "d": "1"} | dict(zip(layout, tokens, strict=True))
+        month = str(_MONTH_NUMBERS.get(parts["m"], parts["m"]))
+        if not (parts["y"] + month + parts["d"]).isdigit() or max(len(month), len(parts["d"])) > 2:
+            continue
+        if long_year or len(parts["y"]) == 2:
+            now = datetime.date.today().year
+            year = int(parts["y"]) if long_year else now - (now - int(parts["y"])) % 100
+            readings[layout] = (year, int(month), int(parts["d"]))
+    return {"": readings.popitem()[1]} if len(readings) == 1 else readings
+
+
+def calendar_of(times: np.ndarray) -> str:
+    """The calendar of an array of datetime64 or cftime dates."""
+    return REAL_CALENDAR if times.dtype.kind == "M" else times[0].calendar
+
+
+def month_starts(months: np.ndarray, calendar: str) -> np.ndarray:
+    """Seconds from 1970 to the start of each month, given as 12 × year + month − 1."""
+    if calendar == REAL_CALENDAR:
+        return (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
+    unique, inverse = np.unique(months, return_inverse=True)
+    firsts = [cftime.datetime(m // 12, m % 12 + 1, 1, calendar=calendar) for m in unique.tolist()]
+    return np.asarray(cftime.date2num(firsts, "seconds since 1970-01-01", calendar))[inverse]
+
+
+def from_seconds(seconds: np.ndarray, calendar: str) -> np.ndarray:
+    """Dates from whole seconds since 1970: datetime64 in the real calendar, else cftime."""
+    if calendar == REAL_CALENDAR:
+        return seconds.astype("datetime64[s]")
+    return np.asarray(cftime.num2date(seconds, "seconds since 1970-01-01", calendar))
+
+
+def split_dates(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each date's month, as 12 × year + month − 1, and its seconds into that month."""
+    if times.dtype.kind == "M":
+        months = times.astype("datetime64[M]")
+        into = (times.astype("datetime64[s]") - months).astype(np.int64)
+        return months.astype(np.int64) + 12 * 1970, into
+    parts = [
+        (12 * t.year + t.month - 1, (t.day - 1) * DAY + 3600 * t.hour + 60 * t.minute + t.second)
+        for t in times
+    ]
+    months, into = np.array(parts, np.int64).reshape(-1, 2).T
+    return months, into
+
+
+def format_dates(times: np.ndarray) -> list[str]:
+    """ISO 8601 text, with the time of day only if some date has one."""
+    months, into = split_dates(times)
+    timed = (into % DAY).any()
+    return [
+        f"{month // 12:04}-{month % 12 + 1:02}-{second // DAY + 1:02}"
+        + (f"T{second % DAY // 3600:02}:{second // 60 % 60:02}:{second % 60:02}" if timed else "")
+        for month, second in zip(months.tolist(), into.tolist(), strict=True)
+    ]

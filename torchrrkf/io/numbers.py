@@ -1,0 +1,98 @@
+"""Numbers as people type them, and the sentinels that stand for none."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+_MISSING_WORDS = frozenset(
+    {"", "-", "--", "---", ".", "?", "m", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nd"}
+    | {"null", "\\n", "none", "missing"}
+)
+_SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -8888, -9999.9, -9999.99, -32767, -32768)
+_SENTINELS += (-99999, -999999, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 32767, 99999, 999999)
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
+_TYPOGRAPHY = str.maketrans("−–—\u202f\u2009’'", "---    ")
+
+
+def _grouped(separator: str, decimal: str) -> re.Pattern[str]:
+    return re.compile(rf"[-+]?[1-9]\d{{0,2}}([{separator}]\d{{3}})+([{decimal}]\d*)?", re.ASCII)
+
+
+_GROUPED = {".": _grouped(", ", "."), ",": _grouped(". ", ",")}
+
+
+def to_number(text: str, decimal: str) -> float | None:
+    """The value of a cell with this decimal mark: NaN if missing, None if it is no number."""
+    text = text.lower().translate(_TYPOGRAPHY)
+    if text in _MISSING_WORDS:
+        return np.nan
+    other = "," if decimal == "." else "."
+    if other in text or " " in text:
+        if not _GROUPED[decimal].fullmatch(text):
+            return None
+        text = text.replace(other, "").replace(" ", "")
+    text = text.replace(",", ".").replace("d", "e")  # Fortran writes 1.5D+02
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def parse_numbers(
+    texts: Sequence[str], decimal: str | None, delimiter: str, where: Callable[[int], str]
+) -> np.ndarray:
+    """Read all the numeric cells of a table, which share one decimal mark."""
+    decimal = decimal or _decimal_mark(texts, delimiter, where)
+    values = [to_number(text, decimal) for text in texts]
+    if None in values:
+        index = values.index(None)
+        raise ValueError(
+            f"{where(index)}: {texts[index][:40]!r} is not a number with the decimal mark "
+            f"{decimal!r}. Correct it or, if it marks a gap, name it with --missing."
+        )
+    return np.array(values, float)
+
+
+def _decimal_mark(texts: Sequence[str], delimiter: str, where: Callable[[int], str]) -> str:
+    usual = "," if delimiter == ";" else "."
+    if usual == "." and not any("," in text for text in texts):
+        return usual
+    votes, unsure = {".": 0, ",": 0}, None
+    for index, text in enumerate(texts):
+        if "," in text or "." in text:
+            fitting = [mark for mark in votes if to_number(text, mark) is not None]
+            if len(fitting) == 1:
+                votes[fitting[0]] += 1
+            elif fitting and usual not in text and text != ".":
+                unsure = index
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    if unsure is not None:
+        raise ValueError(
+            f"{where(unsure)}: {texts[unsure]!r} may have a decimal mark or a thousands "
+            "separator. Settle it with --decimal . or --decimal ,"
+        )
+    return usual
+
+
+def find_sentinels(values: np.ndarray, missing: Sequence[str | float] | None) -> np.ndarray:
+    """Mark the values that stand for a gap: those in `missing` or, by default, the usual ones.
+
+    −9999 and sizes of 1e20 or more always count. Others, such as 999.9, may be real, and count
+    only when they lie far outside the rest.
+    """
+    if missing is not None:
+        named = [to_number(str(mark).replace(",", "."), ".") for mark in missing]
+        return _among(values, [mark for mark in named if mark is not None]) | np.isinf(values)
+    certain = (values == -9999) | (np.abs(values) >= 0.999e20)
+    suspect = _among(values, _SENTINELS)
+    rest = values[~(certain | suspect | np.isnan(values))]
+    if not suspect.any() or not rest.size:
+        return certain | suspect
+    low, high = np.quantile(rest, [0.001, 0.999])
+    margin = (high - low) / 2
+    far = (values < min(low - margin, -1.0)) | (values > high + 4 * margin)
+    return certain | (suspect & (far | ((values < 0) & (low >= 0))))
+
+
+def _among(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
+    # A file in single precision holds −99.9 only approximately.
+    return np.isin(values, [*marks, *np.array(marks, np.float32).tolist()])
