@@ -1,0 +1,1 @@
+"""What is estimated: systems, their operators and covariances, and simulation."""

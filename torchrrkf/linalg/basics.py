@@ -1,0 +1,54 @@
+"""Small helpers on sets of rows."""
+
+import torch
+from torch import Tensor
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1)
+
+
+def _join(parts: tuple[Tensor, ...], axis: int) -> Tensor:
+    if any(part.shape[:-2] != parts[0].shape[:-2] for part in parts):
+        corners = torch.broadcast_tensors(*(part[..., :1, :1] for part in parts))
+        parts = tuple(part.expand(*corners[0].shape[:-2], -1, -1) for part in parts)
+    return torch.cat(parts, axis)
+
+
+def stack_rows(*parts: Tensor) -> Tensor:
+    """Joins (..., k, n) along k, broadcasting the batch axes."""
+    return _join(parts, -2)
+
+
+def stack_columns(*parts: Tensor) -> Tensor:
+    """Joins (..., k, n) along n, broadcasting the batch axes."""
+    return _join(parts, -1)
+
+
+def pad_rows(rows: Tensor, count: int) -> Tensor:
+    """Appends zero rows up to `count`."""
+    missing = count - rows.shape[-2]
+    return torch.nn.functional.pad(rows, (0, 0, 0, missing)) if missing > 0 else rows
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, by the route that is fastest for the shapes."""
+    rows, inner, columns = left.shape[-2], left.shape[-1], right.shape[-1]
+    if right.shape[:-2].numel() == 1 and right.ndim <= left.ndim:
+        return left @ right.reshape(inner, columns)  # One matrix product serves the whole batch.
+    if torch.compiler.is_compiling() and rows == 1:
+        # The compiler fuses these with their neighbours; a batched product pays a call per item.
+        if right.stride(-1) == 1:
+            return (left.mT * right).sum(-2, keepdim=True)
+        return (left * right.mT).sum(-1).unsqueeze(-2)
+    return left @ right
+
+
+def divide_or_zero(numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """The quotient, with value and gradient zero where the denominator is not positive."""
+    positive = denominator > 0
+    return numerator / denominator.where(positive, 1) * positive

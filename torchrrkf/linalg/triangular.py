@@ -1,0 +1,143 @@
+"""Triangular square roots, computed from factors without losing their precision."""
+
+import torch
+from torch import Tensor
+
+from torchrrkf.linalg import native
+from torchrrkf.linalg.basics import diagonal, identity, pad_rows, product, stack_columns, stack_rows
+from torchrrkf.linalg.kernel import finite_items, kernel
+
+
+def cholesky_rows(factor: Tensor, count: int | None = None) -> Tensor:
+    """The first `count` rows (by default all n) of the upper Cholesky factor of factorᵀ factor.
+
+    `factor` is (..., k, n). A column that depends on those before it gives a zero row.
+    """
+    return _cholesky_rows(factor, factor.shape[-1] if count is None else count)
+
+
+def rows_explained_by(leading: Tensor, factor: Tensor) -> Tensor:
+    """The part of `factor` (..., k, n) that lies in the span of `leading` (..., k, q): q rows.
+
+    This is the Cholesky truncation in any basis that starts with the `leading` coordinates.
+    """
+    count, height = leading.shape[-1], factor.shape[-2]
+    if factor.shape[-1] <= 2 * height:
+        return cholesky_rows(stack_columns(leading, factor), count)[..., count:]
+    basis = cholesky_rows(stack_columns(leading, identity(height, factor)), count)[..., count:]
+    return product(basis, factor)
+
+
+def inverse_root(rows: Tensor) -> Tensor:
+    """The upper triangular K (..., k, k) with KᵀK = (I + rows rowsᵀ)⁻¹, for `rows` (..., k, p)."""
+    return _inverse_root(rows)
+
+
+def ridge_solve(rows: Tensor, root: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """For each of `targets` (..., m, p), the w that minimizes |w|² + |target − w rows|².
+
+    `root` is a matrix with rootᵀ root = (I + rows rowsᵀ)⁻¹. Returns w (..., m, k) and the residual.
+    The second pass recovers what the normal equations lose when `rows` is large.
+    """
+
+    def solve(right: Tensor) -> Tensor:
+        return product(product(right, root.mT), root)
+
+    weights = solve(product(targets, rows.mT))
+    residual = targets - product(weights, rows)
+    weights = weights + solve(product(residual, rows.mT) - weights)
+    return weights, targets - product(weights, rows)
+
+
+def _tolerance(like: Tensor) -> float:
+    """A pivot this far below its column's norm is round-off."""
+    return 64 * torch.finfo(like.dtype).eps
+
+
+def _cholesky_if_accurate(gram: Tensor) -> Tensor | None:
+    """Forming a Gram matrix squares the condition number, so small pivots are not trusted."""
+    upper, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    large = diagonal(upper).square() > torch.finfo(gram.dtype).eps ** 0.3 * diagonal(gram)
+    return upper if (large.all(-1) & (failed == 0)).all() else None
+
+
+def _rows_by_qr(factor: Tensor, count: int) -> Tensor:
+    upper = pad_rows(torch.linalg.qr(factor, mode="r").R, count)
+    floor = _tolerance(factor) * torch.linalg.vector_norm(factor[..., :count], dim=-2)
+    pivots = diagonal(upper)[..., :count]
+    if (pivots.abs() > floor).all():
+        return upper[..., :count, :] * pivots.sign().unsqueeze(-1)
+    # Householder's method gives a dependent column an arbitrary direction; Gram-Schmidt, none.
+    basis = upper.new_zeros(*upper.shape[:-2], count, upper.shape[-2])
+    for pivot in range(count):
+        column, earlier = upper[..., pivot].unsqueeze(-2), basis[..., :pivot, :]
+        for _ in range(2):
+            column = column - column @ earlier.mT @ earlier
+        norm = torch.linalg.vector_norm(column, dim=-1)
+        basis[..., pivot, :] = (column.squeeze(-2) / norm).where(norm > floor[..., pivot, None], 0)
+    return (basis @ upper).triu()
+
+
+def _cholesky_rows_forward(factor: Tensor, count: int) -> Tensor:
+    if native.suits(factor, count):
+        result = _cholesky_rows_shape(factor, count)
+        native.call("cholesky_rows", factor, [result], *factor.shape[-2:], count, _tolerance(factor))
+        return result
+    factor, poison = finite_items(factor)
+    products = factor[..., :count].mT @ factor
+    empty = diagonal(products) == 0
+    upper = _cholesky_if_accurate(products[..., :count] + torch.diag_embed(empty))
+    if upper is None:
+        return (_rows_by_qr(factor, count) + poison).contiguous()
+    rest = torch.linalg.solve_triangular(upper.mT, products[..., count:], upper=False)
+    return (torch.cat([upper, rest], -1) * ~empty.unsqueeze(-1) + poison).contiguous()
+
+
+def _cholesky_rows_shape(factor: Tensor, count: int) -> Tensor:
+    return factor.new_empty(*factor.shape[:-2], count, factor.shape[-1])
+
+
+def _cholesky_rows_backward(factor: Tensor, result: Tensor, gradient: Tensor) -> Tensor:
+    """result = Qᵀ factor, where Q comes from the QR factorization of the independent columns."""
+    count = result.shape[-2]
+    kept = (diagonal(result) > 0).unsqueeze(-2)
+    upper = result[..., :count] * kept + torch.diag_embed(~kept.squeeze(-2))
+    inverse = torch.linalg.solve_triangular(upper, identity(count, upper), upper=True) * kept
+    basis = factor[..., :count] @ inverse
+    gradient = (gradient * kept.mT).triu()
+    mixed = result @ gradient.mT
+    if count == factor.shape[-1]:
+        return basis @ (gradient + (mixed - mixed.mT).tril(-1) @ inverse.mT)
+    turn = factor @ gradient.mT - basis @ (mixed.triu() + mixed.mT.tril(-1))
+    padding = (0, factor.shape[-1] - count)
+    return basis @ gradient + torch.nn.functional.pad(turn @ inverse.mT, padding)
+
+
+def _inverse_root_forward(rows: Tensor) -> Tensor:
+    size = rows.shape[-2]
+    if native.suits(rows, size):
+        result = _inverse_root_shape(rows)
+        native.call("inverse_root", rows, [result], *rows.shape[-2:])
+        return result
+    rows, poison = finite_items(rows)
+    unit = identity(size, rows)
+    # Reversing the indices makes the inverse upper triangular.
+    upper = _cholesky_if_accurate((rows @ rows.mT).flip(-2, -1) + unit)
+    if upper is None:
+        upper = torch.linalg.qr(stack_rows(rows.flip(-2).mT, unit), mode="r").R
+        upper = upper * diagonal(upper).sign().unsqueeze(-1)
+    inverse = torch.linalg.solve_triangular(upper, unit, upper=True)
+    return (inverse.mT.flip(-2, -1) + poison).contiguous()
+
+
+def _inverse_root_shape(rows: Tensor) -> Tensor:
+    return rows.new_empty(*rows.shape[:-1], rows.shape[-2])
+
+
+def _inverse_root_backward(rows: Tensor, root: Tensor, gradient: Tensor) -> Tensor:
+    mixed = gradient @ root.mT
+    return -(root.mT @ (mixed.triu() + mixed.triu(1).mT) @ root) @ rows
+
+
+_cholesky_rows = kernel(_cholesky_rows_forward, _cholesky_rows_shape, _cholesky_rows_backward)
+_inverse_root = kernel(_inverse_root_forward, _inverse_root_shape, _inverse_root_backward)

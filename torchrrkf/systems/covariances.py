@@ -1,0 +1,223 @@
+"""The ways to state a covariance, and the Gaussian prior."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from torchrrkf.systems.operators import Model, as_module
+from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root
+from torchrrkf.systems.settings import NON_NEGATIVE, Domain, Setting, Value, as_tensor
+
+
+class Covariance(nn.Module):
+    """Base of covariances. Each is checked by `validate`, once its role is known."""
+
+    size: int | None = None
+    definite = False
+
+    def validate(self, name: str) -> None:
+        """Raises an error that names the argument if the values are no covariance."""
+
+    def root(self, like: Tensor) -> Root | None:
+        """The square root in `like`'s dtype, or None for zero."""
+        return None
+
+
+class Zero(Covariance):
+    """No uncertainty."""
+
+
+class _FromValue(Covariance):
+    def __init__(self, value: Value) -> None:
+        super().__init__()
+        self._given: list[Value] = [value]  # A list keeps a parameter from registering twice.
+
+    def validate(self, name: str) -> None:
+        if self._given:
+            self.build(self._given[0], name)
+            self._given = []
+
+    def build(self, value: Value, name: str) -> None:
+        raise NotImplementedError
+
+
+class Diagonal(_FromValue):
+    """Independent components with the given `variances` (..., n)."""
+
+    support: Tensor | None
+    event_dims = 1
+
+    def __init__(self, variances: Value) -> None:
+        super().__init__(variances)
+
+    def build(self, value: Value, name: str) -> None:
+        self.variances = Setting(value, name, domain=NON_NEGATIVE, event_dims=self.event_dims)
+        values = self.variances.value.detach()
+        self.definite = values.is_meta or bool((values > 0).all())
+        self.uniform, support = not self.event_dims, None
+        if self.event_dims:
+            self.size = values.shape[-1]
+            self.uniform = not values.is_meta and bool((values == values[..., :1]).all())
+            if not self.definite:
+                support = (values.reshape(-1, self.size) > 0).any(0).nonzero().squeeze(-1)
+        self.zero = not (self.definite or values.any())
+        self.register_buffer("support", support, persistent=False)
+
+    def root(self, like: Tensor) -> DiagonalRoot | None:
+        if self.zero:
+            return None
+        variances = self.variances(like)
+        # The square root has an infinite slope at zero.
+        positive = variances > 0
+        std = variances.where(positive, 1).sqrt() * positive
+        return DiagonalRoot(std if self.event_dims else std.unsqueeze(-1), self.support)
+
+
+class Isotropic(Diagonal):
+    """A number times the identity."""
+
+    event_dims = 0
+
+
+def _to_log_cholesky(matrix: Tensor) -> Tensor:
+    lower = torch.linalg.cholesky_ex(matrix).L
+    pivots = lower.diagonal(dim1=-2, dim2=-1)
+    return (lower / pivots.unsqueeze(-1)).tril(-1) + torch.diag_embed(pivots.log())
+
+
+def _from_log_cholesky(raw: Tensor) -> Tensor:
+    unit = raw.tril(-1) + torch.eye(raw.shape[-1], dtype=raw.dtype, device=raw.device)
+    lower = unit * raw.diagonal(dim1=-2, dim2=-1).exp().unsqueeze(-1)
+    return lower @ lower.mT
+
+
+_DEFINITE = Domain("finite", torch.isfinite, _to_log_cholesky, _from_log_cholesky)
+
+
+class Dense(_FromValue):
+    """A symmetric, positive semidefinite `matrix` (..., n, n)."""
+
+    range: Tensor | None
+    factor: Tensor
+
+    def __init__(self, matrix: Value) -> None:
+        super().__init__(matrix)
+
+    def build(self, value: Value, name: str) -> None:
+        start = as_tensor(getattr(value, "start", value), name).detach()
+        Setting(start, name, event_dims=2)
+        if start.shape[-1] != start.shape[-2]:
+            raise ValueError(f"{name} must be square, but has shape {tuple(start.shape)}")
+        self.size = start.shape[-1]
+        self.register_buffer("range", None if start.is_meta else _range_of(start, name), False)
+        self.definite = self.range is None
+        self.matrix = Setting(value, name, domain=_DEFINITE, event_dims=2)
+        if self.matrix.learned and not self.definite:
+            raise ValueError(f"a learned {name} must start positive definite")
+        self.register_buffer("factor", self._factor(start), persistent=False)
+
+    def _factor(self, matrix: Tensor) -> Tensor:
+        matrix = (matrix + matrix.mT) / 2
+        if self.range is None:
+            return torch.linalg.cholesky_ex(matrix, upper=True).L
+        # Nyström's formula is exact on the matrix's own range, and differentiable.
+        directions = self.range.to(matrix.dtype)
+        images = directions @ matrix
+        core = images @ directions.mT + torch.diag_embed((directions == 0).all(-1))
+        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(core).L, images, upper=False)
+
+    def root(self, like: Tensor) -> DenseRoot | None:
+        if self.factor.shape[-2] == 0:
+            return None
+        matrix = self.matrix.value
+        changes = self.matrix.learned or matrix.requires_grad or self.matrix.donors is not None
+        return DenseRoot((self._factor(matrix) if changes else self.factor).to(like.dtype))
+
+
+def _range_of(matrix: Tensor, name: str) -> Tensor | None:
+    """Rows that whiten a singular covariance on its range; None if it is definite."""
+    variances = matrix.diagonal(dim1=-2, dim2=-1)
+    if (variances < 0).any():
+        raise ValueError(f"{name} has a negative variance, so it is not positive semidefinite")
+    # Correlations, so that states in small units are not taken for round-off.
+    scale = variances.where(variances > 0, 1).rsqrt().unsqueeze(-2)
+    correlation = matrix * scale * scale.mT
+    epsilon = torch.finfo(matrix.dtype).eps
+    if (correlation - correlation.mT).abs().max() > epsilon**0.5:
+        raise ValueError(f"{name} is not symmetric")
+    values, vectors = torch.linalg.eigh(correlation)
+    if values.min() < -(epsilon**0.5) or (matrix * (variances == 0).unsqueeze(-1)).any():
+        raise ValueError(f"{name} is not positive semidefinite")
+    kept = values > 8 * epsilon * values[..., -1:].clamp(min=matrix.shape[-1] ** 0.5)
+    if kept.all():
+        return None
+    weights = values.where(kept, 1).rsqrt() * kept
+    rank = int(kept.sum(-1).max())
+    return (vectors.mT * weights.unsqueeze(-1) * scale).flip(-2)[..., :rank, :]
+
+
+class LowRank(_FromValue):
+    """The covariance `factor.mT @ factor`, with `factor` (..., rank, n)."""
+
+    def __init__(self, factor: Value) -> None:
+        super().__init__(factor)
+
+    def build(self, value: Value, name: str) -> None:
+        self.factor = Setting(value, name, event_dims=2)
+        rank, self.size = self.factor.shape[-2:]
+        rows = self.factor.value.detach()
+        if rank >= self.size:
+            self.definite = rows.is_meta or _range_of(rows.mT @ rows, name) is None
+
+    def root(self, like: Tensor) -> DenseRoot:
+        return DenseRoot(self.factor(like))
+
+
+class StateDependent(Covariance):
+    """Process noise whose factor is a `function` of the state, (..., n) -> (..., rank, n).
+
+    Simulation and ensemble filters evaluate it at each member, other filters at the mean, both
+    before the step.
+    """
+
+    def __init__(self, function: Model) -> None:
+        super().__init__()
+        self.function = as_module(function, "function")
+
+    def at(self, state: Tensor) -> DenseRoot:
+        return DenseRoot(self.function(state.unsqueeze(0)).squeeze(0))
+
+
+CovarianceLike: TypeAlias = Covariance | Value | None
+
+
+def as_covariance(value: CovarianceLike, name: str) -> Covariance:
+    if not isinstance(value, Covariance):
+        value = Zero() if value is None else Isotropic(value)
+    value.validate(name)
+    return value
+
+
+def check_size(covariance: Covariance, size: int, name: str) -> None:
+    if covariance.size not in (None, size):
+        raise ValueError(f"{name} has size {covariance.size}, but must have size {size}")
+
+
+class Gaussian(nn.Module):
+    """A prior with `mean` (..., n) and any `covariance`. The mean sets dtype and device."""
+
+    def __init__(self, mean: Value, covariance: CovarianceLike = None) -> None:
+        super().__init__()
+        self.location = Setting(mean, "prior mean", event_dims=1)
+        self.size = self.location.shape[-1]
+        self.covariance = as_covariance(covariance, "prior covariance")
+        check_size(self.covariance, self.size, "prior covariance")
+        if isinstance(self.covariance, StateDependent):
+            raise TypeError("the prior covariance cannot depend on the state")
+
+    @property
+    def mean(self) -> Tensor:
+        return self.location.value

@@ -1,0 +1,78 @@
+"""Random numbers as a pure function of seed, experiment, step, purpose and position.
+
+A hash (SplitMix64; Steele, Lea and Flood 2014) takes the place of a generator. There is no state
+to save, any part of a batch gets the same numbers, and the compiler sees plain arithmetic.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrrkf.systems.settings import as_count, as_indices
+
+
+class Purpose(IntEnum):
+    """Stored runs resume with these streams, so the numbers never change."""
+
+    TRUE_START = 1
+    TRUE_SPIN_UP = 2
+    TRUE_PROCESS = 3
+    TRUE_OBSERVATION = 4
+    START = 5
+    PROCESS = 6
+    OBSERVATION = 7
+    ROTATION = 8
+    PERTURBATION = 9
+    MEMBERS = 10
+    FRAME = 11
+
+
+_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+
+
+def _mix(bits: Tensor) -> Tensor:
+    bits = bits * _GOLDEN
+    # The masks turn the shifts of signed integers into logical ones.
+    bits = (bits ^ ((bits >> 30) & (2**34 - 1))) * (0xBF58476D1CE4E5B9 - 2**64)
+    bits = (bits ^ ((bits >> 27) & (2**37 - 1))) * (0x94D049BB133111EB - 2**64)
+    return bits ^ ((bits >> 31) & (2**33 - 1))
+
+
+def experiment_keys(seed: int, experiment_ids: Tensor) -> Tensor:
+    start = experiment_ids.new_full((), as_count(seed, "seed", 0) % 2**62 + 1)
+    return _mix(_mix(start) + experiment_ids)
+
+
+def as_experiment_ids(ids: Sequence[int] | Tensor | int, device: torch.device) -> Tensor:
+    if isinstance(ids, Tensor) and ids.is_meta:
+        return ids
+    numbers = ids if isinstance(ids, Tensor) else torch.tensor(ids)
+    return as_indices(numbers.flatten(), "experiment_ids").reshape(numbers.shape).to(device)
+
+
+class Draws(NamedTuple):
+    """The random numbers of one step, for the experiments with the given `keys`."""
+
+    keys: Tensor
+    step: Tensor
+
+    def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """Standard normal numbers (*keys.shape, *shape), by the Box-Muller transform."""
+        count = math.prod(shape)
+        stream = _mix(self.keys + (self.step * 64 + int(purpose)))
+        bits = _mix(stream.unsqueeze(-1) + torch.arange((count + 1) // 2, device=stream.device))
+        high, low = ((bits >> 32) & (2**32 - 1)).to(dtype), (bits & (2**32 - 1)).to(dtype)
+        radius = (-2 * ((high + 0.5) * 2**-32).log()).sqrt()
+        angle = low * (2 * math.pi * 2**-32)
+        pairs = torch.cat([radius * angle.cos(), radius * angle.sin()], -1)
+        return pairs[..., :count].reshape(*stream.shape, *shape)
+
+
+def fixed_normal(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """The same pseudo-random numbers in every run."""
+    zero = torch.zeros((), dtype=torch.long, device=like.device)
+    return Draws(zero, zero).normal(Purpose.FRAME, shape, like.dtype)

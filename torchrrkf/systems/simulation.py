@@ -1,0 +1,149 @@
+"""Truths and observations for twin experiments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrrkf.systems.covariances import StateDependent
+from torchrrkf.systems.draws import Draws, Purpose, as_experiment_ids, experiment_keys
+from torchrrkf.systems.roots import Root
+from torchrrkf.systems.settings import Array, as_count, as_tensor, broadcast_batch
+from torchrrkf.systems.system import System, Transition
+from torchrrkf.systems.time_varying import Schedule, stack_steps, varies
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`states` (*batch, T, n) and `observations` (*batch, T, p).
+
+    `next_state` (*batch, n) is the `initial` of a simulation that goes on from this one; it is None
+    where a time-varying system ends.
+    """
+
+    states: Tensor
+    observations: Tensor
+    next_state: Tensor | None
+
+
+@torch.no_grad()
+def simulate(
+    system: System,
+    steps: int,
+    experiments: int | None = None,
+    seed: int = 0,
+    *,
+    inputs: Array | None = None,
+    initial: Array | None = None,
+    spin_up: int = 0,
+    experiment_ids: Sequence[int] | Tensor | None = None,
+    start: int = 0,
+) -> Simulation:
+    """Runs `experiments` (by default one) independent truths of `steps` steps.
+
+    State 0 is drawn from the prior, or is `initial` (..., n), and first runs `spin_up` steps that
+    are not kept. Batch axes of settings broadcast against the experiments' axis; where they cannot,
+    they come before it. `experiment_ids` and `start` give the noise of those experiments and steps
+    of a larger run.
+    """
+    steps, start = as_count(steps, "steps"), as_count(start, "start", 0)
+    like = system.prior.mean
+    if experiment_ids is None:
+        experiment_ids = torch.arange(as_count(1 if experiments is None else experiments, "experiments"))
+    ids = as_experiment_ids(experiment_ids, like.device)
+    if ids.ndim != 1 or experiments not in (None, len(ids)):
+        raise ValueError(f"experiment_ids has shape {tuple(ids.shape)}, not ({experiments},)")
+    drive = None if inputs is None else as_tensor(inputs, "inputs").to(like)
+    system.check_inputs(drive, steps)
+    state = None if initial is None else as_tensor(initial, "initial").to(like)
+    if state is not None and not start and state.shape[-1:] != (system.size,):
+        raise ValueError(f"initial has shape {tuple(state.shape)}, not (..., {system.size})")
+
+    batch = broadcast_batch(
+        system,
+        inputs=() if drive is None else drive.shape[:-2],
+        initial=() if state is None else state.shape[:-1],
+    )
+    batch, _ = system.probe(batch, None if drive is None else drive[..., 0, :], start)
+    # Experiments that do not line up with the settings run in front of them, and move afterwards.
+    in_front = bool(batch) and batch[-1] not in (1, len(ids))
+    if in_front:
+        ids, batch = ids.reshape(-1, *[1] * len(batch)), (len(ids), *batch)
+    else:
+        batch = (*batch[:-1], len(ids))
+    run = _Run(system, experiment_keys(seed, ids))
+    state = run.draw_start() if state is None else state
+    state = state.expand(*batch, -1).contiguous()
+    at_rest = None if drive is None else torch.zeros_like(drive[..., 0, :])
+    state = run.spin_up(state, as_count(spin_up, "spin_up", 0), start, at_rest)
+    result = run.record(state, start, steps, drive)
+    if not in_front:
+        return result
+    last = None if result.next_state is None else result.next_state.movedim(0, -2)
+    return Simulation(result.states.movedim(0, -3), result.observations.movedim(0, -3), last)
+
+
+class _Run:
+    def __init__(self, system: System, keys: Tensor) -> None:
+        self.system, self.keys, self.like = system, keys, system.prior.mean
+
+    def _clock(self, step: int) -> Tensor:
+        return self.keys.new_full((), step)
+
+    def _white(self, purpose: Purpose, step: int, count: int) -> Tensor:
+        return Draws(self.keys, self._clock(step)).normal(purpose, (1, count), self.like.dtype)
+
+    def _noise(self, root: Root | None, purpose: Purpose, step: int, size: int) -> Tensor | float:
+        if root is None:
+            return 0.0
+        return root.colour(self._white(purpose, step, root.row_count(size)), size).squeeze(-2)
+
+    def draw_start(self) -> Tensor:
+        root = self.system.prior.covariance.root(self.like)
+        return self.like + self._noise(root, Purpose.TRUE_START, 0, self.system.size)
+
+    def _advance(
+        self,
+        transition: Transition,
+        state: Tensor,
+        step: int,
+        inputs: Tensor | None,
+        stream: tuple[Purpose, int],
+    ) -> Tensor:
+        noise = transition.noise
+        root = noise.at(state) if isinstance(noise, StateDependent) else noise
+        state = transition.dynamics.at(self._clock(step), inputs).of_state(state)
+        return state + self._noise(root, *stream, state.shape[-1])
+
+    def spin_up(self, state: Tensor, count: int, step: int, inputs: Tensor | None) -> Tensor:
+        transition = self.system.transition(step) if count else None
+        for index in range(count):
+            assert transition is not None
+            state = self._advance(transition, state, step, inputs, (Purpose.TRUE_SPIN_UP, index))
+        return state
+
+    def record(self, state: Tensor, start: int, steps: int, drive: Tensor | None) -> Simulation:
+        system, changing = self.system, varies(self.system)
+        moving = (system.dynamics, system.process_noise)
+        end = min((len(part) for part in moving if isinstance(part, Schedule)), default=None)
+        states, observations = [], []
+        for index, step in enumerate(range(start, start + steps)):
+            inputs = None if drive is None else drive[..., index, :]
+            if changing or index < 2:
+                measurement = system.measurement(step, after_transition=step > 0)
+            seen = measurement.observation.at(self._clock(step), inputs).of_state(state)
+            seen = seen + self._noise(
+                measurement.noise, Purpose.TRUE_OBSERVATION, step, seen.shape[-1]
+            )
+            if (coupling := measurement.coupling) is not None:
+                white = self._white(Purpose.TRUE_PROCESS, step - 1, coupling.shape[-2])
+                seen = seen + (white @ coupling).squeeze(-2)
+            states.append(state)
+            observations.append(seen)
+            if index == steps - 1 and step == end:
+                return Simulation(stack_steps(states, 1), stack_steps(observations, 1), None)
+            if changing or index == 0:
+                transition = system.transition(step)
+            state = self._advance(transition, state, step, inputs, (Purpose.TRUE_PROCESS, step))
+        return Simulation(stack_steps(states, 1), stack_steps(observations, 1), state)
