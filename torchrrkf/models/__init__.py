@@ -1,0 +1,22 @@
+"""Physical models, each a module that advances states (..., n) by one cycle."""
+
+from torchrrkf.models.advection import Advection
+from torchrrkf.models.kuramoto_sivashinsky import KuramotoSivashinsky
+from torchrrkf.models.lorenz2 import Lorenz2
+from torchrrkf.models.lorenz63 import Lorenz63
+from torchrrkf.models.lorenz96 import Lorenz96
+from torchrrkf.models.mass_spring import MassSpring
+from torchrrkf.models.sine import RandomWalk, Sine
+from torchrrkf.models.storm_track import StormTrack
+
+__all__ = [
+    "Advection",
+    "KuramotoSivashinsky",
+    "Lorenz2",
+    "Lorenz63",
+    "Lorenz96",
+    "MassSpring",
+    "RandomWalk",
+    "Sine",
+    "StormTrack",
+]

@@ -1,0 +1,63 @@
+"""Lorenz's model II."""
+
+import torch
+from torch import Tensor, nn
+
+from torchrrkf.models.checks import as_positive
+from torchrrkf.models.integration import runge_kutta
+from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.settings import PerState, StateValues, Value, as_count
+
+
+class Lorenz2(nn.Module):
+    """Lorenz-96 with waves that are `smoothing` times as long (Lorenz 2005, model II).
+
+    With K = `smoothing` and w the running mean of x over K points of the ring,
+    dx[i]/dt = mean(w[· − K] x[· + K])[i] − w[i − 2K] w[i − K] − x[i] + forcing.
+    K = 1 is Lorenz-96, and the cost does not grow with K. One call takes `steps` Runge-Kutta steps.
+    """
+
+    def __init__(
+        self,
+        size: int = 240,
+        smoothing: int = 37,
+        forcing: Value | PerState = 14.0,
+        time_step: float = 0.025,
+        steps: int = 1,
+    ) -> None:
+        super().__init__()
+        self.size, self.smoothing = as_count(size, "size", 4), as_count(smoothing, "smoothing")
+        if 3 * smoothing >= size:
+            raise ValueError(f"smoothing must be under a third of size {size}, not {smoothing}")
+        self.time_step, self.steps = as_positive(time_step, "time_step"), as_count(steps, "steps")
+        self.forcing = StateValues(forcing, "forcing")
+        self.coordinates = Coordinates(torch.arange(size), period=size)
+
+    def forward(self, state: Tensor) -> Tensor:
+        forcing = self.forcing(state)
+
+        def tendency(x: Tensor) -> Tensor:
+            behind, far_behind, ahead = self._factors(x)
+            advection = self._running_mean(behind * ahead)
+            return torch.addcmul(advection + (forcing - x), behind, far_behind, value=-1)
+
+        return runge_kutta(tendency, state, self.time_step, self.steps)
+
+    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """w[i − K], w[i − 2K] and x[i + K]."""
+        shift = self.smoothing
+        mean = self._running_mean(x, lead=2 * shift)
+        ahead = torch.cat([x[..., shift:], x[..., :shift]], -1)
+        return mean[..., shift:-shift], mean[..., : -2 * shift], ahead
+
+    def _running_mean(self, x: Tensor, lead: int = 0) -> Tensor:
+        """The running mean at points −lead to n − 1."""
+        width, half = self.smoothing, self.smoothing // 2
+        ring = torch.cat([x[..., self.size - lead - half - 1 :], x, x[..., :half]], -1)
+        # Differences of partial sums would lose the digits of float32 on a long ring.
+        sums = ring.cumsum(-1, dtype=torch.float64)
+        window = (sums[..., width:] - sums[..., :-width]).to(x.dtype)
+        if width % 2:
+            return window / width
+        # An even window is centred by giving half weight to its two ends.
+        return (window[..., 1:] + window[..., :-1]) / (2 * width)

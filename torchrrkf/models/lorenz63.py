@@ -1,0 +1,41 @@
+"""The Lorenz-63 model."""
+
+import torch
+from torch import Tensor, nn
+
+from torchrrkf.models.checks import as_positive
+from torchrrkf.models.integration import runge_kutta
+from torchrrkf.systems.settings import Setting, Value, as_count
+
+
+class Lorenz63(nn.Module):
+    """Three modes of convection (Lorenz 1963). One call takes `steps` Runge-Kutta steps.
+
+    dx/dt = sigma (y − x), dy/dt = x (rho − z) − y, dz/dt = x y − beta z.
+    """
+
+    size = 3
+
+    def __init__(
+        self,
+        sigma: Value = 10.0,
+        rho: Value = 28.0,
+        beta: Value = 8 / 3,
+        time_step: float = 0.01,
+        steps: int = 1,
+    ) -> None:
+        super().__init__()
+        self.sigma = Setting(sigma, "sigma")
+        self.rho = Setting(rho, "rho")
+        self.beta = Setting(beta, "beta")
+        self.time_step, self.steps = as_positive(time_step, "time_step"), as_count(steps, "steps")
+
+    def forward(self, state: Tensor) -> Tensor:
+        sigma, rho, beta = self.sigma(state), self.rho(state), self.beta(state)
+
+        def tendency(point: Tensor) -> Tensor:
+            x, y, z = point.unbind(-1)
+            rates = sigma * (y - x), x * (rho - z) - y, x * y - beta * z
+            return torch.stack(torch.broadcast_tensors(*rates), -1)
+
+        return runge_kutta(tendency, state, self.time_step, self.steps)
