@@ -1,0 +1,127 @@
+"""YAML text to plain data and back, with YAML 1.2's numbers and a bound on expansion."""
+
+import re
+from pathlib import PurePath
+from typing import Any
+
+import yaml
+
+from torchrrkf.experiments.config.errors import ConfigError, brief
+
+MAX_VALUES = 1_000_000
+MAX_DEPTH = 50
+
+_TAG = "tag:yaml.org,2002:"
+# PyYAML follows YAML 1.1, where 1e-3 is a string, 010 is eight and `no` is false.
+_SCALARS = {
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "null": r"~|null|Null|NULL|",
+    "merge": r"<<",
+    "int": r"[-+]?[0-9][0-9_]{0,400}",
+    "float": r"[-+]?(\.[0-9]+|[0-9][0-9_]*(\.[0-9]*)?)([eE][-+]?[0-9]+)?"
+    r"|[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)",
+}
+_RESOLVERS = {None: [(_TAG + tag, re.compile(f"({text})$")) for tag, text in _SCALARS.items()]}
+
+
+class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+    yaml_implicit_resolvers = _RESOLVERS
+
+
+class _Dumper(yaml.SafeDumper):
+    yaml_implicit_resolvers = _RESOLVERS
+
+
+_Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value.replace("_", "")))
+
+
+def parse(text: str, source: str) -> Any:
+    """The data in YAML `text`. `source` names it in messages."""
+    try:
+        _check_events(text)
+        return plain(yaml.load(text, _Loader))
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = mark.line if mark else 0
+        problem = " ".join(filter(None, [error.context, error.problem]))
+        if re.match(r" *\t", "".join(text.split("\n")[line : line + 1])):
+            problem = "indent with spaces, not tabs"
+        raise ConfigError(f"{source}, line {line + 1}: not valid YAML: {problem}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise ConfigError(f"{source}: {' '.join(str(error).split())}") from None
+
+
+def dump(config: dict[str, Any]) -> str:
+    """YAML text that `parse` reads back as `config`."""
+    return yaml.dump(
+        config, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True
+    )
+
+
+def plain(data: Any) -> Any:
+    """A copy of `data` in which nothing is shared, made of lists, dictionaries and scalars."""
+    remaining = MAX_VALUES
+
+    def copy(value: Any, depth: int) -> Any:
+        nonlocal remaining
+        remaining -= 1
+        if remaining < 0 or depth > MAX_DEPTH:
+            raise too_large()
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if hasattr(value, "items"):
+            return {str(key): copy(item, depth + 1) for key, item in value.items()}
+        if isinstance(value, list | tuple | range):
+            return [copy(item, depth + 1) for item in value]
+        if isinstance(value, PurePath):
+            return str(value)
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        raise ConfigError(f"a config holds plain data, not {brief(value)}; use class_path for it")
+
+    return copy(data, 0)
+
+
+def too_large() -> ConfigError:
+    return ConfigError(
+        f"the config expands to more than {MAX_VALUES:,} values, or nests deeper than {MAX_DEPTH}. "
+        "Keep a large array in a file, and read it with {class_path: numpy.load, args: [FILE]}."
+    )
+
+
+def _check_events(text: str) -> None:
+    """Refuse repeated keys, tags and unbounded aliases, before anything is built from them."""
+    sizes: dict[str | None, int] = {}
+    total = 0
+    opened: list[tuple[Any, int, list[Any]]] = []  # event, values before it, its children's names
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionEndEvent):
+            start, before, children = opened.pop()
+            sizes[start.anchor] = total - before
+            if isinstance(start, yaml.MappingStartEvent):
+                _check_repeats(children[::2])
+        elif isinstance(event, yaml.NodeEvent):
+            if getattr(event, "tag", None):
+                raise yaml.MarkedYAMLError(
+                    problem="tags (!) are not read; use class_path", problem_mark=event.start_mark
+                )
+            if opened:
+                opened[-1][2].append(event)
+            if isinstance(event, yaml.CollectionStartEvent):
+                opened.append((event, total, []))
+                sizes[event.anchor] = MAX_VALUES  # an alias inside its own anchor never ends
+            total += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+            if total > MAX_VALUES or len(opened) > MAX_DEPTH:
+                raise too_large()
+
+
+def _check_repeats(keys: list[Any]) -> None:
+    seen = set()
+    for key in keys:
+        if isinstance(key, yaml.ScalarEvent):
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"the key {brief(key.value)} is given twice",
+                    problem_mark=key.start_mark,
+                )
+            seen.add(key.value)
