@@ -52,6 +52,19 @@ def test_lorenz2_without_smoothing_is_lorenz96():
     assert_close(models.Lorenz2(40, 1, 8.0, 0.05, steps=3)(states), expected, atol=1e-12, rtol=0)
 
 
+@pytest.mark.parametrize("smoothing", [3, 4])
+def test_the_tangent_of_lorenz2_is_its_derivative(smoothing):
+    model = models.Lorenz2(20, smoothing, Learned([8.0, 15.0]), steps=2)
+    state, directions = random_states(4, 2, 20).split([1, 3])
+    image, images = model.tangent(state, directions)
+    expected = torch.func.jvp(model, (state.repeat(3, 1, 1),), (directions,))
+    assert_close((image, images), (expected[0][:1], expected[1]))
+    found, wanted = (
+        torch.autograd.grad(x.square().sum(), model.parameters()) for x in (images, expected[1])
+    )
+    assert_close(found, wanted)
+
+
 def test_lorenz2_keeps_its_digits_on_a_long_ring_in_float32():
     model, state = models.Lorenz2(100_000, 7), 5 + random_states(100_000)
     assert_close(model(state.float()), model(state).float())

@@ -43,6 +43,24 @@ class Lorenz2(nn.Module):
 
         return runge_kutta(tendency, state, self.time_step, self.steps)
 
+    def tangent(self, state: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """The image of `state` (1, ..., n), and those of `directions` (rows, ..., n) about it."""
+        forcing = self.forcing(state)
+        shape = torch.broadcast_shapes(state.shape[1:], directions.shape[1:], forcing.shape)
+
+        def tendency(stack: Tensor) -> Tensor:
+            behind, far_behind, ahead = self._factors(stack)
+            rates = self._running_mean(torch.addcmul(behind[0] * ahead, behind, ahead[0]))
+            rates = rates.addcmul(behind[0], far_behind, value=-1)
+            rates = rates.addcmul(behind, far_behind[0], value=-1)
+            # Along the state itself, the product rule gives twice the quadratic terms.
+            rates[0] = rates[0] / 2 + forcing
+            return rates - stack
+
+        stack = torch.cat([state.expand(1, *shape), directions.expand(-1, *shape)])
+        stack = runge_kutta(tendency, stack, self.time_step, self.steps)
+        return stack[:1], stack[1:]
+
     def _factors(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """w[i − K], w[i − 2K] and x[i + K]."""
         shift = self.smoothing

@@ -14,6 +14,8 @@ from torchrrkf.systems.settings import as_count, as_indices
 
 _LENGTH = 4 * math.pi
 _WIND_PERIOD = 2**16
+# Within this norm, this many terms give the exponential to the precision of float64.
+_SERIES_RADIUS, _SERIES_TERMS = 0.5, 14
 
 
 class StormTrack(LinearOperator):
@@ -21,10 +23,10 @@ class StormTrack(LinearOperator):
 
     The potential vorticity q = (∂²/∂x² − 1 + ∂²/∂z²)ψ, on `layers` × `points` cells, obeys
     ∂q/∂t = −U ∂q/∂x − (beta − ∂²U/∂z²) ∂ψ/∂x − sponge(x) q − hyperdiffusion ∂⁴q/∂x⁴,
-    with `ekman` damping in the bottom layer. The wind is U = 0.2 + z + Σ aⱼ (1 − cos jπz)/j for
-    j = 1, 2. Each aⱼ is red noise of standard deviation `fluctuation` and time scale `memory`,
-    drawn from `seed`: it is held over a step, shared by all experiments, and repeats after
-    65,536 steps.
+    with `ekman` damping in the bottom layer. The wind is U = 0.2 + z + Σ aⱼ (1 − cos jπz)/2j for
+    j = 1, 2. Each aⱼ is red noise of time scale `memory` and standard deviation `fluctuation`,
+    which is thus the wind's at the lid. It is drawn from `seed`, held over a step, shared by all
+    experiments, and repeats after 65,536 steps.
 
     The state is ψ times the symmetric root of the energy's matrix, layer by layer from the bottom,
     so its Euclidean norm is the energy norm. A step is exact for each zonal wave, between two half
@@ -32,6 +34,7 @@ class StormTrack(LinearOperator):
     """
 
     amplitudes: Tensor
+    winds: Tensor
     rates: Tensor
     vertical_modes: Tensor
     waves: Tensor
@@ -66,15 +69,21 @@ class StormTrack(LinearOperator):
             as_positive(ekman, "ekman", or_zero=True),
             as_positive(hyperdiffusion, "hyperdiffusion", or_zero=True),
         )
-        gusts = [channel.advection((1 - np.cos(j * math.pi * z)) / j, 0.0) for j in (1, 2)]
-        profile = 2 - np.tanh((x - math.pi / 4) / 1.5) + np.tanh((x - 3.5 * math.pi) / 1.5)
-        absorbed = as_positive(sponge, "sponge", or_zero=True) * profile
+        profiles = np.stack([(1 - np.cos(j * math.pi * z)) / (2 * j) for j in (1, 2)])
+        rates = np.stack([mean, *(channel.advection(profile, 0.0) for profile in profiles)])
+        ends = 2 - np.tanh((x - math.pi / 4) / 1.5) + np.tanh((x - 3.5 * math.pi) / 1.5)
+        absorbed = as_positive(sponge, "sponge", or_zero=True) * ends
         half_sponge = channel.scaling_vorticity(np.exp(-absorbed * time_step / 2))
         correlation = math.exp(-time_step / as_positive(memory, "memory"))
         noise = _red_noise(correlation, as_count(seed, "seed", 0))
+        amplitudes = as_positive(fluctuation, "fluctuation", or_zero=True) * noise
+        norms = time_step * np.linalg.norm(rates, 2, axis=(-2, -1))
+        largest = (norms[0] + np.abs(amplitudes).max(0) @ norms[1:]).max()
+        self.squarings = max(0, math.ceil(math.log2(largest / _SERIES_RADIUS)))
         for name, array in {
-            "amplitudes": as_positive(fluctuation, "fluctuation", or_zero=True) * noise,
-            "rates": np.stack([mean, *gusts]),
+            "amplitudes": amplitudes,
+            "winds": np.stack([0.2 + z, *profiles]),
+            "rates": rates,
             "vertical_modes": channel.modes,
             "waves": channel.waves,
             "energy_roots": channel.roots.repeat(2, 0).T,
@@ -90,7 +99,7 @@ class StormTrack(LinearOperator):
             index = torch.as_tensor(step, device=state.device).reshape(1) % _WIND_PERIOD
             first, second = self.amplitudes.index_select(0, index)[0].to(state.dtype)
             rates = rates + first * gusts[0] + second * gusts[1]
-        propagators = torch.linalg.matrix_exp(self.time_step * rates)
+        propagators = _exponential(self.time_step * rates, self.squarings)
 
         # With the members last, each change of basis is one matrix product on a strided view.
         layers, count = self.layers, state.numel() // self.size
@@ -123,9 +132,7 @@ class StormTrack(LinearOperator):
 
     def wind(self, steps: int) -> Tensor:
         """`(steps, layers)`: U during the first steps."""
-        z = (torch.arange(self.layers).to(self.amplitudes) + 0.5) / self.layers
-        profiles = torch.stack([(1 - (j * math.pi * z).cos()) / j for j in (1, 2)])
-        return 0.2 + z + self.amplitudes[torch.arange(steps) % _WIND_PERIOD] @ profiles
+        return self.winds[0] + self.amplitudes[torch.arange(steps) % _WIND_PERIOD] @ self.winds[1:]
 
     def _identity(self) -> Tensor:
         return torch.eye(self.size, dtype=self.rates.dtype, device=self.rates.device)
@@ -172,6 +179,17 @@ class _Channel:
         roots = self.roots.repeat(2, 0).T[:, None, :]
         to_vorticity = (self.waves.T * roots) @ self.waves
         return (self.waves.T / roots) @ self.waves @ (factors[:, None] * to_vorticity)
+
+
+def _exponential(matrices: Tensor, squarings: int) -> Tensor:
+    """By scaling and squaring. `matrix_exp` reads the norms to pick a scale, which stalls a GPU."""
+    eye = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    result = eye.expand_as(matrices)
+    for order in range(_SERIES_TERMS, 0, -1):
+        result = torch.baddbmm(eye, matrices, result, alpha=0.5**squarings / order)
+    for _ in range(squarings):
+        result = torch.bmm(result, result)
+    return result
 
 
 def _red_noise(correlation: float, seed: int) -> np.ndarray:
