@@ -6,10 +6,12 @@ from torchrrkf.models.lorenz2 import Lorenz2
 from torchrrkf.models.lorenz63 import Lorenz63
 from torchrrkf.models.lorenz96 import Lorenz96
 from torchrrkf.models.mass_spring import MassSpring
+from torchrrkf.models.mhd import MHD
 from torchrrkf.models.sine import RandomWalk, Sine
 from torchrrkf.models.storm_track import StormTrack
 
 __all__ = [
+    "MHD",
     "Advection",
     "KuramotoSivashinsky",
     "Lorenz2",

@@ -14,8 +14,8 @@ from torchrrkf.systems.settings import as_count, as_indices
 
 _LENGTH = 4 * math.pi
 _WIND_PERIOD = 2**16
-# Within this norm, this many terms give the exponential to the precision of float64.
-_SERIES_RADIUS, _SERIES_TERMS = 0.5, 14
+# Within this norm, sixteen terms give the exponential to the precision of float64.
+_SERIES_RADIUS = 0.7
 
 
 class StormTrack(LinearOperator):
@@ -184,9 +184,15 @@ class _Channel:
 def _exponential(matrices: Tensor, squarings: int) -> Tensor:
     """By scaling and squaring. `matrix_exp` reads the norms to pick a scale, which stalls a GPU."""
     eye = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    result = eye.expand_as(matrices)
-    for order in range(_SERIES_TERMS, 0, -1):
-        result = torch.baddbmm(eye, matrices, result, alpha=0.5**squarings / order)
+    first = matrices * 0.5**squarings
+    second = torch.bmm(first, first)
+    third, fourth = torch.bmm(second, first), torch.bmm(second, second)
+    # Horner's rule on groups of four terms (Paterson and Stockmeyer 1973).
+    orders = torch.arange(16, dtype=eye.dtype, device=eye.device).clamp(min=1)
+    powers = torch.stack([eye.expand_as(first), first, second, third])
+    *groups, result = torch.tensordot(orders.cumprod(0).reciprocal().view(4, 4), powers, 1)
+    for group in reversed(groups):
+        result = torch.baddbmm(group, fourth, result)
     for _ in range(squarings):
         result = torch.bmm(result, result)
     return result
