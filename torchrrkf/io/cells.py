@@ -61,7 +61,7 @@ def read_cells(
             raise ValueError(f"{path} is a workbook or an archive: save the table as CSV")
     size = Path(path).stat().st_size
     require_memory(_MEMORY_PER_BYTE * size, f"reading {path}", "split it, or convert it to NetCDF")
-    text = read_text(path, encoding)
+    text = re.sub(r"(?m)^```\w*$", "", read_text(path, encoding))  # pasted from Markdown
     if not text.strip():
         raise ValueError(f"{path} is empty")
     found = _find_header(text, is_header)

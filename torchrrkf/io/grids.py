@@ -2,21 +2,27 @@
 
 import difflib
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 import xarray as xr
+from scipy.io import netcdf_file
 
 from torchrrkf.io.axes import STANDARD_NAMES, decode_time, find_axis
 from torchrrkf.io.dates import calendar_of, format_dates
 from torchrrkf.io.limits import require_memory
-from torchrrkf.io.numbers import find_sentinels
+from torchrrkf.io.numbers import blank_sentinels
 from torchrrkf.io.output import VERSION_NAME, check_version
 
 _Path = str | os.PathLike[str]
 _MEMORY_PER_VALUE = 40  # decoded to float64, masked and joined
+
+
+class UnknownVariable(ValueError):
+    """A file has no variable of the name asked for."""
 
 
 def is_netcdf(path: _Path) -> bool:
@@ -37,7 +43,8 @@ def read_grid(
 
     The result is float64 with NaN for gaps, on axes (time, latitude, longitude), or time and the
     axes of a curvilinear grid or list of points. Coordinates keep the file's names and values, and
-    get their CF `standard_name`. `missing` is as in `TableFormat`.
+    get their CF `standard_name`. `missing` is as in `TableFormat`, and `encoding["sentinels"]`
+    counts the numbers that were read as gaps though the file does not declare them.
     """
     files = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not files:
@@ -56,15 +63,16 @@ def read_grid(
             date = format_dates(grid[time].to_numpy()[[index]])[0]
             raise ValueError(f"{', '.join(map(str, files[:4]))}: two different records for {date}")
     grid = grid[~repeated] if repeated.any() else grid
-    sentinel = find_sentinels(grid.to_numpy(), missing)
-    grid.data[sentinel] = np.nan
-    return grid.assign_attrs(source=str(files[0]), sentinels=int(sentinel.sum()))
+    sentinels = blank_sentinels(grid.data, missing)
+    grid.encoding = {"source": str(files[0]), "sentinels": sentinels}
+    return grid
 
 
 def _read_file(path: _Path, variable: str | None, file_count: int) -> xr.DataArray:
     if not Path(path).is_file():
         raise FileNotFoundError(f"{path}: no such file")
     try:
+        _check_classic(path)
         with netCDF4.Dataset(Path(path).resolve()) as file:
             _check_sizes(file, Path(path).stat().st_size)
             store = xr.backends.NetCDF4DataStore(file)
@@ -73,16 +81,27 @@ def _read_file(path: _Path, variable: str | None, file_count: int) -> xr.DataArr
             check_version(version, "the file")
             return _read_variable(dataset, variable, file_count)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        kind = UnknownVariable if isinstance(error, UnknownVariable) else ValueError
+        raise kind(f"{path}: {error}") from None
     except PermissionError:
         raise
     except (OSError, RuntimeError, AttributeError, KeyError, IndexError, TypeError) as error:
         raise ValueError(f"{path} is damaged or is not NetCDF ({error})") from None
 
 
+def _check_classic(path: _Path) -> None:
+    """The C library trusts a classic file's header, and reads zeros past its end. SciPy checks."""
+    with Path(path).open("rb") as file, warnings.catch_warnings(action="ignore"):
+        if file.read(4) in (b"CDF\x01", b"CDF\x02"):
+            file.seek(0)
+            try:
+                netcdf_file(file, mmap=True).close()
+            except (ValueError, TypeError, LookupError, OverflowError, MemoryError):
+                raise ValueError("it is damaged or cut short") from None
+
+
 def _check_sizes(file: netCDF4.Dataset, size: int) -> None:
-    # The library reads zeros, without complaint, past the end of a classic file.
-    if file.data_model.startswith("NETCDF3"):
+    if file.data_model == "NETCDF3_64BIT_DATA":  # the classic format that SciPy cannot check
         needed = sum(float(v.size) * v.dtype.itemsize for v in file.variables.values())
         if size < needed:
             raise ValueError(f"it is cut short: {size} bytes of at least {needed:.0f}")
@@ -163,7 +182,7 @@ def _pick(dataset: xr.Dataset, variable: str | None) -> str:
         return variable if variable in matches else matches[0]
     close = difflib.get_close_matches(variable, fields, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"it has no variable {variable!r}; it holds {', '.join(fields)}.{hint}")
+    raise UnknownVariable(f"it has no variable {variable!r}; it holds {', '.join(fields)}.{hint}")
 
 
 def _unpack(raw: xr.Variable, keep_type: bool = False) -> np.ndarray:

@@ -12,7 +12,7 @@ _MISSING_WORDS = frozenset(
 _SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -8888, -9999.9, -9999.99, -32767, -32768)
 _SENTINELS += (-99999, -999999, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 32767, 99999, 999999)
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
-_TYPOGRAPHY = str.maketrans("−–—\u202f\u2009’'", "---    ")
+_TYPOGRAPHY = str.maketrans("−–—－．\u202f\u2009’'０１２３４５６７８９", "----.    0123456789")
 
 
 def _grouped(separator: str, decimal: str) -> re.Pattern[str]:
@@ -27,6 +27,8 @@ def to_number(text: str, decimal: str) -> float | None:
     text = text.lower().translate(_TYPOGRAPHY)
     if text in _MISSING_WORDS:
         return np.nan
+    if text.endswith("-"):  # as accounting programs write it
+        text = "-" + text[:-1]
     other = "," if decimal == "." else "."
     if other in text or " " in text:
         if not _GROUPED[decimal].fullmatch(text):
@@ -91,6 +93,14 @@ def find_sentinels(values: np.ndarray, missing: Sequence[str | float] | None) ->
     margin = (high - low) / 2
     far = (values < min(low - margin, -1.0)) | (values > high + 4 * margin)
     return certain | (suspect & (far | ((values < 0) & (low >= 0))))
+
+
+def blank_sentinels(values: np.ndarray, missing: Sequence[str | float] | None) -> dict[float, int]:
+    """Put NaN in place of the sentinels, and count each."""
+    found = find_sentinels(values, missing)
+    marks, counts = np.unique(values[found], return_counts=True)
+    values[found] = np.nan
+    return dict(zip(marks.tolist(), counts.tolist(), strict=True))
 
 
 def _among(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:

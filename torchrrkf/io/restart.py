@@ -13,7 +13,7 @@ import torch
 from torchrrkf.io.atomic import atomic_write
 
 VERSION = 1
-_HEADER = re.compile(rb"torchrrkf-restart (\d{1,9}) (.*)\n")
+_HEADER = re.compile(rb"torchrrkf-restart ([1-9]\d{0,8}) (.*)\n")
 
 
 def save_restart(path: str | os.PathLike[str], kind: str, payload: dict[str, Any]) -> None:

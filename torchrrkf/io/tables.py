@@ -13,7 +13,7 @@ import pandas as pd
 from torchrrkf.io.cells import Cells, read_cells, tidy
 from torchrrkf.io.columns import ROLES, find_columns, simplify
 from torchrrkf.io.dates import DATE_ORDERS, looks_like_date, parse_dates
-from torchrrkf.io.numbers import find_sentinels, parse_numbers, to_number
+from torchrrkf.io.numbers import blank_sentinels, find_sentinels, parse_numbers, to_number
 from torchrrkf.io.output import VERSION_NAME, check_version
 
 _TIME_ROLES = ("time", "time of day", "year", "month", "day", "hour", "minute")
@@ -81,9 +81,9 @@ def read_table(
         table = _long(cells, columns, form, variable, times)
     else:
         table = _wide(cells, columns, form, times)
-    sentinel = find_sentinels(table["value"].to_numpy(), form.missing)
-    counts = {float(mark): n for mark, n in table["value"][sentinel].value_counts().items()}
-    table.loc[sentinel, "value"] = np.nan
+    values = np.array(table["value"])
+    counts = blank_sentinels(values, form.missing)
+    table["value"] = values
     table = table.reindex(columns=["time", "station", "lat", "lon", "value", "error", "line"])
     table.attrs = {"source": str(path), "sentinels": counts}
     return table

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -57,8 +58,11 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _windows_1252(data: bytes) -> str:
-    """Decode as Windows does: the five unassigned bytes stay distinct, as control characters."""
-    table = {
-        byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)
-    }
+    """Decode as Windows does, but keep the UTF-8 of a file that has only a few stray bytes."""
+    # The five unassigned bytes stay distinct, as control characters.
+    table = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)}
+    text = data.decode("utf-8", "surrogateescape")
+    stray = len(re.findall("[\udc80-\udcff]", text))
+    if len(re.findall("[^\0-\x7f]", text)) > 2 * stray:
+        return text.translate({0xDC00 + byte: table[byte] for byte in range(128, 256)})
     return data.decode("latin-1").translate(table)
