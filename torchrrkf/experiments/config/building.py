@@ -22,6 +22,7 @@ SYSTEM_KEYS = (
 )
 ENTRY_KEYS = ("class_path", "init_args", "system", "smooth", "label")
 _FORMS = {"class_path", "function", "init_args", "sweep"}
+_ARGUMENTS_HINT = " Keyword arguments go under init_args."
 _Path = tuple[str, ...]
 _SYSTEM: _Path = ("system",)
 _TRUTH: _Path = ("truth", "system")
@@ -72,7 +73,7 @@ class Builder:
             value = _member(value, key, where)
         return value
 
-    def filter(self, entry: Any, where: str) -> "rk.filters.Filter":
+    def filter(self, entry: Any, where: str) -> rk.filters.Filter:
         """The filter of an entry that holds no sweeps."""
         check_entry(entry, where)
         target = self._target(entry["class_path"], where)
@@ -129,7 +130,7 @@ class Builder:
         _check_size(value)
         return value
 
-    def _system(self, changes: dict[str, Any], where: str) -> "rk.System":
+    def _system(self, changes: dict[str, Any], where: str) -> rk.System:
         if "system" not in self.config:
             raise ConfigError("the config has no 'system'")
         shared = self.config["system"]
@@ -159,7 +160,7 @@ class Builder:
         return {key: self._value(child, f"{where}.{key}") for key, child in node.items()}
 
     def _call(self, node: dict[str, Any], where: str) -> Any:
-        check_keys(node, ("class_path", "init_args", "args"), where)
+        check_keys(node, ("class_path", "init_args", "args"), where, _ARGUMENTS_HINT)
         target = self._target(node.get("class_path"), where)
         if not isinstance(node.get("args", []), list):
             raise ConfigError(f"{where}: args must be a list, not {brief(node['args'])}")
@@ -190,7 +191,7 @@ class Builder:
 
 def check_entry(entry: Any, where: str) -> None:
     """Require the form of a filter entry."""
-    check_keys(entry, ENTRY_KEYS, where)
+    check_keys(entry, ENTRY_KEYS, where, _ARGUMENTS_HINT)
     if not isinstance(entry.get("class_path"), str):
         raise ConfigError(f"{where}: class_path must name the filter")
     check_keys(entry.get("system") or {}, SYSTEM_KEYS, f"{where}.system")

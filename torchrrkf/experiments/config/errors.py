@@ -14,7 +14,7 @@ class ConfigError(ValueError):
 
 def brief(value: Any) -> str:
     """A user's value, short enough for a message."""
-    return reprlib.Repr().repr(value) if not isinstance(value, str) else repr(value[:80])
+    return reprlib.repr(value) if not isinstance(value, str) else repr(value[:80])
 
 
 def unknown(kind: str, name: Any, known: Iterable[str], where: str = "") -> ConfigError:
@@ -30,11 +30,11 @@ def unknown(kind: str, name: Any, known: Iterable[str], where: str = "") -> Conf
     return ConfigError(f"{where + ': ' if where else ''}unknown {kind} {brief(name)}.{hint}")
 
 
-def check_keys(node: Any, known: Iterable[str], where: str) -> None:
+def check_keys(node: Any, known: Iterable[str], where: str, hint: str = "") -> None:
     """Require a mapping with no other keys than the `known` ones."""
     if not isinstance(node, dict):
         raise ConfigError(f"{where or 'a config'} must hold 'key: value' lines, not {brief(node)}")
     known = list(known)
     for key in node:
         if key not in known:
-            raise unknown("key", key, known, where)
+            raise ConfigError(f"{unknown('key', key, known, where)}{hint}")

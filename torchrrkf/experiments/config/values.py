@@ -22,7 +22,7 @@ def vector(size: int, at: Sequence[int] = (), value: Any = 1.0, fill: float = 0.
 
 
 def snapshots(
-    system: "rk.System",
+    system: rk.System,
     count: int,
     every: int = 1,
     spin_up: int = 0,

@@ -1,0 +1,54 @@
+"""The `torchrrkf` command: picks a subcommand, and turns its errors into one message."""
+
+import importlib
+import sys
+from importlib.metadata import version
+
+from torchrrkf.experiments.config.errors import unknown
+
+_COMMANDS = {
+    "twin": ("twin", "run the filters of a config on simulated truths, and score them"),
+    "assimilate": ("assimilate", "turn a history and observations into an analysis"),
+    "fit": ("train", "train a filter's parameters"),
+    "validate": ("train", "score a trained filter on the validation experiments"),
+    "test": ("train", "score a trained filter on the test experiments"),
+}
+_USAGE = "\n".join(
+    [
+        "usage: torchrrkf COMMAND [options]\n\ncommands:",
+        *(f"  {name:<12}{purpose}" for name, (_, purpose) in _COMMANDS.items()),
+        "\n`torchrrkf COMMAND --help` lists a command's options. With --traceback, an error shows",
+        "where it arose; --version prints the version.",
+    ]
+)
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Run a command. Bad input ends in a message and exit status 1."""
+    given = sys.argv[1:] if argv is None else argv
+    arguments = [argument for argument in given if argument != "--traceback"]
+    try:
+        _dispatch(arguments)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        if arguments != given:
+            raise
+        print(f"torchrrkf: error: {str(error) or type(error).__name__}", file=sys.stderr)
+        raise SystemExit(1) from None
+    except KeyboardInterrupt:
+        print("torchrrkf: interrupted", file=sys.stderr)
+        raise SystemExit(130) from None
+
+
+def _dispatch(arguments: list[str]) -> None:
+    command = arguments[0] if arguments else "--help"
+    if command in ("-h", "--help"):
+        print(_USAGE)
+    elif command == "--version":
+        print(f"torchrrkf {version('torchrrkf')}")
+    elif command not in _COMMANDS:
+        raise unknown("command", command, _COMMANDS)
+    else:
+        # Imported late, so that no command waits for the libraries of another.
+        name = _COMMANDS[command][0]
+        module = importlib.import_module(f"torchrrkf.cli.{name}")
+        module.main(arguments if name == "train" else arguments[1:])

@@ -1,0 +1,130 @@
+"""`torchrrkf twin`: its arguments."""
+
+import argparse
+import itertools
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torchrrkf import experiments
+from torchrrkf.cli.report import print_tables, progress_bar
+from torchrrkf.experiments.config.errors import unknown
+from torchrrkf.experiments.config.reading import find_config, load_config, shipped_configs
+from torchrrkf.experiments.config.syntax import dump, parse
+from torchrrkf.experiments.twin.setup import DEFAULTS, resolve
+
+_DEFAULT_CONFIG = "lorenz96"
+_OPTIONS = ("out", "device", "resume", "checkpoint", "print_config", "help")
+
+
+def main(argv: list[str]) -> None:
+    own, overrides = _split_overrides(argv)
+    options = _parser().parse_args(own)
+    source = _source(options)
+    is_first = os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0"
+    with progress_bar() as (progress, note), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: note(str(message))
+        config = load_config(source, overrides)
+        if options.checkpoint:
+            _add_trained(config, options.checkpoint)
+        if options.print_config:
+            print(dump(resolve(config)), end="")
+            return
+        out = options.out or _default_folder(source.stem, options.resume)
+        result = experiments.run_twin(
+            config, out, device=options.device, resume=options.resume, progress=progress
+        )
+    with result:
+        if is_first:
+            print_tables(result, out)
+
+
+def _parser() -> argparse.ArgumentParser:
+    shipped = [name for name in shipped_configs() if not name.startswith("learn_")]
+    parser = argparse.ArgumentParser(
+        "torchrrkf twin",
+        usage="%(prog)s [CONFIG] [options] [--KEY VALUE ...]",
+        description="Run the filters of a config on simulated truths, and score them. A config is "
+        "code: run only those that you trust.",
+        epilog="--KEY VALUE sets any key of the config by its dotted path: --experiments 64, "
+        "--system.observation_noise 0.25, --filters.SVDRRUKF.rank 24.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add(
+        "config",
+        nargs="?",
+        metavar="CONFIG",
+        help=f"a YAML file, or one of: {', '.join(shipped)} (default: {_DEFAULT_CONFIG})",
+    )
+    add("--out", type=Path, metavar="DIR", help="where to write (default: a new folder in runs/)")
+    add("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
+    add("--resume", action="store_true", help="go on with a run that was stopped")
+    add(
+        "--checkpoint",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="also run the filter that `torchrrkf fit` trained; may be repeated",
+    )
+    add("--print_config", action="store_true", help="print the config with its defaults, and stop")
+    return parser
+
+
+def _split_overrides(argv: list[str]) -> tuple[list[str], dict[str, Any]]:
+    """Take `--key.path VALUE` out of the arguments."""
+    own, overrides = [], {}
+    arguments = iter(argv)
+    for argument in arguments:
+        option, has_value, text = argument.partition("=")
+        head, dot, rest = option.removeprefix("--").partition(".")
+        head = head.replace("-", "_")
+        if not option.startswith("--") or option == "--":
+            own.append(argument)
+        elif head in _OPTIONS:
+            own.append(f"--{head}{dot}{rest}{has_value}{text}")
+        elif head in DEFAULTS:
+            value = text if has_value else next(arguments, "--")
+            if value.startswith("--"):
+                raise ValueError(f"{option} needs a value")
+            overrides[head + dot + rest] = parse(value, option)
+        else:
+            nested = [f"{key}.{inner}" for key in ("truth", "scores") for inner in DEFAULTS[key]]
+            raise unknown("option", option, [f"--{key}" for key in (*_OPTIONS, *DEFAULTS, *nested)])
+    return own, overrides
+
+
+def _source(options: argparse.Namespace) -> Path:
+    if options.config is None and options.resume and options.out:
+        stored = options.out / "config.yaml"
+        if stored.exists():
+            return stored
+    return find_config(options.config or _DEFAULT_CONFIG)
+
+
+def _add_trained(config: dict[str, Any], checkpoints: list[Path]) -> None:
+    """As entries of the config, so that the resolved config repeats the run."""
+    filters = config["filters"] = config.get("filters") or []
+    for checkpoint in checkpoints:
+        if not checkpoint.is_file():
+            raise FileNotFoundError(f"--checkpoint: there is no file {checkpoint}")
+        entry = {
+            "class_path": "torchrrkf.training.load_filter",
+            "init_args": {"checkpoint": str(checkpoint.resolve())},
+            "label": "trained",
+        }
+        if isinstance(filters, list) and entry not in filters:
+            filters.append(entry)
+
+
+def _default_folder(name: str, resume: bool) -> Path:
+    """The first of runs/NAME, runs/NAME-2, ... that is unused, or to resume the last one used."""
+    name = name.lstrip(".") or "twin"
+    last = None
+    for number in itertools.count(1):
+        folder = Path("runs", name if number == 1 else f"{name}-{number}")
+        if not folder.exists():
+            break
+        last = folder
+    return last if resume and last else folder

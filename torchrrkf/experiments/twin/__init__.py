@@ -1,0 +1,1 @@
+"""Twin experiments: filters scored against simulated truths. See docs/twin.md."""
