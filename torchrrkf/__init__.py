@@ -1,6 +1,8 @@
 """Fast, batched, differentiable Kalman and ensemble filters for data assimilation."""
 
-from torchrrkf import models
+from torchrrkf import filters, models, reduction, steps
+from torchrrkf.steps.injection import GaussianBumps, StateSubset
+from torchrrkf.steps.taper import GaspariCohn
 from torchrrkf.systems.constraints import Bounds
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.covariances import Dense, Diagonal, Gaussian, LowRank, StateDependent
@@ -9,3 +11,28 @@ from torchrrkf.systems.settings import Learned, PerState
 from torchrrkf.systems.simulation import simulate
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import TimeVarying
+
+__all__ = [
+    "Bounds",
+    "Coordinates",
+    "Dense",
+    "Diagonal",
+    "GaspariCohn",
+    "Gaussian",
+    "GaussianBumps",
+    "Learned",
+    "Linear",
+    "LinearOperator",
+    "LowRank",
+    "PerState",
+    "Select",
+    "StateDependent",
+    "StateSubset",
+    "System",
+    "TimeVarying",
+    "filters",
+    "models",
+    "reduction",
+    "simulate",
+    "steps",
+]

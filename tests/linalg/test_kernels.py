@@ -65,12 +65,15 @@ def test_inverse_roots(items, size, width):
     rows = random(items, size, width)
     inverse = torch.linalg.inv(torch.eye(size) + rows @ rows.mT)
     assert_close(linalg.inverse_root(rows), torch.linalg.cholesky(inverse, upper=True))
-    symmetric = linalg.symmetric_inverse_root(rows)
+    symmetric, log_det = linalg.symmetric_inverse_root(rows)
+    assert_close(2 * log_det, inverse.logdet())
     assert_close(symmetric @ symmetric, inverse)
     assert_close(symmetric, symmetric.mT)
 
 
-@pytest.mark.parametrize("root", [linalg.inverse_root, linalg.symmetric_inverse_root])
+@pytest.mark.parametrize(
+    "root", [linalg.inverse_root, lambda m: linalg.symmetric_inverse_root(m)[0]]
+)
 def test_ridge_with_huge_rows(root):
     rows, target = 1e8 * random(3, 1), 1e8 * random(1, 1)
     weights, _ = linalg.ridge_solve(rows, root(rows), target)
@@ -103,7 +106,8 @@ KERNELS = {
     "cholesky": linalg.cholesky_rows,
     "truncated": lambda m: linalg.cholesky_rows(m, 2),
     "inverse_root": linalg.inverse_root,
-    "symmetric": linalg.symmetric_inverse_root,
+    "symmetric": lambda m: linalg.symmetric_inverse_root(m)[0],
+    "log_det": lambda m: linalg.symmetric_inverse_root(m)[1],
     "shifted": lambda m: linalg.inverse_root_of_shifted(m @ m.mT),
     "eigenvalues": lambda m: linalg.eigen(m.mT @ m)[0],
     "eigenvectors": lambda m: linalg.eigen(m.mT @ m)[1],

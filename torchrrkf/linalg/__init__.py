@@ -6,6 +6,7 @@ from torchrrkf.linalg.basics import (
     identity,
     pad_rows,
     product,
+    sqrt_or_zero,
     stack_columns,
     stack_rows,
 )
@@ -15,7 +16,14 @@ from torchrrkf.linalg.spectral import (
     semidefinite_rows,
     symmetric_inverse_root,
 )
-from torchrrkf.linalg.triangular import cholesky_rows, inverse_root, ridge_solve, rows_explained_by
+from torchrrkf.linalg.triangular import (
+    cholesky_rows,
+    inverse_root,
+    orthonormal_rows,
+    ridge_solve,
+    rows_explained_by,
+    triangular_inverse,
+)
 
 __all__ = [
     "cholesky_rows",
@@ -25,12 +33,15 @@ __all__ = [
     "identity",
     "inverse_root",
     "inverse_root_of_shifted",
+    "orthonormal_rows",
     "pad_rows",
     "product",
     "ridge_solve",
     "rows_explained_by",
     "semidefinite_rows",
+    "sqrt_or_zero",
     "stack_columns",
     "stack_rows",
     "symmetric_inverse_root",
+    "triangular_inverse",
 ]

@@ -52,3 +52,9 @@ def divide_or_zero(numerator: Tensor | float, denominator: Tensor) -> Tensor:
     """The quotient, with value and gradient zero where the denominator is not positive."""
     positive = denominator > 0
     return numerator / denominator.where(positive, 1) * positive
+
+
+def sqrt_or_zero(values: Tensor) -> Tensor:
+    """The square root, with gradient zero at zero, where the true slope is infinite."""
+    zero = values <= 0
+    return values.masked_fill(zero, 1).sqrt() * ~zero

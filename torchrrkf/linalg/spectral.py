@@ -19,14 +19,18 @@ def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def semidefinite_rows(matrix: Tensor, floor: Tensor | float) -> Tensor:
     """Rows whose outer products sum to `matrix`, less its eigenvalues up to `floor`."""
-    values, vectors = eigen(matrix)
+    values, vectors = eigen(matrix.detach())
     kept = values > floor
-    return vectors * (values.where(kept, 1).sqrt() * kept).unsqueeze(-1)
+    whitening = vectors * (values.where(kept, 1).rsqrt() * kept).unsqueeze(-1)
+    # Nyström's formula with one Newton step: the same rows, and an exact gradient even at ties.
+    rows = whitening @ matrix
+    return 1.5 * rows - 0.5 * (rows @ whitening.mT) @ rows
 
 
-def symmetric_inverse_root(rows: Tensor) -> Tensor:
-    """(I + rows rowsᵀ)^(−1/2), for `rows` (..., k, p)."""
-    return _symmetric_root(rows)[0]
+def symmetric_inverse_root(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """(I + rows rowsᵀ)^(−1/2), for `rows` (..., k, p), and the logarithm of its determinant."""
+    root, roots, _ = _symmetric_root(rows)
+    return root, -roots.log().sum(-1)
 
 
 def inverse_root_of_shifted(gram: Tensor) -> Tensor:
@@ -90,12 +94,19 @@ def _root_shape(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _shifted_root_backward(
-    gram: Tensor, root: Tensor, roots: Tensor, vectors: Tensor, gradient: Tensor, *_: Tensor
+    gram: Tensor,
+    root: Tensor,
+    roots: Tensor,
+    vectors: Tensor,
+    gradient: Tensor,
+    to_roots: Tensor,
+    _: Tensor,
 ) -> Tensor:
     """By the divided differences of λ^(−1/2), which have no gap to divide by."""
     first, second = roots.unsqueeze(-1), roots.unsqueeze(-2)
     core = vectors @ (gradient + gradient.mT) @ vectors.mT
-    return vectors.mT @ (core / (-2 * first * second * (first + second))) @ vectors
+    core = core / (-2 * first * second * (first + second))
+    return vectors.mT @ (core + torch.diag_embed(to_roots / (2 * roots))) @ vectors
 
 
 def _symmetric_root_backward(rows: Tensor, *saved: Tensor) -> Tensor:

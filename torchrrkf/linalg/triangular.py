@@ -28,6 +28,21 @@ def rows_explained_by(leading: Tensor, factor: Tensor) -> Tensor:
     return product(basis, factor)
 
 
+def triangular_inverse(upper: Tensor) -> Tensor:
+    """The inverse of a result of `cholesky_rows`, with zero columns for its zero rows."""
+    kept = diagonal(upper) > 0
+    regular = upper * kept.unsqueeze(-2) + torch.diag_embed(~kept)
+    unit = identity(upper.shape[-1], upper)
+    return torch.linalg.solve_triangular(regular, unit, upper=True) * kept.unsqueeze(-2)
+
+
+def orthonormal_rows(rows: Tensor) -> Tensor:
+    """Gram-Schmidt on `rows` (..., k, n). A row that depends on those before it becomes zero."""
+    for _ in range(2):
+        rows = triangular_inverse(cholesky_rows(rows.mT)).mT @ rows
+    return rows
+
+
 def inverse_root(rows: Tensor) -> Tensor:
     """The upper triangular K (..., k, k) with KᵀK = (I + rows rowsᵀ)⁻¹, for `rows` (..., k, p)."""
     return _inverse_root(rows)
@@ -81,7 +96,9 @@ def _rows_by_qr(factor: Tensor, count: int) -> Tensor:
 def _cholesky_rows_forward(factor: Tensor, count: int) -> Tensor:
     if native.suits(factor, count):
         result = _cholesky_rows_shape(factor, count)
-        native.call("cholesky_rows", factor, [result], *factor.shape[-2:], count, _tolerance(factor))
+        native.call(
+            "cholesky_rows", factor, [result], *factor.shape[-2:], count, _tolerance(factor)
+        )
         return result
     factor, poison = finite_items(factor)
     products = factor[..., :count].mT @ factor
@@ -100,11 +117,9 @@ def _cholesky_rows_shape(factor: Tensor, count: int) -> Tensor:
 def _cholesky_rows_backward(factor: Tensor, result: Tensor, gradient: Tensor) -> Tensor:
     """result = Qᵀ factor, where Q comes from the QR factorization of the independent columns."""
     count = result.shape[-2]
-    kept = (diagonal(result) > 0).unsqueeze(-2)
-    upper = result[..., :count] * kept + torch.diag_embed(~kept.squeeze(-2))
-    inverse = torch.linalg.solve_triangular(upper, identity(count, upper), upper=True) * kept
+    inverse = triangular_inverse(result[..., :count])
     basis = factor[..., :count] @ inverse
-    gradient = (gradient * kept.mT).triu()
+    gradient = (gradient * (diagonal(result) > 0).unsqueeze(-1)).triu()
     mixed = result @ gradient.mT
     if count == factor.shape[-1]:
         return basis @ (gradient + (mixed - mixed.mT).tril(-1) @ inverse.mT)

@@ -7,9 +7,10 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.linalg import sqrt_or_zero
 from torchrrkf.systems.operators import Model, as_module
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root
-from torchrrkf.systems.settings import NON_NEGATIVE, Domain, Setting, Value, as_tensor
+from torchrrkf.systems.settings import NON_NEGATIVE, Domain, Setting, Value, as_tensor, start_of
 
 
 class Covariance(nn.Module):
@@ -69,10 +70,7 @@ class Diagonal(_FromValue):
     def root(self, like: Tensor) -> DiagonalRoot | None:
         if self.zero:
             return None
-        variances = self.variances(like)
-        # The square root has an infinite slope at zero.
-        positive = variances > 0
-        std = variances.where(positive, 1).sqrt() * positive
+        std = sqrt_or_zero(self.variances(like))
         return DiagonalRoot(std if self.event_dims else std.unsqueeze(-1), self.support)
 
 
@@ -107,7 +105,7 @@ class Dense(_FromValue):
         super().__init__(matrix)
 
     def build(self, value: Value, name: str) -> None:
-        start = as_tensor(getattr(value, "start", value), name).detach()
+        start = as_tensor(start_of(value), name).detach()
         Setting(start, name, event_dims=2)
         if start.shape[-1] != start.shape[-2]:
             raise ValueError(f"{name} must be square, but has shape {tuple(start.shape)}")

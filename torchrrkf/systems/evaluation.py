@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.linalg import product
 from torchrrkf.systems.operators import Linear, LinearOperator, keywords_of
 
 # Members go through a model in chunks of about this many numbers, which bounds the memory that
@@ -51,7 +52,8 @@ class Evaluation(NamedTuple):
         return self.operator.model(members, **self.keywords).to(members.dtype)
 
     def of_state(self, state: Tensor) -> Tensor:
-        return self.on_members(state.unsqueeze(0)).squeeze(0)
+        # A copy, since a model may write into its argument.
+        return self.on_members(state.unsqueeze(0).clone()).squeeze(0)
 
     def of_states(self, states: Tensor) -> Tensor:
         return in_chunks(self.on_members, states)
@@ -61,15 +63,15 @@ class Evaluation(NamedTuple):
         keywords = {"step": self.step} if self.operator.linear_takes_step else {}
         model: LinearOperator = self.operator.model  # type: ignore[assignment]
         if type(model).apply_linear is Linear.apply_linear:
-            return directions @ model.matrix(directions).mT  # type: ignore[operator]
+            return product(directions, model.matrix(directions).mT)  # type: ignore[operator]
         return model.apply_linear(directions.movedim(-2, 0), **keywords).movedim(0, -2)
 
 
-def in_chunks(function: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
+def in_chunks(function: Callable[[Tensor], Tensor], states: Tensor, at_least: int = 1) -> Tensor:
     """Applies a function of (members, *batch, n) to `states` (*batch, members, n)."""
     members = states.movedim(-2, 0)
     budget = _CPU_CHUNK if states.device.type == "cpu" else _GPU_CHUNK
-    count = max(1, budget * len(members) // max(1, members.numel()))
+    count = max(at_least, budget * len(members) // max(1, members.numel()))
     if count >= len(members) or torch.compiler.is_compiling():
         return function(members.contiguous()).movedim(0, -2).contiguous()
     images = [function(chunk.contiguous()).movedim(0, -2) for chunk in members.split(count)]

@@ -76,7 +76,9 @@ class Select(LinearOperator):
         self.slice = slice(first, self.largest + 1, stride) if evenly_spaced else None
 
     def apply_linear(self, state: Tensor) -> Tensor:
-        return state.index_select(-1, self.indices) if self.slice is None else state[..., self.slice]
+        return (
+            state.index_select(-1, self.indices) if self.slice is None else state[..., self.slice]
+        )
 
     def forward(self, state: Tensor) -> Tensor:  # type: ignore[override]
         return self.apply_linear(state)

@@ -87,8 +87,7 @@ class DenseRoot(NamedTuple):
 
 
 def _inverse_factor(rows: Tensor) -> Tensor:
-    upper = linalg.cholesky_rows(rows)
-    return torch.linalg.solve_triangular(upper, linalg.identity(upper.shape[-1], upper), upper=True)
+    return linalg.triangular_inverse(linalg.cholesky_rows(rows))
 
 
 Root: TypeAlias = DiagonalRoot | DenseRoot

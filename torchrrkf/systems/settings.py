@@ -33,6 +33,10 @@ class Learned:
 Value: TypeAlias = Array | Learned
 
 
+def start_of(value: Value) -> Array:
+    return value.start if isinstance(value, Learned) else value
+
+
 class Domain(NamedTuple):
     """A valid range, and the map between it and an unconstrained parameter."""
 
@@ -74,7 +78,7 @@ def as_tensor(value: Array, name: str) -> Tensor:
         return as_tensor(torch.stack(list(value)), name)
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         if value is None or isinstance(value, str) or np.iscomplexobj(value):
             raise TypeError
         return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
@@ -117,7 +121,7 @@ class Setting(nn.Module):
         self.name, self.domain, self.event_dims = name, domain, event_dims
         self.learned = isinstance(value, Learned)
         self.donors: Tensor | None = None
-        tensor = as_tensor(value.start if isinstance(value, Learned) else value, name)
+        tensor = as_tensor(start_of(value), name)
         self._check(tensor)
         self.shape = tensor.shape
         self.batch_shape = tensor.shape[: tensor.ndim - event_dims]

@@ -50,7 +50,9 @@ def simulate(
     steps, start = as_count(steps, "steps"), as_count(start, "start", 0)
     like = system.prior.mean
     if experiment_ids is None:
-        experiment_ids = torch.arange(as_count(1 if experiments is None else experiments, "experiments"))
+        experiment_ids = torch.arange(
+            as_count(1 if experiments is None else experiments, "experiments")
+        )
     ids = as_experiment_ids(experiment_ids, like.device)
     if ids.ndim != 1 or experiments not in (None, len(ids)):
         raise ValueError(f"experiment_ids has shape {tuple(ids.shape)}, not ({experiments},)")

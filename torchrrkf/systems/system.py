@@ -154,7 +154,7 @@ class System(nn.Module):
             operator = Operator(entry(getattr(self, name), 0))
             if name == "dynamics" and not getattr(operator.model, "differentiable", True):
                 continue  # An outside model has no batched parameters, and may be slow.
-            state = mean.expand(1, *batch, self.size).contiguous()
+            state = mean.expand(1, *batch, self.size).clone()
             image = operator.model(state, **operator.at(clock, inputs).keywords)
             if not isinstance(image, Tensor) or image.ndim < state.ndim:
                 found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__

@@ -62,6 +62,7 @@ def stack_steps(values: list[Tensor], event_dims: int) -> Tensor:
         largest = [max(sizes) for sizes in zip(*shapes, strict=True)]
         padded = values[0].new_full((*largest[:axis], len(values), *largest[axis:]), torch.nan)
         for step, value in enumerate(values):
-            padded[(..., step, *(slice(size) for size in value.shape[axis:]))] = value
+            corner: tuple[Any, ...] = (..., step, *map(slice, value.shape[axis:]))
+            padded[corner] = value
         return padded
     return torch.stack(values, axis)

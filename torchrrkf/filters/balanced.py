@@ -1,0 +1,43 @@
+"""The reduced-order filter of Farrell and Ioannou (2001)."""
+
+from torchrrkf.filters.base import Filter
+from torchrrkf.reduction.balancing import balanced_truncation
+from torchrrkf.steps.fixed_basis import Projection
+from torchrrkf.steps.inflation import InflationLike
+from torchrrkf.steps.propagation import Tangent
+from torchrrkf.systems.operators import Linear, Model
+from torchrrkf.systems.settings import Array
+from torchrrkf.systems.system import System
+
+
+class BalancedKF(Filter):
+    """Runs the state in the full model, and the covariance in a balanced one of order `rank`.
+
+    The bases come from `mean_operator` (n, n), the stable mean of the one-step matrix; constant
+    `Linear` dynamics are their own. For `norm`, see `reduction.balanced_truncation`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        rank: int,
+        mean_operator: Array | None = None,
+        norm: Array | None = None,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        if mean_operator is None:
+            if not isinstance(system.dynamics, Linear):
+                raise ValueError(
+                    "BalancedKF needs mean_operator unless the dynamics are one Linear"
+                )
+            mean_operator = system.dynamics.matrix.value.detach()
+        reduced = balanced_truncation(mean_operator, rank, norm=norm)
+        super().__init__(
+            system,
+            propagation=Tangent(),
+            forecast_truncation=Projection(reduced.basis, reduced.dual),
+            inflation=inflation,
+            constraint=constraint,
+        )

@@ -1,0 +1,88 @@
+"""The standard ensemble filters."""
+
+from torchrrkf.filters.base import Filter
+from torchrrkf.steps.ensemble_analysis import Perturbed, Symmetric
+from torchrrkf.steps.inflation import InflationLike
+from torchrrkf.steps.local_analysis import Local
+from torchrrkf.steps.members import Members
+from torchrrkf.steps.taper import Taper
+from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.operators import Model
+from torchrrkf.systems.system import System
+
+
+class EnKF(Filter):
+    """Perturbed observations (Evensen 1994; Burgers, van Leeuwen and Evensen 1998)."""
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        members: int,
+        seed: int = 0,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        super().__init__(
+            system,
+            propagation=Members(members),
+            analysis=Perturbed(),
+            seed=seed,
+            inflation=inflation,
+            constraint=constraint,
+        )
+
+
+class ETKF(Filter):
+    """The symmetric ensemble transform (Bishop and others 2001; Hunt and others 2007).
+
+    `rotate` mixes the members at random after each analysis, keeping mean and covariance.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        members: int,
+        seed: int = 0,
+        rotate: bool = False,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        super().__init__(
+            system,
+            propagation=Members(members),
+            analysis=Symmetric(rotate),
+            seed=seed,
+            inflation=inflation,
+            constraint=constraint,
+        )
+
+
+class LETKF(Filter):
+    """`ETKF` for each state, on the observations near it (Hunt, Kostelich and Szunyogh 2007).
+
+    `coordinates` default to the model's, `observation_coordinates` to those of the selected states.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        members: int,
+        localization: Taper,
+        seed: int = 0,
+        rotate: bool = False,
+        coordinates: Coordinates | None = None,
+        observation_coordinates: Coordinates | None = None,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        super().__init__(
+            system,
+            propagation=Members(members),
+            analysis=Local(localization, coordinates, observation_coordinates, rotate),
+            seed=seed,
+            inflation=inflation,
+            constraint=constraint,
+        )

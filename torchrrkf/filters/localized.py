@@ -1,0 +1,91 @@
+"""The spatially localized filters of Barrero, Bernstein and De Moor.
+
+`injection` holds the columns of Γ as rows (..., count, n), or builds them. `weight` is M, the norm
+in which the error is least: a matrix, or anything that a covariance can be.
+"""
+
+from torchrrkf.filters.base import Filter
+from torchrrkf.steps.confined_analysis import Confined
+from torchrrkf.steps.eigen_truncation import Eigen
+from torchrrkf.steps.ensemble_analysis import Perturbed
+from torchrrkf.steps.inflation import InflationLike
+from torchrrkf.steps.injection import InjectionLike, WeightLike
+from torchrrkf.steps.members import Members
+from torchrrkf.steps.propagation import Tangent
+from torchrrkf.steps.truncation import Compress, CompressIfNeeded
+from torchrrkf.systems.operators import Model
+from torchrrkf.systems.settings import PerState, Value
+from torchrrkf.systems.system import System
+
+
+class SLKF(Filter):
+    """The best filter that injects data only within the range of Γ."""
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        injection: InjectionLike,
+        weight: WeightLike = None,
+        finite_differences: bool = False,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        super().__init__(
+            system,
+            propagation=Tangent(finite_differences),
+            forecast_truncation=CompressIfNeeded(),
+            analysis=Confined(injection, weight),
+            analysis_truncation=Compress(),
+            inflation=inflation,
+            constraint=constraint,
+        )
+
+
+class SqrtSLKF(Filter):
+    """`SLKF` with the forecast truncated to its `rank` leading eigenvectors."""
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        rank: int,
+        injection: InjectionLike,
+        weight: WeightLike = None,
+        scale: Value | PerState | None = None,
+        finite_differences: bool = False,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        super().__init__(
+            system,
+            propagation=Tangent(finite_differences),
+            forecast_truncation=Eigen(rank, scale),
+            analysis=Confined(injection, weight),
+            inflation=inflation,
+            constraint=constraint,
+        )
+
+
+class EnSLKF(Filter):
+    """`EnKF` with every update projected on the range of Γ."""
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        members: int,
+        injection: InjectionLike,
+        weight: WeightLike = None,
+        seed: int = 0,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        super().__init__(
+            system,
+            propagation=Members(members),
+            analysis=Perturbed(injection, weight),
+            seed=seed,
+            inflation=inflation,
+            constraint=constraint,
+        )

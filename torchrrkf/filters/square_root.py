@@ -1,0 +1,86 @@
+"""The reduced-rank square-root filters of Gillijns, Bernstein and De Moor (2006)."""
+
+from torchrrkf.filters.base import Filter
+from torchrrkf.steps.analysis import Modal
+from torchrrkf.steps.eigen_truncation import Eigen, Leading
+from torchrrkf.steps.inflation import InflationLike
+from torchrrkf.steps.propagation import Tangent
+from torchrrkf.systems.operators import Model
+from torchrrkf.systems.settings import PerState, Value
+from torchrrkf.systems.system import System
+
+
+class RRSQRT(Filter):
+    """Tangent-linear; keeps the `rank` leading eigenvectors after the analysis.
+
+    After Verlaan and Heemink (1997).
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        rank: int,
+        scale: Value | PerState | None = None,
+        finite_differences: bool = False,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        super().__init__(
+            system,
+            propagation=Tangent(finite_differences),
+            analysis_truncation=Eigen(rank, scale),
+            inflation=inflation,
+            constraint=constraint,
+        )
+
+
+class RRTSQRT(Filter):
+    """Tangent-linear; the analysis itself keeps the `rank` best-observed directions."""
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        rank: int,
+        scale: Value | PerState | None = None,
+        finite_differences: bool = False,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        truncation = Leading(rank, scale)
+        super().__init__(
+            system,
+            propagation=Tangent(finite_differences),
+            analysis=Modal(truncation),
+            analysis_truncation=truncation,
+            inflation=inflation,
+            constraint=constraint,
+        )
+
+
+class SSQRTKF(Filter):
+    """Tangent-linear, for a perfect model: only the prior is truncated, and the update is a QR.
+
+    After Barrero and De Moor (2004).
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        rank: int,
+        scale: Value | PerState | None = None,
+        finite_differences: bool = False,
+        inflation: InflationLike = None,
+        constraint: Model | None = None,
+    ) -> None:
+        super().__init__(
+            system,
+            propagation=Tangent(finite_differences),
+            forecast_truncation=Eigen(rank, scale),
+            inflation=inflation,
+            constraint=constraint,
+        )
+        if system.has_process_noise:
+            raise ValueError("SSQRTKF assumes Q = 0, but process_noise is not zero; use RRSQRT")

@@ -1,0 +1,120 @@
+"""Taking in one observation with the full gain."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrrkf import linalg
+from torchrrkf.steps.belief import Belief, Observed, Part
+from torchrrkf.steps.eigen_truncation import Leading
+from torchrrkf.systems.draws import Draws
+from torchrrkf.systems.operators import Linear, Select
+from torchrrkf.systems.system import System
+from torchrrkf.systems.time_varying import entries, entry
+
+
+class Analysis(Part):
+    """Base of analyses.
+
+    `forward` returns the new belief and the log density of the whitened innovation, less its
+    constant. `prepared` is the result of `prepare`.
+    """
+
+    needs_members = False
+    no_smoother: str | None = None  # Why smoothing has no meaning, if it has none.
+
+    def forward(
+        self, belief: Belief, seen: Observed, prepared: Any, draws: Draws
+    ) -> tuple[Belief, Tensor]:
+        raise NotImplementedError
+
+
+def weigh_innovation(seen: Observed, root: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows' weights in the mean's update, and half the squared Mahalanobis distance."""
+    weights, residual = linalg.ridge_solve(seen.rows, root, seen.innovation)
+    return weights, (weights.square().sum((-2, -1)) + residual.square().sum((-2, -1))) / 2
+
+
+def log_det(triangular: Tensor) -> Tensor:
+    return linalg.diagonal(triangular).log().sum(-1)
+
+
+def kalman_transform(seen: Observed, rows: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean's weights, the transform of the first `rows` rows, and the log density."""
+    root = linalg.inverse_root(seen.rows)
+    weights, distance = weigh_innovation(seen, root)
+    # The root is upper triangular, so trailing rows with no part in the state stay that way.
+    return weights[..., :rows], root[..., :rows, :rows], log_det(root) - distance
+
+
+class Kalman(Analysis):
+    """The Kalman update, by QR in the space of the rows. A triangular factor stays triangular."""
+
+    def forward(
+        self, belief: Belief, seen: Observed, prepared: Any, draws: Draws
+    ) -> tuple[Belief, Tensor]:
+        weights, transform, density = kalman_transform(seen, belief.rows)
+        return belief.shifted(weights).mixed(transform), density
+
+
+class Modal(Analysis):
+    """The Kalman update with the best-observed directions first, for `truncation` to keep.
+
+    After Gillijns, Bernstein and De Moor (2006). Directions that no sensor sees follow in order of
+    variance.
+    """
+
+    def __init__(self, truncation: Leading) -> None:
+        super().__init__()
+        self.rank, self.scaled = truncation.rank, truncation.scaled
+
+    def forward(
+        self, belief: Belief, seen: Observed, prepared: Any, draws: Draws
+    ) -> tuple[Belief, Tensor]:
+        rows, rest = seen.rows[..., : belief.rows, :], seen.rows[..., belief.rows :, :]
+        values, modes = linalg.eigen(linalg.product(rows, rows.mT))
+        if belief.rows > self.rank:
+            unseen = values <= 8 * belief.rows * torch.finfo(rows.dtype).eps * values[..., :1]
+            if rows.shape[-1] < self.rank or rows.is_meta or unseen[..., self.rank - 1].any():
+                modes = self._by_variance(modes, unseen, belief.factor)
+        turned = seen._replace(rows=linalg.stack_rows(linalg.product(modes, rows), rest))
+        weights, transform, density = kalman_transform(turned, belief.rows)
+        return belief.shifted(linalg.product(weights, modes)).mixed(transform @ modes), density
+
+    def _by_variance(self, modes: Tensor, unseen: Tensor, factor: Tensor) -> Tensor:
+        rows, hidden = self.scaled(factor), modes * unseen.unsqueeze(-1)
+        gram = hidden @ (rows @ rows.mT) @ hidden.mT
+        total = linalg.diagonal(gram).sum(-1).detach()[..., None, None]
+        # Eigenvalues above 1, in falling order, hold the observed modes in their places.
+        places = torch.arange(modes.shape[-1] + 1, 1, -1, device=modes.device) * ~unseen
+        _, turn = linalg.eigen(linalg.divide_or_zero(gram, total) + torch.diag_embed(places))
+        return turn @ modes
+
+
+class Substitution(Analysis):
+    """Makes the smallest change to the mean that reproduces the observation."""
+
+    no_smoother = "direct substitution carries no covariance"
+
+    def check(self, system: System) -> None:
+        if not all(isinstance(model, Linear | Select) for model in entries(system.observation)):
+            raise ValueError("direct substitution needs an observation that is Linear or Select")
+
+    def prepare(self, system: System, step: int) -> tuple[Tensor, Tensor]:
+        model, like = entry(system.observation, step), system.prior.mean
+        if isinstance(model, Linear):
+            matrix = model.matrix(like)
+        else:
+            matrix = like.new_zeros(len(model.indices), system.size)
+            matrix = matrix.scatter(-1, model.indices.unsqueeze(-1), 1.0)
+        return matrix, torch.linalg.pinv(matrix).mT
+
+    def forward(
+        self, belief: Belief, seen: Observed, prepared: tuple[Tensor, Tensor], draws: Draws
+    ) -> tuple[Belief, Tensor]:
+        matrix, gain = prepared
+        if seen.present is not None:
+            gain = torch.linalg.pinv(matrix * seen.present.unsqueeze(-1)).mT
+        mean = belief.mean + (seen.raw_innovation.unsqueeze(-2) @ gain).squeeze(-2)
+        return belief._replace(mean=mean), -seen.innovation.square().sum((-2, -1)) / 2

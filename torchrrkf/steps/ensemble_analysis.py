@@ -1,0 +1,99 @@
+"""Analyses that keep an ensemble centred on its mean."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrrkf import linalg
+from torchrrkf.steps.analysis import Analysis, log_det, weigh_innovation
+from torchrrkf.steps.belief import Belief, Observed, moments_of
+from torchrrkf.steps.confined_analysis import NOT_OPTIMAL
+from torchrrkf.steps.injection import Confinement, InjectionLike, Projector, WeightLike
+from torchrrkf.systems.draws import Draws, Purpose
+from torchrrkf.systems.system import System
+
+
+class Symmetric(Analysis):
+    """The symmetric transform (Bishop, Etherton and Majumdar 2001; Hunt and others 2007).
+
+    `rotate` follows it by a random rotation that keeps mean and covariance (Sakov and Oke 2008).
+    """
+
+    needs_members = True
+
+    def __init__(self, rotate: bool = False) -> None:
+        super().__init__()
+        self.rotate = rotate
+
+    def forward(
+        self, belief: Belief, seen: Observed, prepared: Any, draws: Draws
+    ) -> tuple[Belief, Tensor]:
+        root, log_determinant = linalg.symmetric_inverse_root(seen.rows)
+        weights, distance = weigh_innovation(seen, root)
+        if self.rotate:
+            root = linalg.product(random_rotation(belief.rows, draws, root), root)
+        return belief.shifted(weights).mixed(root), log_determinant - distance
+
+
+def random_rotation(members: int, draws: Draws, like: Tensor) -> Tensor:
+    """A uniformly distributed rotation of the vectors that sum to zero."""
+    white = draws.normal(Purpose.ROTATION, (members - 1, members - 1), like.dtype)
+    turn = linalg.rows_explained_by(white, linalg.identity(members - 1, like))
+    # A reflection takes all axes but the last to a basis of those vectors.
+    unit = linalg.identity(members, like)
+    normal = unit[-1] - members**-0.5
+    basis = (unit - 2 * torch.outer(normal, normal) / normal.square().sum())[:-1]
+    return linalg.product(linalg.product(turn, basis).mT, basis)
+
+
+class Perturbed(Analysis):
+    """Updates each member with its own noisy copy of the data (Burgers and others 1998).
+
+    With `injection` and `weight`, as in `Confined`, every update is projected on Γ's range.
+    """
+
+    needs_members = True
+
+    def __init__(self, injection: InjectionLike | None = None, weight: WeightLike = None) -> None:
+        super().__init__()
+        self.confinement = None if injection is None else Confinement(injection, weight)
+        self.no_smoother = None if injection is None else NOT_OPTIMAL
+
+    def check(self, system: System) -> None:
+        if (projector := self.prepare(system, 0)) is not None:
+            projector.project(system.prior.mean.unsqueeze(-2))
+
+    def prepare(self, system: System, step: int) -> Projector | None:
+        if self.confinement is None:
+            return None
+        return self.confinement.projector(system.prior.mean, step)
+
+    def forward(
+        self, belief: Belief, seen: Observed, prepared: Projector | None, draws: Draws
+    ) -> tuple[Belief, Tensor]:
+        rows = seen.rows
+        _, noise = moments_of(draws.normal(Purpose.OBSERVATION, tuple(rows.shape[-2:]), rows.dtype))
+        # The mean and the anomalies each move by their row of `left` times `right` times the
+        # factor. The inner size is the smaller of members and sensors.
+        if rows.shape[-1] < belief.rows:
+            root = linalg.inverse_root(rows.mT)
+            left = linalg.product(linalg.stack_rows(seen.innovation, noise - rows), root.mT)
+            right, distance = linalg.product(root, rows.mT), left[..., 0, :].square().sum(-1) / 2
+        else:
+            root, right = linalg.inverse_root(rows), None
+            weights, distance = weigh_innovation(seen, root)
+            unit = linalg.identity(belief.rows, rows)
+            transform = linalg.product(unit + linalg.product(noise, rows.mT), root.mT)
+            left = linalg.stack_rows(weights, linalg.product(transform, root) - unit)
+
+        def moved(mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+            directions = factor if right is None else linalg.product(right, factor)
+            change = linalg.product(left, prepared.project(directions) if prepared else directions)
+            return mean + change[..., 0, :], factor + change[..., 1:, :]
+
+        result = Belief(*moved(belief.mean, belief.factor), {})
+        if belief.past_mean is not None:
+            past_mean, past = moved(belief.past_mean, belief.passengers["past"])
+            result = result._replace(passengers={"past": past}, past_mean=past_mean)
+        return result, log_det(root) - distance

@@ -1,0 +1,54 @@
+"""How an observation's weight falls with distance."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchrrkf.systems.settings import POSITIVE, Setting, Value
+
+
+class Neighbourhood(NamedTuple):
+    """The k observations around each of a chunk of places, for a taper that follows the flow."""
+
+    distances: Tensor  # (places, k)
+    anomalies: Tensor  # (*batch, places, members): the factor at each place
+    observed: Tensor  # (*batch, places, k, members): the factor at each observation, whitened
+    innovation: Tensor  # (*batch, places, k), whitened
+
+
+class Taper(nn.Module):
+    """Base of tapers. A subclass defines `reach` and `forward`, and may override `weigh`."""
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which the weight is zero."""
+        raise NotImplementedError
+
+    def forward(self, distances: Tensor) -> Tensor:
+        """Weights (*batch, *distances.shape), zero or positive, that multiply R⁻¹."""
+        raise NotImplementedError
+
+    def weigh(self, near: Neighbourhood) -> Tensor:
+        return self(near.distances)
+
+
+class GaspariCohn(Taper):
+    """The fifth-order taper of Gaspari and Cohn (1999), zero from twice `half_width` on."""
+
+    def __init__(self, half_width: Value) -> None:
+        super().__init__()
+        self.half_width = Setting(half_width, "half_width", domain=POSITIVE)
+
+    @property
+    def reach(self) -> float:
+        return 2 * self.half_width.value.max().item()
+
+    def forward(self, distances: Tensor) -> Tensor:
+        width = self.half_width(distances)
+        r = distances / width.reshape(*width.shape, *[1] * distances.ndim)
+        near, far = r.clamp(max=1), r.clamp(1, 2)
+        inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+        # Factored, so that round-off cannot make it negative near its end.
+        outer = (2 - far) ** 4 * (far * (far + 2) - 1 / 2) / (12 * far)
+        return torch.where(r <= 1, inner, outer)
