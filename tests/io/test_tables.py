@@ -125,6 +125,8 @@ def test_a_plausible_value_is_no_sentinel_unless_named(read):
     np.testing.assert_array_equal(read(content, missing="gap")["value"], [999.9, 1013, 985, np.nan])
     assert read(content.replace("gap", "990"))["value"][0] == 999.9
     assert np.isnan(read(content, missing=["gap", 999.9])["value"][0])
+    assert np.isnan(read(content.replace("985", "-9999"), missing="gap")["value"][2])
+    assert read(content.replace("gap", "-9999"), missing="none")["value"][3] == -9999
 
 
 def test_errors_and_chosen_columns(read):

@@ -76,23 +76,26 @@ def _decimal_mark(texts: Sequence[str], delimiter: str, where: Callable[[int], s
 
 
 def find_sentinels(values: np.ndarray, missing: Sequence[str | float] | None) -> np.ndarray:
-    """Mark the values that stand for a gap: those in `missing` or, by default, the usual ones.
+    """Mark the numbers in `missing` and, unless it holds "none", the usual sentinels.
 
     −9999 and sizes of 1e20 or more always count. Others, such as 999.9, may be real, and count
     only when they lie far outside the rest.
     """
-    if missing is not None:
-        named = [to_number(str(mark).replace(",", "."), ".") for mark in missing]
-        return _among(values, [mark for mark in named if mark is not None]) | np.isinf(values)
-    certain = (values == -9999) | (np.abs(values) >= 0.999e20)
+    words = [str(mark).replace(",", ".").lower() for mark in missing or ()]
+    named = [mark for word in words if (mark := to_number(word, ".")) is not None]
+    certain = _among(values, named) | np.isinf(values)
+    if "none" in words:
+        return certain
+    certain |= (values == -9999) | (np.abs(values) >= 0.999e20)
     suspect = _among(values, _SENTINELS)
     rest = values[~(certain | suspect | np.isnan(values))]
     if not suspect.any() or not rest.size:
-        return certain | suspect
+        return certain | (suspect & (np.abs(values) > 100))
     low, high = np.quantile(rest, [0.001, 0.999])
-    margin = (high - low) / 2
-    far = (values < min(low - margin, -1.0)) | (values > high + 4 * margin)
-    return certain | (suspect & (far | ((values < 0) & (low >= 0))))
+    below = (values < 0) & ((values < low - (high - low) / 2) | (low >= 0))
+    # Rainfall has a long tail, in which 99.9 is a value like any other.
+    above = (values > high + 2 * (high - low)) & (values > min(2 * rest.max(), 9000))
+    return certain | (suspect & (below | above))
 
 
 def blank_sentinels(values: np.ndarray, missing: Sequence[str | float] | None) -> dict[float, int]:

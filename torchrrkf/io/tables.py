@@ -27,7 +27,7 @@ class TableFormat:
     encoding: the code page of a file that is not Unicode.
     date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
     decimal: "." or ",", for numbers such as 1,234.
-    missing: the words and numbers that mark a gap, in place of the usual sentinels.
+    missing: the words and numbers that also mark a gap; "none" turns the usual sentinels off.
     columns: column names by role: time, station, lat, lon, value, error.
     """
 

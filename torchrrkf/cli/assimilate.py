@@ -1,0 +1,170 @@
+"""`torchrrkf assimilate`: arguments and messages."""
+
+from __future__ import annotations
+
+import argparse
+import glob
+import os
+import sys
+import warnings
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from torchrrkf.io import TableFormat
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="torchrrkf assimilate",
+        usage="%(prog)s OBS --history FILE [options]",
+        description="Estimate a field and its uncertainty from observations, with a model learned "
+        "from its history. Each input is a table or NetCDF.",
+    )
+    add = parser.add_argument
+    add("observations", metavar="OBS", nargs="+", help="the observations, in one file or several")
+    add("--history", metavar="FILE", nargs="+", action="extend", required=True, help="past fields")
+    add("--variable", metavar="NAME", help="which variable, if a file holds several")
+    add("--stations", metavar="FILE", help="a table of station, lat and lon")
+    add("--out", metavar="FILE", default="analysis.nc", help=".nc or .csv (default: analysis.nc)")
+    add("--resume", action="store_true", help="go on after a kill, or add new observations")
+    add("--no-plot", action="store_true", help="do not draw the figure beside the output")
+
+    add = parser.add_argument_group("the analysis").add_argument
+    add("--rank", type=int, metavar="N", help="principal components (default: estimated)")
+    add("--noise-std", type=float, metavar="X", help="an observation's error (default: estimated)")
+    add("--smooth", action="store_true", help="use later observations too, at every step")
+    add("--forecast", type=int, metavar="N", default=0, help="steps past the last observation")
+    add("--reject", type=float, metavar="X", help="reject innovations over X standard deviations")
+    add("--withhold", type=float, metavar="X", help="also score on this fraction of the sites")
+    add("--seed", type=int, metavar="N", default=0, help="picks the withheld sites")
+    add("--step", metavar="LENGTH", help="such as 6h, 1d or 1mo (default: the history's)")
+    add("--start", metavar="DATE", help="use no observation before this date's step")
+    add("--end", metavar="DATE", help="use no observation after this date's step")
+
+    add = parser.add_argument_group("where a file is ambiguous").add_argument
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2003")
+    add("--decimal", metavar="MARK", help="'.' or ',', for numbers such as 1,234")
+    add("--encoding", metavar="NAME", help="a legacy code page, such as cp1251")
+    add(
+        "--missing",
+        metavar="X",
+        nargs="+",
+        action="extend",
+        help="more marks of a gap; 'none' keeps even -9999",
+    )
+    add("--columns", metavar="ROLE=NAME", nargs="+", action="extend", help="such as value=temp")
+    return parser
+
+
+def main(argv: list[str]) -> None:
+    """Run the command. Bad input raises ValueError or OSError, and overwrites nothing."""
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _note(str(message))
+        _run(arguments)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    # Loaded here so that --help is quick.
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from torchrrkf.experiments.assimilation import Settings, assimilate
+    from torchrrkf.experiments.assimilation.outputs import Outputs
+    from torchrrkf.io import read_stations
+
+    settings = Settings(**{item.name: getattr(arguments, item.name) for item in fields(Settings)})
+    form = _table_format(arguments)
+    observed, past = _expand(arguments.observations), _expand(arguments.history)
+    listed = _expand([arguments.stations] if arguments.stations else [])
+    outputs = Outputs.beside(Path(arguments.out), observed + past + listed)
+    resume = arguments.resume and outputs.restart.exists()
+
+    history = _read(past, form, arguments.variable, None)
+    observations = _read(observed, form, arguments.variable, history)
+    stations = read_stations(listed[0], form) if listed else None
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Fitting the history", total=None)
+        if arguments.resume and not resume:
+            outputs.refuse_to_shorten(observations)
+            _note(f"there is no {outputs.restart} to resume from; starting from the beginning")
+        analysis = assimilate(
+            observations,
+            history,
+            settings,
+            stations=stations,
+            restart=outputs.restart,
+            resume=resume,
+            progress=lambda done, steps: bar.update(
+                task, description="Assimilating", completed=done, total=steps
+            ),
+        )
+    analysis.save(outputs.analysis)
+    written = [outputs.analysis, outputs.restart]
+    if not arguments.no_plot:
+        analysis.plot(outputs.figure)
+        written.insert(1, outputs.figure)
+    for topic, text in (analysis.summary | {"wrote": ", ".join(map(str, written))}).items():
+        print(f"{topic:13} {text}")
+
+
+def _table_format(arguments: argparse.Namespace) -> TableFormat:
+    from torchrrkf.io import TableFormat
+
+    columns = {}
+    for pair in arguments.columns or ():
+        role, _, columns[role] = pair.partition("=")
+        if not columns[role]:
+            raise ValueError(f"--columns takes ROLE=NAME, such as value=temperature, not {pair!r}")
+    return TableFormat(
+        encoding=arguments.encoding,
+        date_order=arguments.date_order,
+        decimal=arguments.decimal,
+        missing=arguments.missing,
+        columns=columns,
+    )
+
+
+def _expand(names: list[str]) -> list[Path]:
+    """The files named, with patterns that the shell left alone expanded."""
+    paths = []
+    for name in names:
+        matches = [name] if os.path.exists(name) else sorted(glob.glob(name))
+        if not matches:
+            raise FileNotFoundError(f"{name}: no such file")
+        for match in matches:
+            if not os.path.isfile(match):
+                raise ValueError(f"{match} is not a regular file")
+            paths.append(Path(match))
+    return paths
+
+
+def _read(
+    paths: list[Path],
+    form: TableFormat,
+    variable: str | None,
+    history: pd.DataFrame | xr.DataArray | None,
+) -> pd.DataFrame | xr.DataArray:
+    from torchrrkf.io.sources import origin_of, read_source
+
+    data = read_source(paths, form, variable, history)
+    if marks := origin_of(data)["sentinels"]:
+        listed = ", ".join(f"{mark:g} ({count:,} times)" for mark, count in marks.items())
+        _note(f"{origin_of(data)['source']}: read as missing: {listed}")
+    return data
+
+
+def _note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr)

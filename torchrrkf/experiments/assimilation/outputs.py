@@ -1,0 +1,60 @@
+"""The files that one analysis writes, checked before any work is done."""
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchrrkf.experiments.assimilation.analysis import NETCDF_SUFFIXES, check_suffix
+from torchrrkf.io.dates import format_dates
+from torchrrkf.io.output import VERSION_NAME
+from torchrrkf.io.sources import times_of
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """All three names come from the one that the user gave, never from a file's content."""
+
+    analysis: Path
+    figure: Path
+    restart: Path
+
+    @staticmethod
+    def beside(analysis: Path, inputs: list[Path]) -> "Outputs":
+        check_suffix(analysis)
+        paths = (analysis, analysis.with_suffix(".png"), Path(f"{analysis}.restart"))
+        if not analysis.parent.is_dir():
+            raise FileNotFoundError(
+                f"cannot write {analysis}: there is no folder {analysis.parent}"
+            )
+        if not os.access(analysis.parent, os.W_OK):
+            raise PermissionError(f"cannot write {analysis}: permission denied")
+        for path in filter(Path.exists, paths):
+            if not path.is_file() or any(map(path.samefile, inputs)):
+                raise ValueError(f"cannot write {path}: it is an input or a folder; change --out")
+        return Outputs(*paths)
+
+    def refuse_to_shorten(self, observations: pd.DataFrame | xr.DataArray) -> None:
+        """Without its restart file, an analysis would be replaced instead of extended."""
+        month = re.match(r"\d+-\d\d(-\d\d)?", self._first_date())
+        first = format_dates(np.sort(pd.unique(times_of(observations)))[:1])[0]
+        if month and month[0][:7] < first[:7]:
+            raise ValueError(
+                f"{self.analysis} begins on {month[0]}, before these observations, and cannot be "
+                f"extended without {self.restart}. Give all the observations, or another --out."
+            )
+
+    def _first_date(self) -> str:
+        with suppress(OSError, AttributeError, ValueError):
+            if self.analysis.suffix.lower() in NETCDF_SUFFIXES:
+                with netCDF4.Dataset(self.analysis.resolve()) as file:
+                    return str(file.time_coverage_start)
+            with self.analysis.open(encoding="utf-8") as table:
+                return table.readline() if VERSION_NAME in table.readline() else ""
+        return ""
