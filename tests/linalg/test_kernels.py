@@ -138,3 +138,18 @@ def test_gradient_through_a_rank_deficient_factor():
         return upper.mT @ upper
 
     assert torch.autograd.gradcheck(covariance, random(4, 3).requires_grad_())
+
+
+@quick
+@given(sizes, sizes, sizes, st.booleans(), st.booleans())
+def test_products_of_many_small_matrices(rows, inner, columns, turn_left, turn_right):
+    left, right = random(5, 7, rows, inner), random(5, 7, inner, columns, seed=1)
+    left = left.mT.contiguous().mT if turn_left else left
+    right = right.mT.contiguous().mT if turn_right else right
+    assert_close(linalg.product(left, right), left @ right)
+    assert_close(linalg.product(left, left.mT), left @ left.mT)
+
+
+def test_gradient_of_products():
+    operands = random(33, 2, 3).requires_grad_(), random(33, 3, 2).requires_grad_()
+    assert torch.autograd.gradcheck(linalg.product, operands, fast_mode=True)

@@ -5,11 +5,11 @@ from torchrrkf.linalg.basics import (
     divide_or_zero,
     identity,
     pad_rows,
-    product,
     sqrt_or_zero,
     stack_columns,
     stack_rows,
 )
+from torchrrkf.linalg.products import product
 from torchrrkf.linalg.spectral import (
     eigen,
     inverse_root_of_shifted,

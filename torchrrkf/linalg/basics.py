@@ -35,19 +35,6 @@ def pad_rows(rows: Tensor, count: int) -> Tensor:
     return torch.nn.functional.pad(rows, (0, 0, 0, missing)) if missing > 0 else rows
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, by the route that is fastest for the shapes."""
-    rows, inner, columns = left.shape[-2], left.shape[-1], right.shape[-1]
-    if right.shape[:-2].numel() == 1 and right.ndim <= left.ndim:
-        return left @ right.reshape(inner, columns)  # One matrix product serves the whole batch.
-    if torch.compiler.is_compiling() and rows == 1:
-        # The compiler fuses these with their neighbours; a batched product pays a call per item.
-        if right.stride(-1) == 1:
-            return (left.mT * right).sum(-2, keepdim=True)
-        return (left * right.mT).sum(-1).unsqueeze(-2)
-    return left @ right
-
-
 def divide_or_zero(numerator: Tensor | float, denominator: Tensor) -> Tensor:
     """The quotient, with value and gradient zero where the denominator is not positive."""
     positive = denominator > 0

@@ -105,6 +105,42 @@ struct Kernels {
     }
   }
 
+  template <int height, int width>
+  static void multiply_tile(const V* a, const V* b, V* c, const int (&steps)[4], int inner, int columns) {
+    V sums[height][width] = {};
+    for (int k = 0; k < inner; k++)
+      for (int i = 0; i < height; i++)
+        for (int j = 0; j < width; j++)
+          sums[i][j] += a[i * steps[0] + k * steps[1]] * b[k * steps[2] + j * steps[3]];
+    for (int i = 0; i < height; i++)
+      for (int j = 0; j < width; j++) c[i * columns + j] = sums[i][j];
+  }
+
+  template <int height>
+  static void multiply_rows(const V* a, const V* b, V* c, const int (&steps)[4], int inner, int columns) {
+    int j = 0;
+    for (; j + 4 <= columns; j += 4) multiply_tile<height, 4>(a, b + j * steps[3], c + j, steps, inner, columns);
+    for (; j < columns; j++) multiply_tile<height, 1>(a, b + j * steps[3], c + j, steps, inner, columns);
+  }
+
+  // Either operand may be stored transposed.
+  static void product(const T* left, const T* right, T* out, int64_t items, int rows, int inner,
+                      int columns, bool left_turned, bool right_turned, int threads) {
+    const int left_size = rows * inner, right_size = inner * columns;
+    const int steps[4] = {left_turned ? 1 : inner, left_turned ? rows : 1,
+                          right_turned ? 1 : columns, right_turned ? inner : 1};
+    for_groups(items, threads, left_size + right_size + rows * columns, [&](Group group, V* a) {
+      const bool same = left == right && left_size == right_size;
+      V *b = same ? a : a + left_size, *c = a + left_size + right_size;
+      group.load(a, left, left_size, left_size);
+      if (!same) group.load(b, right, right_size, right_size);
+      int i = 0;
+      for (; i + 4 <= rows; i += 4) multiply_rows<4>(a + i * steps[0], b, c + i * columns, steps, inner, columns);
+      for (; i < rows; i++) multiply_rows<1>(a + i * steps[0], b, c + i * columns, steps, inner, columns);
+      group.store(out, c, rows * columns);
+    });
+  }
+
   // Householder reflections fold `count` rows into the upper triangular `factor`, from pivot
   // `first` on. Entry (i, k) of the rows is at rows[i * width + k].
   template <int count>
@@ -328,6 +364,12 @@ struct Kernels {
   extern "C" void inverse_root_##T(const T* in, T* out, int64_t items, int64_t size,               \
                                    int64_t width, int64_t threads) {                               \
     Kernels<T>::inverse_root(in, out, items, size, width, threads);                                \
+  }                                                                                                \
+  extern "C" void product_##T(const T* left, const T* right, T* out, int64_t items, int64_t rows,  \
+                              int64_t inner, int64_t columns, int64_t left_turned,                 \
+                              int64_t right_turned, int64_t threads) {                             \
+    Kernels<T>::product(left, right, out, items, rows, inner, columns, left_turned, right_turned,  \
+                        threads);                                                                  \
   }                                                                                                \
   extern "C" void eigen_##T(const T* in, T* values, T* vectors, int64_t items, int64_t size,       \
                             int64_t threads) {                                                     \

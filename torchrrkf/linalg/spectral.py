@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchrrkf.linalg import native
-from torchrrkf.linalg.basics import product
 from torchrrkf.linalg.kernel import finite_items, kernel
+from torchrrkf.linalg.products import product
 
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,6 +38,10 @@ def inverse_root_of_shifted(gram: Tensor) -> Tensor:
     return _shifted_root(gram)[0]
 
 
+def _sandwich(outer: Tensor, core: Tensor) -> Tensor:
+    return product(product(outer.mT, core), outer)
+
+
 def _eigen_forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
     size = matrix.shape[-1]
     if native.suits(matrix, size):
@@ -62,9 +66,9 @@ def _eigen_backward(
     gaps = values.unsqueeze(-1) - values.unsqueeze(-2)
     tie = torch.finfo(values.dtype).eps ** 0.75 * values.abs().amax(-1)[..., None, None]
     apart = gaps.abs() > tie
-    mixed = to_vectors @ vectors.mT
+    mixed = product(to_vectors, vectors.mT)
     core = (mixed - mixed.mT) * apart / (2 * gaps.where(apart, 1)) + torch.diag_embed(to_values)
-    return vectors.mT @ core @ vectors
+    return _sandwich(vectors, core)
 
 
 def _root_from_spectrum(values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -77,7 +81,7 @@ def _shifted_root_forward(gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _symmetric_root_forward(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    values, vectors = _eigen_forward(rows @ rows.mT)
+    values, vectors = _eigen_forward(product(rows, rows.mT))
     if (values[..., 0] > torch.finfo(rows.dtype).eps ** -0.5).any():
         # The Gram matrix has drowned its small eigenvalues.
         rows, poison = finite_items(rows)
@@ -104,13 +108,13 @@ def _shifted_root_backward(
 ) -> Tensor:
     """By the divided differences of λ^(−1/2), which have no gap to divide by."""
     first, second = roots.unsqueeze(-1), roots.unsqueeze(-2)
-    core = vectors @ (gradient + gradient.mT) @ vectors.mT
+    core = _sandwich(vectors.mT, gradient + gradient.mT)
     core = core / (-2 * first * second * (first + second))
-    return vectors.mT @ (core + torch.diag_embed(to_roots / (2 * roots))) @ vectors
+    return _sandwich(vectors, core + torch.diag_embed(to_roots / (2 * roots)))
 
 
 def _symmetric_root_backward(rows: Tensor, *saved: Tensor) -> Tensor:
-    return 2 * _shifted_root_backward(rows, *saved) @ rows
+    return product(2 * _shifted_root_backward(rows, *saved), rows)
 
 
 _eigen = kernel(_eigen_forward, _eigen_shape, _eigen_backward)

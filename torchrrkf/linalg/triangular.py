@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchrrkf.linalg import native
-from torchrrkf.linalg.basics import diagonal, identity, pad_rows, product, stack_columns, stack_rows
+from torchrrkf.linalg.basics import diagonal, identity, pad_rows, stack_columns, stack_rows
 from torchrrkf.linalg.kernel import finite_items, kernel
+from torchrrkf.linalg.products import product
 
 
 def cholesky_rows(factor: Tensor, count: int | None = None) -> Tensor:
@@ -118,14 +119,14 @@ def _cholesky_rows_backward(factor: Tensor, result: Tensor, gradient: Tensor) ->
     """result = Qᵀ factor, where Q comes from the QR factorization of the independent columns."""
     count = result.shape[-2]
     inverse = triangular_inverse(result[..., :count])
-    basis = factor[..., :count] @ inverse
+    basis = product(factor[..., :count], inverse)
     gradient = (gradient * (diagonal(result) > 0).unsqueeze(-1)).triu()
-    mixed = result @ gradient.mT
+    mixed = product(result, gradient.mT)
     if count == factor.shape[-1]:
-        return basis @ (gradient + (mixed - mixed.mT).tril(-1) @ inverse.mT)
-    turn = factor @ gradient.mT - basis @ (mixed.triu() + mixed.mT.tril(-1))
+        return product(basis, gradient + product((mixed - mixed.mT).tril(-1), inverse.mT))
+    turn = product(factor, gradient.mT) - product(basis, mixed.triu() + mixed.mT.tril(-1))
     padding = (0, factor.shape[-1] - count)
-    return basis @ gradient + torch.nn.functional.pad(turn @ inverse.mT, padding)
+    return product(basis, gradient) + torch.nn.functional.pad(product(turn, inverse.mT), padding)
 
 
 def _inverse_root_forward(rows: Tensor) -> Tensor:
@@ -150,8 +151,8 @@ def _inverse_root_shape(rows: Tensor) -> Tensor:
 
 
 def _inverse_root_backward(rows: Tensor, root: Tensor, gradient: Tensor) -> Tensor:
-    mixed = gradient @ root.mT
-    return -(root.mT @ (mixed.triu() + mixed.triu(1).mT) @ root) @ rows
+    mixed = product(gradient, root.mT)
+    return product(product(root.mT, -mixed.triu() - mixed.triu(1).mT), product(root, rows))
 
 
 _cholesky_rows = kernel(_cholesky_rows_forward, _cholesky_rows_shape, _cholesky_rows_backward)

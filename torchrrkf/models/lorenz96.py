@@ -1,9 +1,10 @@
 """The Lorenz-96 model."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.models.integration import runge_kutta
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.settings import PerState, StateValues, Value, as_count
 
@@ -34,15 +35,72 @@ class Lorenz96(nn.Module):
         self.coordinates = Coordinates(torch.arange(size), period=size)
 
     def forward(self, state: Tensor) -> Tensor:
-        forcing = self.forcing(state)
-
-        def tendency(x: Tensor) -> Tensor:
-            ring = torch.cat([x[..., -2:], x, x[..., :1]], -1)
-            return torch.addcmul(forcing - x, ring[..., 3:] - ring[..., :-3], ring[..., 1:-2])
-
         for _ in range(self.steps):
-            state = runge_kutta(tendency, self._clip(state), self.time_step)
+            state, _ = self._step(self._clip(state))
         return self._clip(state)
+
+    def tangent(self, state: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """The image of `state` (1, ..., n), and the derivative along `directions` (k, ..., n)."""
+        for _ in range(self.steps):
+            directions = self._unless_clipped(directions, state)
+            state, stages = self._step(self._clip(state))
+
+            def slope(stage: int, v: Tensor, stages: list[Tensor] = stages) -> Tensor:
+                x = stages[stage]
+                change = torch.addcmul(-_here(v), _shear(v), _behind(x))
+                return torch.addcmul(change, _shear(x), _behind(v))
+
+            directions = _runge_kutta(slope, directions, self.time_step)
+        return self._clip(state), self._unless_clipped(directions, state)
+
+    def _step(self, state: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The next state, and the states at which the four slopes were taken."""
+        forcing, stages = self.forcing(state), []
+
+        def slope(stage: int, x: Tensor) -> Tensor:
+            stages.append(x)
+            drive = _inner(_with_halo(forcing), stage + 1) if self.forcing.per_state else forcing
+            return torch.addcmul(drive - _here(x), _shear(x), _behind(x))
+
+        return _runge_kutta(slope, state, self.time_step), stages
 
     def _clip(self, state: Tensor) -> Tensor:
         return state if self.bounds is None else state.clamp(*self.bounds)
+
+    def _unless_clipped(self, directions: Tensor, state: Tensor) -> Tensor:
+        return directions if self.bounds is None else directions * (self._clip(state) == state)
+
+
+# The ring is unrolled once a step, with a halo of which each of the four slopes uses up two cells
+# on the left and one on the right. All else is then plain slices, which the compiler fuses.
+
+
+def _with_halo(x: Tensor) -> Tensor:
+    left = x if x.shape[-1] >= 8 else torch.cat([x, x], -1)
+    return torch.cat([left[..., -8:], x, x[..., :4]], -1)
+
+
+def _inner(x: Tensor, slopes: int) -> Tensor:
+    return x[..., 2 * slopes : -slopes]
+
+
+def _here(x: Tensor) -> Tensor:
+    return _inner(x, 1)
+
+
+def _behind(x: Tensor) -> Tensor:
+    return x[..., 1:-2]
+
+
+def _shear(x: Tensor) -> Tensor:
+    return x[..., 3:] - x[..., :-3]
+
+
+def _runge_kutta(slope: Callable[[int, Tensor], Tensor], state: Tensor, step: float) -> Tensor:
+    wide = _with_halo(state)
+    first = slope(0, wide)
+    second = slope(1, torch.add(_inner(wide, 1), first, alpha=step / 2))
+    third = slope(2, torch.add(_inner(wide, 2), second, alpha=step / 2))
+    fourth = slope(3, torch.add(_inner(wide, 3), third, alpha=step))
+    total = torch.add(_inner(first, 3) + fourth, _inner(second, 2) + _inner(third, 1), alpha=2)
+    return torch.add(state, total, alpha=step / 6)

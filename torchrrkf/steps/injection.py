@@ -70,7 +70,8 @@ class GaussianBumps(Injection):
         centres, width, points = self.centres(like), self.width(like), self.points.to(like.dtype)
         if self.centres.event_dims == 1:
             centres = centres.unflatten(-1, (-1, points.shape[-1]))
-        width = width.reshape(*self.width.value.shape, *[1] * (2 - self.width.event_dims))
+        for _ in range(2 - self.width.event_dims):
+            width = width.unsqueeze(-1 - self.width.event_dims)
         offsets = self.coordinates.offsets(points, centres.unsqueeze(-2))
         bumps = (-0.5 * (offsets / width.unsqueeze(-2)).square().sum(-1)).exp()
         # Far tails would be denormal numbers, on which processors are slow.

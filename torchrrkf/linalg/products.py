@@ -1,0 +1,59 @@
+"""Batched matrix products, by the route that is fastest for the shapes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrrkf.linalg import native
+
+_FEWEST_ITEMS, _LARGEST = 32, 64  # The range in which the CPU kernel beats BLAS.
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, for operands with at least two axes."""
+    rows, inner, columns = left.shape[-2], left.shape[-1], right.shape[-1]
+    if right.shape[:-2].numel() == 1 and right.ndim <= left.ndim:
+        return left @ right.reshape(inner, columns)  # One matrix product serves the whole batch.
+    compiling = torch.compiler.is_compiling()
+    if compiling and rows == 1:
+        # The compiler fuses these with their neighbours; a batched product pays a call per item.
+        if right.stride(-1) == 1:
+            return (left.mT * right).sum(-2, keepdim=True)
+        return (left * right.mT).sum(-1).unsqueeze(-2)
+    many = left.shape[:-2] == right.shape[:-2] and left.shape[:-2].numel() >= _FEWEST_ITEMS
+    small = max(rows, inner, columns) <= _LARGEST and (rows > 1 or inner * columns <= 256)
+    if not (many and small and left.device.type == "cpu"):
+        return left @ right
+    if compiling or left.requires_grad or right.requires_grad:
+        return _operation(left, right)
+    return _small_products(left, right)
+
+
+def _small_products(left: Tensor, right: Tensor) -> Tensor:
+    if left.dtype != right.dtype or left.shape[-1] != right.shape[-2] or not native.suits(left, 1):
+        return left @ right
+    turned = [not part.is_contiguous() and part.mT.is_contiguous() for part in (left, right)]
+    stored = [part.mT if flag else part for part, flag in zip((left, right), turned, strict=True)]
+    result = _shape(left, right)
+    arguments = (*left.shape[-2:], right.shape[-1], *turned)
+    native.call("product", stored[0], [stored[1].contiguous(), result], *arguments)
+    return result
+
+
+def _shape(left: Tensor, right: Tensor) -> Tensor:
+    return left.new_empty(*left.shape[:-1], right.shape[-1])
+
+
+def _remember(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    left, right = ctx.saved_tensors
+    return product(gradient, right.mT), product(left.mT, gradient)
+
+
+_operation = torch.library.custom_op("torchrrkf::product", _small_products, mutates_args=())
+_operation.register_fake(_shape)
+_operation.register_autograd(_backward, setup_context=_remember)
