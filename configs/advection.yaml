@@ -30,3 +30,22 @@ filters:
     init_args: {rank: 5, sigma_scale: 0.6}
     system: {process_noise: 1.0}
     label: Q=I rank=5
+  # Equal variances leave the leading eigenvectors undetermined. The paper's result at rank 55 needs
+  # them to be single cells, which variances that differ by up to 1% ensure.
+  - class_path: SVDRRUKF
+    init_args: {rank: 55, sigma_scale: 0.6}
+    label: no ties rank=55
+    system:
+      process_noise:
+        class_path: Diagonal
+        args:
+          - class_path: vector
+            init_args:
+              size: 100
+              at: {class_path: range, args: [9, 100, 10]}
+              value: {class_path: numpy.geomspace, args: [1.0, 1.01, 10]}
+      prior:
+        class_path: Gaussian
+        init_args:
+          mean: $system.prior.mean
+          covariance: {class_path: Diagonal, args: [{class_path: numpy.geomspace, args: [0.1, 0.101, 100]}]}

@@ -1,17 +1,18 @@
 import gc
+import sys
 
 import numpy as np
 import pytest
 import torch
 import xarray as xr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from twin_configs import linear, without_time
+from twin_configs import call, linear, without_time
 
 import torchrrkf as rk
 from torchrrkf.cli.main import main
 from torchrrkf.experiments import build, load_config, open_result, run_twin, scores, summarize
 from torchrrkf.experiments.config.syntax import dump
-from torchrrkf.experiments.twin import plan
+from torchrrkf.experiments.twin import compiling, plan
 from torchrrkf.experiments.twin.setup import Setup, resolve
 
 SCALE = torch.tensor([2.0, 0.5], dtype=torch.float64)
@@ -131,13 +132,42 @@ def test_without_a_compiler_the_run_says_so_and_goes_on(result, monkeypatch):
     xr.testing.assert_equal(without_time(eager), without_time(result))
 
 
-def test_only_slow_filters_are_compiled(monkeypatch, tmp_path):
-    def timed(setup, contender, *_):
-        return {"seconds": 0.01 if contender.name.startswith("KF") else 1.0}, {}
+@pytest.mark.parametrize(("compiled_seconds", "kept"), [(0.5, True), (1.5, False), (None, False)])
+def test_a_slow_filter_stays_compiled_only_if_it_gains(
+    compiled_seconds, kept, monkeypatch, recwarn
+):
+    def seconds(setup, contender, trial):
+        if contender.filter.compiled_cycle is None:
+            return 0.01 if contender.name.startswith("KF") else 1.0
+        if compiled_seconds is None:
+            raise compiling.ConfigError("the compiler failed")
+        return compiled_seconds
 
-    monkeypatch.setattr(plan, "score_window", timed)
+    monkeypatch.setattr(compiling, "_seconds", seconds)
+    monkeypatch.setattr(torch, "compile", lambda function, **_: function)
+    monkeypatch.setenv("CXX", sys.executable)
     setup = Setup(resolve(linear(steps=1000)), torch.device("cpu"))
-    assert plan.make_plan(setup, 1, tmp_path).compiled == [1]
+    assert compiling.choose_compiled(setup, 3, 1) == [1] * kept
+    assert [bool(each.filter.compiled_cycle) for each in setup.contenders] == [False, kept, False]
+    assert any("could not be" in str(each.message) for each in recwarn) == (not compiled_seconds)
+
+
+def test_every_filter_runs_from_a_config_and_beats_the_free_run():
+    whole = {"injection": call("StateSubset", [0, 1], 2)}
+    basis, members = {"basis": [[1, 0], [0, 1]]}, {"members": 20}
+    keywords = {name: {} for name in ("KF", "EKF", "UKF", "DirectSubstitution")}
+    keywords |= {name: {"rank": 2} for name in ("SVDRRUKF", "CDRRUKF", "RRSQRT", "RRTSQRT")}
+    keywords |= {"SSQRTKF": {"rank": 2}, "BalancedKF": {"rank": 2}, "SubspaceKF": basis}
+    keywords |= {"SLKF": whole, "SqrtSLKF": whole | {"rank": 2}, "EnSLKF": whole | members}
+    keywords |= {"EnKF": members, "ETKF": members, "SubspaceEnKF": basis | members}
+    keywords["LETKF"] = members | {"localization": call("GaspariCohn", 2.0)}
+    entries = {name: {"class_path": name, "init_args": own} for name, own in keywords.items()}
+    entries["SSQRTKF"]["system"] = {"process_noise": None}
+    entries["LETKF"]["init_args"]["coordinates"] = call("Coordinates", [0, 1])
+    stable = call("Linear", [[0.95, 0.5], [0.0, 0.9]], [[0.0], [1.0]])
+    table = summarize(run_twin(linear(filters=list(entries.values()), system__dynamics=stable)))
+    assert [label.split()[0] for label in table.index] == [*entries, "free"]
+    assert (table["gain"].drop("free") > 0).all() and not table["failed"].any()
 
 
 def test_the_command_writes_its_files_and_keeps_labels_as_text(tmp_path, monkeypatch, capsys):

@@ -100,7 +100,7 @@ def _cell(label: str, row: Any, name: str) -> str:
     if math.isnan(value) or (label == FREE and name == "gain"):
         return "-"
     if name in ("failed", "seconds", "retained_variance"):
-        return format(value, {"failed": ".0f", "seconds": ".1f"}.get(name, ".1%"))
+        return format(value, {"failed": ".0f", "seconds": ".1f"}.get(name, ".2%"))
     text = f"{value:#.4g}" if name in ("rmse", "mse") else f"{value:#.3g}"
     text = text.removesuffix(".")
     return text if name == "mse" or math.isnan(error) else f"{text} ± {error:.2g}"

@@ -102,9 +102,7 @@ def _check_events(text: str) -> None:
                 _check_repeats(children[::2])
         elif isinstance(event, yaml.NodeEvent):
             if getattr(event, "tag", None):
-                raise yaml.MarkedYAMLError(
-                    problem="tags (!) are not read; use class_path", problem_mark=event.start_mark
-                )
+                raise _fault(event, "tags (!) are not read; use class_path")
             if opened:
                 opened[-1][2].append(event)
             if isinstance(event, yaml.CollectionStartEvent):
@@ -120,8 +118,9 @@ def _check_repeats(keys: list[Any]) -> None:
     for key in keys:
         if isinstance(key, yaml.ScalarEvent):
             if key.value in seen:
-                raise yaml.MarkedYAMLError(
-                    problem=f"the key {brief(key.value)} is given twice",
-                    problem_mark=key.start_mark,
-                )
+                raise _fault(key, f"the key {brief(key.value)} is given twice")
             seen.add(key.value)
+
+
+def _fault(event: Any, problem: str) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)

@@ -11,7 +11,8 @@ from pathlib import Path
 import torch
 
 from torchrrkf.experiments.config.errors import ConfigError
-from torchrrkf.experiments.twin.setup import FREE, Contender, Setup
+from torchrrkf.experiments.twin.compiling import choose_compiled
+from torchrrkf.experiments.twin.setup import Contender, Setup
 from torchrrkf.experiments.twin.window import score_window, simulate_window
 from torchrrkf.io.limits import memory_limit, require_memory
 
@@ -19,9 +20,6 @@ _LONGEST_WINDOW = 100
 _VALUES_IN_A_WINDOW = 2**22
 # A window's truth, observations, means, variances, and the arithmetic of its scores.
 _ARRAYS_IN_A_WINDOW = 12
-# Compiling costs about 40 s, and then saves about a third of the time.
-_SECONDS_WORTH_COMPILING = 120.0
-_TIMED_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Plan:
 
 
 def make_plan(setup: Setup, processes: int, folder: Path) -> Plan:
-    """Plan a run into `folder`, or refuse one that cannot fit. Tries a step of every filter."""
+    """Plan a run into `folder`, or refuse one that cannot fit. Tries every filter first."""
     chunk = _largest_chunk(setup, processes)
     rounds = math.ceil(setup.experiments / (chunk * processes))
     chunk_count = min(rounds * processes, setup.experiments)
@@ -59,16 +57,8 @@ def make_plan(setup: Setup, processes: int, folder: Path) -> Plan:
     for contender in setup.contenders:
         score_window(setup, contender, trial, None)
     return Plan(
-        setup.experiments, setup.steps, chunk_count, window, _compiled(setup, chunk, rounds)
+        setup.experiments, setup.steps, chunk_count, window, choose_compiled(setup, chunk, rounds)
     )
-
-
-def has_compiler(device: torch.device) -> bool:
-    """Whether `torch.compile` would find the compiler that it needs for `device`."""
-    variable, usual = ("CXX", ("g++", "clang++", "cl"))
-    if device.type != "cpu":
-        variable, usual = ("CC", ("gcc", "clang", "cl"))  # Triton builds its launchers in C
-    return any(map(shutil.which, [os.environ[variable]] if variable in os.environ else usual))
 
 
 def _window(setup: Setup, chunk: int) -> int:
@@ -84,7 +74,7 @@ def _window(setup: Setup, chunk: int) -> int:
 
 def _memory(setup: Setup, contender: Contender, chunk: int) -> float:
     batch, window = len(contender.labels) * chunk, _window(setup, chunk)
-    cycle = contender.filter.memory_estimate(batch)
+    cycle: float = contender.filter.memory_estimate(batch)
     if contender.smooths:
         cycle *= 1 + window / 4  # every step's factors are kept, but not its scratch space
     return cycle + _ARRAYS_IN_A_WINDOW * batch * window * setup.size * setup.builder.dtype.itemsize
@@ -144,24 +134,3 @@ def _require_room(setup: Setup, pieces: int, folder: Path) -> None:
         f"the summary of {runs:,} runs",
         "run fewer experiments or filters",
     )
-
-
-def _compiled(setup: Setup, chunk: int, rounds: int) -> list[int]:
-    # The run without data is cheap, and chaos would magnify any change in its rounding.
-    candidates = {
-        position: contender
-        for position, contender in enumerate(setup.contenders)
-        if contender.variant.where != FREE and not contender.smooths
-    }
-    if setup.config["compile"] != "auto":
-        return list(candidates) if setup.config["compile"] else []
-    if setup.steps * rounds < 50 * _TIMED_STEPS or setup.steps < _TIMED_STEPS:
-        return []
-    trial = simulate_window(setup, range(chunk), range(_TIMED_STEPS), None)
-    repeats = rounds * setup.steps / _TIMED_STEPS
-    return [
-        position
-        for position, contender in candidates.items()
-        if score_window(setup, contender, trial, None)[0]["seconds"] * repeats
-        > _SECONDS_WORTH_COMPILING
-    ]

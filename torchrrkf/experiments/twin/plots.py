@@ -20,7 +20,12 @@ from torchrrkf.io.atomic import atomic_write
 _MOST_BARS, _MOST_LINES, _MOST_MAPS = 40, 20, 6
 _MOST_STEPS, _MOST_EXPERIMENTS = 500, 256
 # A label is a user's text: "$" in it must not start mathematics.
-_STYLE = {"text.parse_math": False, "font.size": 9, "figure.constrained_layout.use": True}
+_STYLE: Any = {
+    "text.parse_math": False,
+    "axes.formatter.useoffset": False,
+    "font.size": 9,
+    "figure.constrained_layout.use": True,
+}
 
 
 def draw_plots(result: xr.Dataset, folder: Path) -> None:
@@ -119,8 +124,10 @@ def _spread(result: xr.Dataset) -> Figure:
     points = [np.empty((2, 0))]
     for position, label in enumerate(result["filter"].values):
         if label != FREE:
-            cases = (torch.tensor(scored[name][position].values) for name in ("spread", "rmse"))
-            points.append(torch.stack(spread_against_error(*cases)).numpy())
+            spread, error = (
+                torch.tensor(scored[name][position].values) for name in ("spread", "rmse")
+            )
+            points.append(torch.stack(spread_against_error(spread, error)).numpy())
             axes.plot(*points[-1], marker=".", **_line_style(position, label))
     values = np.concatenate(points, 1)
     if np.isfinite(values).any():

@@ -3,7 +3,6 @@
 import itertools
 import os
 import tempfile
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,9 @@ import xarray as xr
 
 from torchrrkf.experiments.config.reading import ConfigSource, load_config
 from torchrrkf.experiments.twin.board import Board
+from torchrrkf.experiments.twin.compiling import compile_chosen
 from torchrrkf.experiments.twin.folder import TRUTH, Folder
-from torchrrkf.experiments.twin.plan import Plan, has_compiler, make_plan
+from torchrrkf.experiments.twin.plan import Plan, make_plan
 from torchrrkf.experiments.twin.plots import draw_plots
 from torchrrkf.experiments.twin.processes import Processes
 from torchrrkf.experiments.twin.result import open_result, write_result
@@ -66,26 +66,20 @@ class _Run:
         if not first(folder.result.exists):
             self.progress(0, "building")
             setup = Setup(self.config, self.processes.device)
-            plan = first(lambda: folder.stored_plan() or self._start(setup))
-            self._compile(setup, plan)
+            plan = first(lambda: folder.stored_plan() or self._start(setup, resume))
+            compile_chosen(setup, plan.compiled)
             self._advance(setup, plan, with_pictures and self.processes.rank == 0)
             self.progress(1, "writing the result")
             first(lambda: write_result(setup, plan, folder))
         first(lambda: self._finish(with_pictures))
         return folder.result
 
-    def _start(self, setup: Setup) -> Plan:
+    def _start(self, setup: Setup, resume: bool) -> Plan:
+        self.progress(0, "trying each filter, and compiling those that gain by it")
         plan = make_plan(setup, self.processes.count, self.folder.path)
+        self.folder.check(self.config, resume)  # another run may have begun there meanwhile
         self.folder.start(self.config, plan)
         return plan
-
-    def _compile(self, setup: Setup, plan: Plan) -> None:
-        if plan.compiled and not has_compiler(setup.device):
-            if self.processes.rank == 0:
-                warnings.warn("no compiler was found, so the filters run uncompiled", stacklevel=2)
-            return
-        for track in plan.compiled:
-            setup.contenders[track].filter.compile()
 
     def _advance(self, setup: Setup, plan: Plan, logs: bool) -> None:
         board = Board(setup, plan, self.folder) if logs else None
