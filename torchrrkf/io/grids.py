@@ -113,7 +113,7 @@ def _read_variable(dataset: xr.Dataset, variable: str | None, file_count: int) -
     # Some files list their latitudes and longitudes as data.
     everything = dataset.set_coords(list(dataset.data_vars))
     raw = everything[_pick(dataset, variable)]
-    raw = raw.drop_vars(raw.name)
+    raw = raw.drop_vars([raw.name])
     names = {}
     for role, standard_name in STANDARD_NAMES.items():
         name = find_axis(raw, role)
@@ -232,7 +232,7 @@ def _like(part: xr.DataArray, first: xr.DataArray, files: str) -> xr.DataArray:
         if one != other and "None" not in (one, other):
             raise ValueError(f"{files} have different {what}: {one!r} and {other!r}")
     same_grid = part.shape[1:] == first.shape[1:] and all(
-        np.allclose(*(item[find_axis(item, role)] for item in (part, first)), 0, 1e-4, True)
+        np.allclose(part[find_axis(part, role)], first[find_axis(first, role)], 0, 1e-4, True)
         for role in ("lat", "lon")
     )
     if not same_grid:

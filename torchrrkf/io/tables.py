@@ -225,7 +225,7 @@ def _long(
     table = pd.DataFrame(_numbers(cells, [columns[role] for role in roles], form), columns=roles)
     if "error" in columns:
         table.loc[find_sentinels(table["error"].to_numpy(), form.missing), "error"] = np.nan
-        for row in np.flatnonzero(table["error"] < 0):
+        for row in np.flatnonzero(table["error"] < 0).tolist():
             raise ValueError(f"{cells.where(row, columns['error'])}: an error cannot be negative")
     stations = np.full(len(table), "", object)
     if "station" in columns:

@@ -38,7 +38,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
         if "\0" not in text:
             warnings.warn(
                 f"{path}, line {line}: not UTF-8, so read as Windows-1252. If names look wrong, "
-                "give the encoding or save the file as UTF-8.",
+                "save the file as UTF-8 or, for a table, give --encoding.",
                 stacklevel=2,
             )
     if "\0" in text:

@@ -97,7 +97,7 @@ def _time_axis(history: History, steps: np.ndarray) -> xr.Variable:
 def to_table(dataset: xr.Dataset) -> pd.DataFrame:
     """One row for each step and place with a history: time, the place, NAME and NAME_std."""
     mean, std = (dataset[name] for name in list(dataset.data_vars)[:2])
-    time, layout = mean.dims[0], mean[0].drop_vars(mean.dims[0])
+    time, layout = mean.dims[0], mean[0].drop_vars([mean.dims[0]])
     live = np.flatnonzero(layout.notnull())
     dates = pd.Categorical(format_dates(dataset[time].to_numpy()))
     table = pd.DataFrame({"time": dates.repeat(len(live))})

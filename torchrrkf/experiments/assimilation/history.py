@@ -15,7 +15,7 @@ from torchrrkf.io.limits import require_memory
 from torchrrkf.io.sources import origin_of
 
 FEWEST_RECORDS = 10
-_MEMORY_PER_VALUE = 80  # the fit holds about ten copies
+_MEMORY_PER_VALUE = 100  # the fit holds about a dozen copies
 
 
 @dataclass(frozen=True)

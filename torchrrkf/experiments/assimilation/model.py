@@ -104,7 +104,7 @@ def _fit_field(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cycle and basis, with gaps filled from both by alternating least squares.
 
-    Fitted alone, each place's cycle would take up the weather of the records that it happens to have.
+    Fitted alone, each place's cycle would take up the weather of the records that it has.
     """
     gaps = np.isnan(values)
     cycle = fit_cycle(design, values)

@@ -37,7 +37,7 @@ def estimate_noise_std(reports: pd.DataFrame, model: Model) -> float:
             whitened = np.vstack([model.basis[:, place], anomaly]).T / std[:, None]
             # The corner of this triangle is the reports' Mahalanobis length.
             stacked = np.vstack([whitened, np.eye(model.rank, model.rank + 1)])
-            pivots = np.abs(np.linalg.qr(stacked, mode="r").diagonal())
+            pivots = np.abs(np.diagonal(np.linalg.qr(stacked, mode="r")))
             total += 2 * (np.log(std).sum() + np.log(pivots[:-1]).sum()) + pivots[-1] ** 2
         return total
 

@@ -49,7 +49,7 @@ class Places:
             south, north = (np.radians(np.clip(middle + s * height / 2, -90, 90)) for s in (-1, 1))
             areas = np.outer(np.sin(north) - np.sin(south), width).ravel()
         elif sides := self._sides():
-            areas = np.linalg.norm(np.cross(*sides), axis=-1)
+            areas = np.linalg.norm(np.cross(sides[0], sides[1]), axis=-1)
         else:
             return np.ones(self.layout.size)
         areas = np.nan_to_num(areas / np.nanmean(areas), nan=1.0)

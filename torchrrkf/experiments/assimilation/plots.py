@@ -26,6 +26,8 @@ def draw(
     """Maps of the last observed step (without positions, two stations' series) and innovations."""
     mean, std = (dataset[name] for name in list(dataset.data_vars)[:2])
     dates = format_dates(dataset[mean.dims[0]].to_numpy())
+    days = [date.partition("T")[0] for date in dates]
+    dates = days if len(set(days)) == len(days) else [date[:-3].replace("T", " ") for date in dates]
     last = int((dataset["is_forecast"] == 0).sum()) - 1
     places = Places(mean[last])
     units = str(mean.attrs.get("units", ""))
@@ -93,8 +95,8 @@ def _station(axes: Axes, mean: xr.DataArray, std: xr.DataArray, observed: bool) 
 
 
 def _label_dates(axes: Axes, dates: list[str]) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes.xaxis.set_major_formatter(lambda x, _: dates[int(x)][:16] if 0 <= x < len(dates) else "")
+    axes.xaxis.set_major_locator(MaxNLocator(4 if len(dates[0]) <= 10 else 3, integer=True))
+    axes.xaxis.set_major_formatter(lambda x, _: dates[int(x)] if 0 <= x < len(dates) else "")
 
 
 def _histogram(axes: Axes, innovations: np.ndarray) -> None:
