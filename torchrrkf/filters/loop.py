@@ -140,15 +140,15 @@ class _Loop:
     def _from_prior(self, data: Data) -> Outcome:
         filt, prior = self.filt, self.filt.system.prior
         mean = prior.mean.expand(*self.batch, -1)
-        truncation = filt.lossy_truncation
-        root = (
-            truncation.start(prior.covariance, mean) if truncation else prior.covariance.root(mean)
-        )
-        factor = mean.new_zeros(1, prior.size)
         if isinstance(filt.propagation, Members):
-            factor, root = filt.propagation.start(mean, root, Draws(self.keys, data.step)), None
-        elif root is not None and filt.forecast_truncation is None:
-            factor, root = root.rows(prior.size), None
+            draws = Draws(self.keys, data.step)
+            factor, root = filt.propagation.start(mean, prior.covariance.root(mean), draws), None
+        else:
+            truncation = (
+                filt.lossy_truncation or filt.forecast_truncation or filt.analysis_truncation
+            )
+            assert truncation is not None
+            factor, root = truncation.start(prior.covariance, mean)
         memory = mean.new_ones(self.batch)
         carry = Carry(
             Belief(mean, self._aligned(factor), {}), memory, torch.full_like(memory, -1).long()

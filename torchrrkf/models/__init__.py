@@ -7,17 +7,20 @@ from torchrrkf.models.lorenz63 import Lorenz63
 from torchrrkf.models.lorenz96 import Lorenz96
 from torchrrkf.models.mass_spring import MassSpring
 from torchrrkf.models.mhd import MHD
+from torchrrkf.models.outside import ExternalProgram, NumPyModel
 from torchrrkf.models.sine import RandomWalk, Sine
 from torchrrkf.models.storm_track import StormTrack
 
 __all__ = [
     "MHD",
     "Advection",
+    "ExternalProgram",
     "KuramotoSivashinsky",
     "Lorenz2",
     "Lorenz63",
     "Lorenz96",
     "MassSpring",
+    "NumPyModel",
     "RandomWalk",
     "Sine",
     "StormTrack",

@@ -15,6 +15,8 @@ from torchrrkf.steps.inflation import (
     Update,
 )
 from torchrrkf.steps.injection import Injection
+from torchrrkf.steps.learned_inflation import FlowInflation, InnovationInflation
+from torchrrkf.steps.learned_taper import FlowTaper, FreeTaper
 from torchrrkf.steps.local_analysis import Local
 from torchrrkf.steps.members import Members
 from torchrrkf.steps.propagation import Tangent
@@ -28,8 +30,12 @@ __all__ = [
     "Compress",
     "Confined",
     "Eigen",
+    "FlowInflation",
+    "FlowTaper",
+    "FreeTaper",
     "Inflation",
     "Injection",
+    "InnovationInflation",
     "Kalman",
     "Local",
     "Members",

@@ -9,7 +9,7 @@ from torchrrkf.steps.propagation import with_noise
 from torchrrkf.steps.truncation import Truncation, compress
 from torchrrkf.systems.covariances import Covariance
 from torchrrkf.systems.draws import fixed_normal
-from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root
+from torchrrkf.systems.roots import DiagonalRoot, Root
 from torchrrkf.systems.settings import POSITIVE, PerState, Setting, Value, as_count
 from torchrrkf.systems.system import System
 
@@ -44,15 +44,17 @@ class Eigen(Truncation):
     def weigh(self, variance: Tensor) -> Tensor:
         return self.scaled(self.scaled(variance.unsqueeze(-2))).sum((-2, -1))
 
-    def start(self, prior: Covariance, like: Tensor) -> Root | None:
+    def start(self, prior: Covariance, like: Tensor) -> tuple[Tensor, Root | None]:
         """A multiple of I has no leading eigenvectors; a fixed frame with its trace stands in."""
         root, size = prior.root(like), like.shape[-1]
-        if not isinstance(root, DiagonalRoot) or self.rank >= (count := root.row_count(size)):
-            return root
-        if count <= _MOST_ROWS and not prior.uniform:
-            return root
+        if root is None:
+            return super().start(prior, like)
+        count = root.row_count(size)
+        tied_or_large = isinstance(root, DiagonalRoot) and (prior.uniform or count > _MOST_ROWS)
+        if count <= self.rank or not tied_or_large:
+            return root.rows(size), None
         frame = linalg.orthonormal_rows(fixed_normal((self.rank, count), like))
-        return DenseRoot(root.colour(frame * (count / self.rank) ** 0.5, size))
+        return root.colour(frame * (count / self.rank) ** 0.5, size), None
 
     def forward(self, belief: Belief, noise: Root | None) -> Belief:
         size = belief.factor.shape[-1]

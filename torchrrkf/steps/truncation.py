@@ -19,9 +19,9 @@ class Truncation(Part):
     def forward(self, belief: Belief, noise: Root | None) -> Belief:
         raise NotImplementedError
 
-    def start(self, prior: Covariance, like: Tensor) -> Root | None:
-        """The root of the prior covariance that the first cycle takes."""
-        return prior.root(like)
+    def start(self, prior: Covariance, like: Tensor) -> tuple[Tensor, Root | None]:
+        """The prior covariance as a factor, and a noise that the first cycle adds to it."""
+        return like.new_zeros(1, like.shape[-1]), prior.root(like)
 
     def weigh(self, variance: Tensor) -> Tensor:
         """The total variance (*batch), in the norm that this truncation uses."""

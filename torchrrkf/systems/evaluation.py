@@ -56,7 +56,8 @@ class Evaluation(NamedTuple):
         return self.on_members(state.unsqueeze(0).clone()).squeeze(0)
 
     def of_states(self, states: Tensor) -> Tensor:
-        return in_chunks(self.on_members, states)
+        whole = not getattr(self.operator.model, "differentiable", True)  # It spreads its own work.
+        return in_chunks(self.on_members, states, at_least=states.shape[-2] if whole else 1)
 
     def of_directions(self, directions: Tensor) -> Tensor:
         """The linear part of a linear operator. Shared directions stay shared."""

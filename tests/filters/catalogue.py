@@ -1,0 +1,90 @@
+"""Every filter, and the systems on which the contract suite runs them."""
+
+import numpy as np
+import torch
+
+import torchrrkf as rk
+
+ENSEMBLES = ["EnKF", "ETKF", "LETKF", "EnSLKF"]
+RANDOM = [*ENSEMBLES, "SubspaceEnKF"]
+BASELINES = ["FreeRun", "DirectSubstitution"]
+CONFINED = ["SLKF", "SqrtSLKF", "EnSLKF"]
+ALL = [
+    name
+    for name in rk.filters.__all__
+    if name != "Filter" and issubclass(getattr(rk.filters, name), rk.filters.Filter)
+]
+EXACT = [name for name in ALL if name not in RANDOM + BASELINES]
+
+
+def random(*shape, seed=0):
+    return torch.from_numpy(np.random.default_rng([seed, *shape]).standard_normal(shape))
+
+
+def options(name, size, rank=None, members=5, half_width=1.5):
+    """The keywords of a filter, at full rank unless one is given."""
+    basis = torch.eye(size).double() if rank is None else random(rank, size, seed=7)
+    rank = {"rank": rank or size}
+    if name == "BalancedKF":
+        return {"mean_operator": stable_matrix(size), **rank}
+    return {
+        **dict.fromkeys(["KF", "EKF", "UKF", *BASELINES], {}),  # noqa: RUF024
+        **dict.fromkeys(["SVDRRUKF", "CDRRUKF", "RRSQRT", "RRTSQRT", "SSQRTKF"], rank),
+        "SLKF": {"injection": basis},
+        "SqrtSLKF": {"injection": basis, **rank},
+        "EnKF": {"members": members},
+        "ETKF": {"members": members, "rotate": members < 50},
+        "EnSLKF": {"members": members, "injection": basis},
+        "LETKF": {
+            "members": members,
+            "localization": rk.GaspariCohn(half_width),
+            "coordinates": rk.Coordinates(range(size)),
+        },
+        "SubspaceKF": {"basis": basis},
+        "SubspaceEnKF": {"basis": basis, "members": members},
+    }[name]
+
+
+def build(name, system, rank=None, members=5, half_width=1.5, **extra):
+    extra = {} if name in BASELINES else extra
+    keywords = options(name, system.size, rank, members, half_width)
+    return getattr(rk.filters, name)(system, **{**keywords, **extra})
+
+
+def stable_matrix(size):
+    matrix = random(size, size, seed=3)
+    return 0.95 * matrix / torch.linalg.eigvals(matrix).abs().max()
+
+
+def covariance(size, seed):
+    factor = random(size + 2, size, seed=seed)
+    return factor.mT @ factor / size
+
+
+def chaotic_system(name, size=6, sensors=(0, 2, 3, 5), forcing=8.0, q=0.05, r=0.5, prior=0.3):
+    return rk.System(
+        rk.models.Lorenz96(size, forcing=forcing),
+        rk.Select(sensors),
+        None if name == "SSQRTKF" else q,
+        r,
+        rk.Gaussian(2 + 3 * random(size), prior),
+    )
+
+
+def chaotic_data(experiments=3, steps=6):
+    """Observations with single gaps, and one step at which the first experiment sees nothing."""
+    y = rk.simulate(chaotic_system(""), steps, experiments, seed=1).observations
+    y[0, 2], y[-1, 1, 2], y[-1, 0, 0] = torch.nan, torch.nan, torch.nan
+    return y
+
+
+def system_s(dtype=torch.float64, **changes):
+    """Nothing in it is symmetric or diagonal, so a wrong transpose shows."""
+    parts = {
+        "dynamics": rk.Linear([[1, 0.5], [0, 0.9]]),
+        "observation": rk.Linear([[1, 0], [1, 2]]),
+        "process_noise": rk.Diagonal([0.1, 0.2]),
+        "observation_noise": rk.Dense([[1, 0.3], [0.3, 0.5]]),
+        "prior": rk.Gaussian(torch.tensor([0, 1], dtype=dtype), 1.0),
+    }
+    return rk.System(**{**parts, **changes})

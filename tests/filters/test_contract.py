@@ -1,0 +1,252 @@
+"""What every filter promises. A new filter joins by being exported and listed in `options`."""
+
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from catalogue import (
+    ALL,
+    BASELINES,
+    CONFINED,
+    EXACT,
+    RANDOM,
+    build,
+    chaotic_data,
+    chaotic_system,
+    random,
+)
+from oracles import Problem, condition
+from torch.testing import assert_close
+
+import torchrrkf as rk
+
+every_filter = pytest.mark.parametrize("name", ALL)
+with_covariance = pytest.mark.parametrize("name", [name for name in ALL if name not in BASELINES])
+DETAILS = [
+    "mean",
+    "variance",
+    "forecast_mean",
+    "innovation",
+    "innovation_variance",
+    "retained_variance",
+]
+
+
+def reduced(name, system=None, inflation=1.05):
+    return build(name, system or chaotic_system(name), rank=3, inflation=inflation)
+
+
+def assert_same(first, second, index=..., tolerance=1e-9):
+    for key, value in {**first.records, "total": first.log_likelihood}.items():
+        other = second.records.get(key, second.log_likelihood)
+        assert_close(value[index], other, rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("name", EXACT)
+def test_exact_on_a_linear_system_at_full_rank(name, smooth):
+    problem = Problem.constant(noise_rank=0 if name == "SSQRTKF" else None)
+    filt = build(name, problem.system())
+    if smooth and name in CONFINED:
+        with pytest.raises(ValueError, match="cannot smooth"):
+            filt.smooth(problem.y)
+        return
+    estimate = filt.smooth(problem.y) if smooth else filt(problem.y)
+    results = estimate.mean, estimate.variance, estimate.log_likelihood
+    for result, expected in zip(results, condition(problem, smooth), strict=True):
+        np.testing.assert_allclose(result, expected, rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", RANDOM)
+def test_converges_with_members(name):
+    problem = Problem.constant(size=3, sensors=2, steps=5)
+    problem.C, problem.R = [np.eye(3)[[0, 2]]] * 5, [np.diag([0.5, 1.0])] * 5
+    system = problem.system(observation=rk.Select([0, 2]), observation_noise=rk.Diagonal([0.5, 1]))
+    y, smooth = np.tile(problem.y, (16, 1, 1)), name not in CONFINED
+    mean, variance, likelihood = condition(problem, smooth)
+    errors = []
+    for members in (8, 128):
+        filt = build(name, system, members=members, half_width=1e6)
+        estimate = filt.smooth(y) if smooth else filt(y)
+        errors.append(np.sqrt(np.mean((estimate.mean.numpy() - mean) ** 2 / variance)))
+    assert errors[1] < errors[0] / 2.5  # Sampling error falls fourfold.
+    np.testing.assert_allclose(estimate.variance.mean(0), variance, rtol=0.12)
+    np.testing.assert_allclose(estimate.log_likelihood.mean(), likelihood, atol=0.15)
+
+
+@every_filter
+def test_batch_equals_loop(name):
+    """All sizes are equal, so that a mixed-up axis raises nothing and must show in the values."""
+    forcing, inflation, noise = (
+        torch.tensor([1.0, 1.1, 1.2, 1.3]).double() * k for k in (7, 1, 0.4)
+    )
+    y = 3 * random(4, 4, 4)
+    y[1, 2, 0] = torch.nan
+
+    def run(i, ids):
+        system = chaotic_system(name, 4, range(4), forcing[i], q=noise[i] / 5, r=noise[i])
+        filt = build(name, system, members=4, inflation=inflation[i])
+        return filt(y[i], experiment_ids=ids, record=DETAILS)
+
+    whole = run(slice(None), None)
+    for i in range(4):
+        assert_same(whole, run(i, [i]), i)
+
+
+@every_filter
+def test_a_sweep_at_reduced_rank_equals_single_runs(name):
+    y, inflation = (
+        chaotic_data(experiments=17, steps=4),
+        torch.tensor([[1.0], [1.2]], dtype=torch.float64),
+    )
+    forcing = 8 * inflation
+    sweep = reduced(name, chaotic_system(name, forcing=forcing), inflation)(y)
+    single = reduced(name, chaotic_system(name, forcing=9.6), 1.2)(y[16], experiment_ids=16)
+    assert_same(sweep, single, (1, 16))
+
+
+@every_filter
+def test_resumed_equals_whole(name):
+    y, inflation = chaotic_data(experiments=8), rk.steps.AdaptiveInflation(rate=0.3)
+    whole = reduced(name, inflation=inflation)(y)
+    first, second, stored = (
+        reduced(name, inflation=inflation),
+        reduced(name, inflation=inflation),
+        io.BytesIO(),
+    )
+    start = first(y[:, :3])
+    torch.save(first.state_dict(), stored)
+    second.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
+    for rest in (
+        first(y[:, 3:], resume=True),
+        second(y[:, 3:], resume=True),
+        first(y[:, 3:], state=start.state),
+    ):
+        assert_close(rest.mean, whole.mean[:, 3:], rtol=1e-10, atol=1e-10)
+        assert_close(start.log_likelihood + rest.log_likelihood, whole.log_likelihood)
+    assert_close(first.factor.square().sum(-2), whole.variance[:, -1])
+    assert first.float().mean.dtype == torch.float32
+
+
+@every_filter
+def test_a_reset_experiment_starts_from_the_prior(name):
+    y, filt = chaotic_data(), reduced(name)
+    y[1, 1] = 1e200
+    whole, state = filt(y), filt(y[:, :3]).state
+    assert state.failed.tolist() == [False, True, False]
+    rest = filt(y[:, 3:], state=state.reset(state.failed))
+    assert not rest.failed.any()
+    assert_close(rest.mean[::2], whole.mean[::2, 3:])
+    again = filt(y[:, 3:], state=replace(state, step=3).reset(torch.ones(3, dtype=torch.bool)))
+    assert_close(rest.mean[1], again.mean[1])
+    if name not in RANDOM:
+        assert_close(rest.mean[1], filt(y[1, 3:]).mean)
+
+
+@every_filter
+def test_compiled_equals_eager(name):
+    y, filt = chaotic_data(steps=4), reduced(name)
+    eager = filt(y)
+    # Only RRTSQRT tests a value outside a kernel: whether its eigenvalues tie.
+    filt.compile(backend="eager", fullgraph=name != "RRTSQRT")
+    with torch._dynamo.config.patch(error_on_recompile=name != "RRTSQRT"):
+        assert_same(filt(y), eager)
+
+
+@with_covariance
+def test_gradients_equal_finite_differences(name):
+    y = chaotic_data(experiments=2, steps=4)
+    order = {"order": [0, 2, 3]} if name == "CDRRUKF" else {}
+
+    def loss(values):
+        forcing, q, r, prior, inflation = values
+        system = chaotic_system(name, forcing=forcing, q=q, r=r, prior=prior)
+        filt = build(name, system, rank=3, inflation=inflation, **order)
+        estimate = filt(y) if name in CONFINED else filt.smooth(y)
+        return estimate.mean.sin().sum() + estimate.variance.sum() + estimate.log_likelihood.sum()
+
+    values = torch.tensor([8, 0.05, 0.5, 0.3, 1.05], dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(loss(values), values)
+    with torch.no_grad():
+        differences = [
+            (loss(values + h) - loss(values - h)) / 2e-6 for h in 1e-6 * torch.eye(5).double()
+        ]
+    assert_close(gradient, torch.stack(differences), rtol=1e-5, atol=1e-6)
+
+
+@with_covariance
+def test_a_failure_touches_neither_the_others_nor_their_gradient(name):
+    y, others = chaotic_data(experiments=8), torch.arange(8) != 3
+    y[3, 1] = 1e100  # Finite, so that the overflow happens inside the model.
+
+    def run(data, ids, kept):
+        system = chaotic_system(name, forcing=rk.Learned(8.0), r=rk.Learned(0.5))
+        filt = reduced(name, system, rk.Learned(1.05))
+        estimate = filt(data, experiment_ids=ids)
+        loss = estimate.mean[kept].square().sum() + estimate.log_likelihood[kept].sum()
+        return estimate, torch.autograd.grad(loss, list(filt.parameters()))
+
+    estimate, gradients = run(y, None, others)
+    clean, expected = run(y[others], torch.arange(8)[others], ...)
+    assert estimate.failed.tolist() == (~others).tolist() and estimate.failed_at[3] == 2
+    assert estimate.mean[3, :2].isfinite().all() and estimate.mean[3, 2:].isnan().all()
+    assert estimate.variance[3, 2:].isnan().all() and estimate.state.factor[3].isnan().all()
+    assert_same(estimate, clean, others)
+    assert_close(gradients, expected)
+
+
+@every_filter
+@pytest.mark.parametrize("device", ["meta", "cuda"])
+def test_runs_on_other_devices(name, device):
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    y = chaotic_data(steps=3)
+    estimate = reduced(name).to(device)(y.to(device), record=DETAILS)
+    assert estimate.mean.device.type == device and estimate.variance.shape == (3, 3, 6)
+    if device == "cuda":
+        assert_close(estimate.mean.cpu(), reduced(name)(y).mean)
+
+
+@every_filter
+def test_single_precision_even_under_autocast(name):
+    y = chaotic_data()
+    exact, filt = reduced(name)(y), reduced(name).float()
+    with torch.autocast("cpu", torch.bfloat16):
+        estimate = filt(y)
+    assert estimate.mean.dtype == estimate.log_likelihood.dtype == torch.float32
+    assert_close(estimate.mean.double(), exact.mean, rtol=0, atol=1e-3)
+
+
+@every_filter
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_units_change_nothing_else(name, unit):
+    def run(unit):
+        model = rk.models.Lorenz96(6)
+        system = rk.System(
+            lambda x: unit * model(x / unit),
+            rk.Select([0, 2, 3, 5]),
+            None if name == "SSQRTKF" else 0.05 * unit**2,
+            0.5 * unit**2,
+            rk.Gaussian(unit * (2 + 3 * random(6)), 0.3 * unit**2),
+        )
+        return reduced(name, system)(unit * chaotic_data(steps=3)).mean / unit
+
+    assert_close(run(unit), run(1.0), rtol=1e-8, atol=1e-8)
+
+
+@with_covariance
+def test_a_step_without_data_is_not_inflated(name):
+    y = chaotic_data()[0]
+    state = reduced(name)(y[:2]).state
+    plain, inflated = (reduced(name, inflation=k)(y[2:4], state=state).variance for k in (1.0, 1.5))
+    assert_close(inflated[0], plain[0])
+    assert_close(inflated[1], 2.25 * plain[1])
+
+
+@every_filter
+def test_the_global_generator_is_left_alone(name):
+    before = torch.get_rng_state()
+    reduced(name)(chaotic_data())
+    assert torch.equal(torch.get_rng_state(), before)

@@ -1,0 +1,205 @@
+"""Models that are not written in PyTorch. They serve every filter, but give no gradient."""
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from signal import SIGTERM
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.operators import keywords_of
+from torchrrkf.systems.settings import as_count
+
+
+class ModelError(ValueError):
+    """An outside model crashed, timed out or gave a wrong answer. The message names the member."""
+
+
+class _OutsideModel(nn.Module):
+    differentiable = False
+
+    def __init__(self, workers: int | None, coordinates: Coordinates | None) -> None:
+        super().__init__()
+        self.workers = (os.cpu_count() or 1) if workers is None else as_count(workers, "workers")
+        self.coordinates = coordinates
+
+    def advance(self, states: np.ndarray, inputs: np.ndarray | None, step: int) -> np.ndarray:
+        """One state (n,), or if the model takes them so, several (count, n)."""
+        raise NotImplementedError
+
+    def groups(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The row numbers that each call of `advance` takes."""
+        return list(rows)
+
+    @torch.compiler.disable
+    def forward(
+        self, state: Tensor, *, inputs: Tensor | None = None, step: Tensor | None = None
+    ) -> Tensor:
+        if state.requires_grad:
+            raise ModelError(
+                f"a {type(self).__name__} has no gradient; run the filter under torch.no_grad()"
+            )
+        states = _as_rows(state)
+        drive = None if inputs is None else _as_rows(inputs.expand(*state.shape[:-1], -1))
+        clock = 0 if step is None else int(step)
+
+        def run(rows: np.ndarray) -> np.ndarray:
+            try:
+                given = None if drive is None else drive[rows].copy()
+                image = np.asarray(self.advance(states[rows].copy(), given, clock), dtype=float)
+                if image.shape[:-1] != np.shape(rows) or image.ndim == 0:
+                    raise ValueError(f"gave shape {image.shape} for {states[rows].shape}")
+            except Exception as error:
+                raise ModelError(
+                    f"{_name(rows, state.shape[:-1])}, step {clock}: {error}"
+                ) from error
+            return image.reshape(-1, image.shape[-1])
+
+        # States that have already failed are not handed to the model.
+        finite = np.flatnonzero(np.isfinite(states).all(-1))
+        with ThreadPoolExecutor(self.workers) as pool:
+            try:
+                images = list(pool.map(run, self.groups(finite))) if len(finite) else []
+            finally:
+                pool.shutdown(cancel_futures=True)
+        self.width = images[0].shape[-1] if images else getattr(self, "width", states.shape[-1])
+        result = np.full((len(states), self.width), np.nan)
+        if images:
+            result[finite] = np.concatenate(images)
+        return torch.from_numpy(result).to(state).reshape(*state.shape[:-1], self.width)
+
+
+def _as_rows(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().reshape(-1, tensor.shape[-1]).numpy()
+
+
+def _name(rows: np.ndarray, axes: Sequence[int]) -> str:
+    def one(row: int) -> str:
+        member, *experiment = map(int, np.unravel_index(row, axes or (1,)))
+        return f"member {member}" + (
+            f" of experiment {', '.join(map(str, experiment))}" if experiment else ""
+        )
+
+    first, last = np.ravel(rows)[[0, -1]]
+    return one(first) if first == last else f"{one(first)} to {one(last)}"
+
+
+class NumPyModel(_OutsideModel):
+    """A `function` of float64 arrays, (n,) -> (n,), or with `vectorized` (count, n) -> (count, n).
+
+    It gets `inputs` and `step` (an int) if it declares them as keyword-only. `workers` threads
+    share the members, which pays where the function releases the interpreter lock and is safe to
+    call from several threads; None means one for each core.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., np.ndarray],
+        vectorized: bool = False,
+        workers: int | None = 1,
+        coordinates: Coordinates | None = None,
+    ) -> None:
+        super().__init__(workers, coordinates)
+        self.function, self.vectorized = function, vectorized
+        self.declared = keywords_of.__wrapped__(function)
+        self.keywords = self.declared | {"step"}
+
+    def groups(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.array_split(rows, min(self.workers, len(rows))) if self.vectorized else list(rows)
+
+    def advance(self, states: np.ndarray, inputs: np.ndarray | None, step: int) -> np.ndarray:
+        offered = {"inputs": inputs, "step": step}
+        return self.function(states, **{name: offered[name] for name in self.declared})
+
+
+class ExternalProgram(_OutsideModel):
+    """A program that reads one state from a file and writes the next to another.
+
+    `command` is a list of arguments and never meets a shell. In it, {input} and {output} stand for
+    the two files, {inputs} for a file of the step's inputs, and {step} for its number. `format` is
+    "text" (a number a line), "npy", or "binary" (bare float64, in the machine's byte order). Each
+    run has a new, empty working folder; `workers` of them run at once, by default one a core.
+    """
+
+    def __init__(
+        self,
+        command: Sequence[str | os.PathLike[str]],
+        format: str = "text",
+        timeout: float | None = 3600.0,
+        workers: int | None = None,
+        coordinates: Coordinates | None = None,
+    ) -> None:
+        super().__init__(workers, coordinates)
+        if isinstance(command, str | os.PathLike) or not command:
+            raise TypeError("command must be a list, such as ['./model', '{input}', '{output}']")
+        if format not in _FORMATS:
+            raise ValueError(f"format must be one of {', '.join(_FORMATS)}, not {format!r}")
+        self.command, self.format, self.timeout = list(map(os.fspath, command)), format, timeout
+        if os.sep in self.command[0]:
+            self.command[0] = os.path.abspath(self.command[0])
+        for needed in ("{input}", "{output}"):
+            if not any(needed in argument for argument in self.command):
+                raise ValueError(f"command must hold {needed}, where the file's name goes")
+        driven = any("{inputs}" in argument for argument in self.command)
+        self.keywords = frozenset({"step", "inputs"} if driven else {"step"})
+
+    def advance(self, states: np.ndarray, inputs: np.ndarray | None, step: int) -> np.ndarray:
+        suffix, write, read = _FORMATS[self.format]
+        with tempfile.TemporaryDirectory() as folder:
+            files = {name: Path(folder, name + suffix) for name in ("input", "output", "inputs")}
+            write(files["input"], states)
+            if inputs is not None:
+                write(files["inputs"], inputs)
+            arguments = self.command
+            for name, value in {**files, "step": step}.items():
+                arguments = [argument.replace(f"{{{name}}}", str(value)) for argument in arguments]
+            self._run(arguments, Path(folder))
+            if not files["output"].exists():
+                raise ValueError(f"{self.command[0]} wrote no output file")
+            return read(files["output"]).ravel()
+
+    def _run(self, arguments: list[str], folder: Path) -> None:
+        with open(folder / "log", "w+b") as log:
+            process = subprocess.Popen(
+                arguments,
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+            try:
+                status = process.wait(self.timeout)
+            except subprocess.TimeoutExpired:
+                with suppress(AttributeError, ProcessLookupError):  # Its children too, on POSIX.
+                    os.killpg(process.pid, SIGTERM)
+                process.kill()
+                process.wait()
+                raise ValueError(f"{arguments[0]} timed out after {self.timeout:g} s") from None
+            if status:
+                log.seek(max(0, log.seek(0, os.SEEK_END) - 500))
+                said = log.read().decode(errors="replace").strip()
+                raise ValueError(
+                    f"{arguments[0]} ended with status {status}: {said or 'no output'}"
+                )
+
+
+def _read_text(path: Path) -> np.ndarray:
+    # Fortran writes 1.0D+00.
+    return np.array(path.read_text().upper().replace("D", "E").split(), dtype=float)
+
+
+_FORMATS: dict[
+    str, tuple[str, Callable[[Path, np.ndarray], None], Callable[[Path], np.ndarray]]
+] = {
+    "text": (".txt", np.savetxt, _read_text),
+    "npy": (".npy", np.save, np.load),
+    "binary": (".bin", lambda path, values: values.tofile(path), np.fromfile),
+}
