@@ -30,8 +30,8 @@ filters:
     init_args: {rank: 5, sigma_scale: 0.6}
     system: {process_noise: 1.0}
     label: Q=I rank=5
-  # Equal variances leave the leading eigenvectors undetermined. The paper's result at rank 55 needs
-  # them to be single cells, which variances that differ by up to 1% ensure.
+  # Equal variances leave the leading eigenvectors undetermined. At rank 55 the filter is stable,
+  # as in the paper, when they are single cells; variances that differ by up to 1% make them so.
   - class_path: SVDRRUKF
     init_args: {rank: 55, sigma_scale: 0.6}
     label: no ties rank=55

@@ -71,9 +71,11 @@ def print_tables(result: Any, out: Path) -> None:
         console.width = 1000  # in a log, each filter stays on one line
     summary = experiments.summarize(result)
     steps = f"steps {result.attrs['burn_in']} to {result.sizes['time'] - 1}"
-    console.print(f"Means over {result.sizes['experiment']} experiments and {steps}", end="")
-    console.print(", ± one standard error." if result.sizes["experiment"] > 1 else ".")
-    console.print(_table(summary, {k: v for k, v in _HEADINGS.items() if k in summary}))
+    if (count := result.sizes["experiment"]) > 1:
+        console.print(f"Means over {count} experiments and {steps}, ± one standard error.")
+    else:
+        console.print(f"Means over {steps} of one experiment.")
+    console.print(_fitting_table(summary, console))
     if summary["failed"].any():
         console.print("Experiments that failed are left out of their filter's means.")
     for region in result["region"].values if "region" in result.coords else ():
@@ -83,6 +85,16 @@ def print_tables(result: Any, out: Path) -> None:
     console.print(
         f"\nWrote result.nc, plots/, tensorboard/ and config.yaml in {out}", soft_wrap=True
     )
+
+
+def _fitting_table(summary: Any, console: Console) -> Table:
+    """In a narrow terminal, lesser columns give way to the labels."""
+    headings = {name: heading for name, heading in _HEADINGS.items() if name in summary}
+    unbounded = console.options.update_width(10_000)
+    for name in ("crps", "retained_variance", "mse"):
+        if console.measure(_table(summary, headings), options=unbounded).maximum > console.width:
+            headings.pop(name, None)
+    return _table(summary, headings)
 
 
 def _table(summary: Any, headings: dict[str, str]) -> Table:

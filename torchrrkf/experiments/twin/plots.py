@@ -161,8 +161,8 @@ def _maps(result: xr.Dataset, name: str, title: str) -> Figure:
     labels = result["filter"].values
     values = result[name].values.reshape(len(labels), fields, width, height)
     fields = min(fields, 12)
-    tall = 3 * float(np.clip(height / width, 0.3, 1.6))
-    figure = Figure(figsize=(1 + 3 * len(labels), 1 + tall * fields))
+    stretch = float(np.clip(height / width, 0.3, 1.5)) ** 0.5
+    figure = Figure(figsize=(1.2 + 2.2 / stretch * len(labels), 1 + 2 * stretch * fields))
     panels = figure.subplots(fields, len(labels), squeeze=False, sharex=True, sharey=True)
     for field, row in enumerate(panels):
         sizes = np.abs(values[:, field][np.isfinite(values[:, field])])
@@ -175,6 +175,6 @@ def _maps(result: xr.Dataset, name: str, title: str) -> Figure:
         row[0].set_ylabel(_short(result["field"].values[field]))
         figure.colorbar(image, ax=row)
     for axes, label in zip(panels[0], labels, strict=True):
-        axes.set_title(textwrap.fill(_short(label), 32), fontsize=9)
+        axes.set_title(textwrap.fill(_short(label), 22), fontsize=9)
     figure.suptitle(title)
     return figure
