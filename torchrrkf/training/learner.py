@@ -1,0 +1,243 @@
+"""The LightningModule that trains any filter."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, distributed
+from torch.utils.checkpoint import checkpoint
+
+from torchrrkf.filters import Filter
+from torchrrkf.filters.state import FilterState
+from torchrrkf.systems.settings import Array, as_count
+from torchrrkf.training import board, checkpoints
+from torchrrkf.training.losses import Loss, Scorer
+from torchrrkf.training.windows import Window, spans
+
+
+class FilterLearner(LightningModule):
+    """Trains every parameter of `filter` by truncated backpropagation through its cycles.
+
+    Args:
+        filter: Any filter that holds a `Learned` value or a module with parameters.
+        loss: rmse, mse or crps against the truth; likelihood, which needs none; variance, the
+            filter's own; or a function (estimate, truth) -> (experiments, cycles).
+        learning_rate: Adam's at the start. It falls to zero along a cosine.
+        loss_limit: In training, an experiment whose loss over a window is above it has diverged,
+            like one that overflows. Once a filter has lost a chaotic truth, its gradient is noise.
+        checkpoint_cycles: Keep the activations of only so many cycles, and compute the rest again.
+        scale: A typical size per state, for states in mixed units.
+        region: The indices of the states that are scored; by default all.
+    """
+
+    def __init__(
+        self,
+        filter: Filter,
+        loss: str | Loss = "rmse",
+        *,
+        learning_rate: float = 0.02,
+        loss_limit: float = math.inf,
+        checkpoint_cycles: int | None = None,
+        scale: Array | None = None,
+        region: Iterable[int] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(filter, Filter):
+            raise TypeError(f"FilterLearner takes a filter first, not {type(filter).__name__}")
+        if not (isinstance(learning_rate, int | float) and 0 < learning_rate < math.inf):
+            raise ValueError(f"learning_rate must be a positive number, not {learning_rate!r:.60}")
+        if not isinstance(loss_limit, int | float) or math.isnan(loss_limit):
+            raise ValueError(f"loss_limit must be a number, not {loss_limit!r:.60}")
+        if checkpoint_cycles is not None:
+            as_count(checkpoint_cycles, "checkpoint_cycles")
+        self.filter, self.scorer = filter, Scorer(filter, loss, scale, region)
+        self.learning_rate, self.loss_limit = learning_rate, loss_limit
+        self.checkpoint_cycles = checkpoint_cycles
+        self.config: dict[str, Any] | None = None  # what `load_filter` builds the filter from
+        self.scores: dict[str, Tensor] = {}  # of each experiment in the last validation or test
+        self.counts = {"failures": 0, "skipped_steps": 0}
+        self._before: FilterState | None = None  # the training run, around the latest window
+        self._after: FilterState | None = None
+        self._evaluated: FilterState | None = None
+        self._totals: dict[str, Tensor] = {}
+        # They are constants, which DDP would otherwise send around at every step.
+        self._ddp_params_and_buffers_to_ignore = [
+            name for name, _ in self.named_buffers() if name not in self.state_dict()
+        ]
+
+    def forward(
+        self, window: Window, state: FilterState | None = None
+    ) -> tuple[dict[str, Tensor], FilterState]:
+        """The scores (experiments, T) of a window, NaN where it failed, and the state after it."""
+        if window.burn_in:
+            with torch.no_grad():
+                state = self._filter(window, slice(window.burn_in), state, []).state
+        steps, run = window.observations.shape[-2], self._scored
+        length = steps
+        if self.checkpoint_cycles and torch.is_grad_enabled():
+            length, run = self.checkpoint_cycles, partial(checkpoint, run, use_reentrant=False)
+        parts = []
+        for span in spans(window.burn_in, steps, length):
+            scores, state = run(window, span, state)
+            parts.append(scores)
+        assert state is not None
+        failed = state.failed.unsqueeze(-1)
+        joined = {name: torch.cat([part[name] for part in parts], -1) for name in parts[0]}
+        return {name: s.masked_fill(failed, torch.nan) for name, s in joined.items()}, state
+
+    def _filter(
+        self, window: Window, span: slice, state: FilterState | None, record: list[str]
+    ) -> Any:
+        estimate = self.filter(
+            window.observations[..., span, :],
+            inputs=None if window.inputs is None else window.inputs[..., span, :],
+            state=state,
+            record=record,
+            experiment_ids=window.experiment_ids,
+        )
+        self.filter.reset()
+        if estimate.failed.shape != window.experiment_ids.shape:
+            raise ValueError(
+                f"the filter has batch axes {tuple(estimate.failed.shape)} for "
+                f"{len(window.experiment_ids)} experiments, but training takes no sweep"
+            )
+        return estimate
+
+    def _scored(
+        self, window: Window, span: slice, state: FilterState | None
+    ) -> tuple[dict[str, Tensor], FilterState]:
+        with_crps, truth = not torch.is_grad_enabled(), window.states
+        if truth is not None:
+            truth = truth[..., span.start - window.burn_in : span.stop - window.burn_in, :]
+        estimate = self._filter(window, span, state, self.scorer.record(with_crps))
+        return self.scorer(estimate, truth, with_crps), estimate.state
+
+    def training_step(self, window: Window) -> Tensor:
+        scores, state = self(window, self._state_before(window))
+        failed = state.failed | (scores["loss"].detach().nanmean(-1) >= self.loss_limit)
+        self._after = state.detach().reset(failed) if failed.any() else state.detach()
+        table = torch.stack(list(scores.values())).masked_fill(failed.unsqueeze(-1), torch.nan)
+        own = torch.stack([table.detach().nansum((1, 2)), table.isfinite().sum((1, 2))])
+        sums, counts = self.trainer.strategy.reduce(own, reduce_op="sum")
+        self.counts["failures"] += int(self.trainer.strategy.reduce(failed.sum(), reduce_op="sum"))
+        for name, value in zip(scores, sums / counts, strict=True):
+            self.log(f"train/{name}", value, prog_bar=name == "loss")
+        self.log("train/failures", float(self.counts["failures"]))
+        self.log_dict(board.learned_numbers(self.filter))
+
+        # Every parameter takes part, as DDP demands, even where all experiments failed.
+        loss = sum(0 * parameter.sum() for parameter in self._trained())
+        if table[0].isfinite().any():
+            # DDP averages over processes; this makes it the mean over all healthy experiments.
+            loss = loss + scores["loss"][~failed].nansum() * (self.trainer.world_size / counts[0])
+        assert isinstance(loss, Tensor)
+        return loss
+
+    def _state_before(self, window: Window) -> FilterState | None:
+        # An optimizer with a line search asks for the same window again.
+        if self._after is not None and self._after.step == window.start:
+            self._before = self._after
+        state, ids = self._before, window.experiment_ids
+        if window.start == 0:
+            return None
+        if state is not None and state.step == window.start:
+            if torch.equal(state.experiment_ids.to(ids.device), ids):
+                return state
+        # Resumed with other experiments: they join the run here, from the prior.
+        with torch.no_grad():
+            state = self._filter(window, slice(1), None, []).state
+        return replace(state, step=window.start).reset(torch.ones_like(state.failed))
+
+    def _trained(self) -> list[Tensor]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        gradients = [p.grad for p in self._trained() if p.grad is not None]
+        norm = torch.nn.utils.get_total_norm(gradients)
+        if not norm.isfinite():  # The backward pass can overflow where the forward pass did not.
+            optimizer.zero_grad(set_to_none=True)
+            self.counts["skipped_steps"] += 1
+        self.log("train/gradient_norm", norm)
+        self.log("train/skipped_steps", float(self.counts["skipped_steps"]))
+
+    def configure_optimizers(self) -> Any:
+        if not self._trained():
+            raise ValueError("the filter has nothing to learn: wrap a setting in Learned(...)")
+        total = max(self.trainer.estimated_stepping_batches, 0) or math.inf
+        # A short memory of the gradient's size, which falls by orders of magnitude from a poor start.
+        optimizer = torch.optim.Adam(self._trained(), self.learning_rate, (0.9, 0.99), eps=1e-12)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * min(step / total, 1))) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def validation_step(self, window: Window) -> None:
+        if window.start == 0:
+            self._evaluated, self._totals = None, {}
+        scores, self._evaluated = self(window, self._evaluated)
+        for name, score in scores.items():
+            total = torch.stack([score.double().nansum(-1), (~score.isnan()).sum(-1)])
+            self._totals[name] = self._totals.get(name, 0) + total
+
+    def test_step(self, window: Window) -> None:
+        self.validation_step(window)
+
+    def on_validation_epoch_end(self) -> None:
+        self._summarize("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._summarize("test")
+
+    def _summarize(self, stage: str) -> None:
+        if self._evaluated is None:
+            return
+        failed, self._evaluated = self._evaluated.failed, None
+        own = {
+            name: (s / n).masked_fill(failed, torch.nan) for name, (s, n) in self._totals.items()
+        }
+        shares = self._gather({name: s.cpu() for name, s in (own | {"failed": failed}).items()})
+        self.scores = {name: torch.cat([share[name] for share in shares]) for name in shares[0]}
+        summary = {name: self.scores[name].nanmean().item() for name in own}
+        summary["failures"] = float(self.scores["failed"].sum())
+        for name in {"loss", "rmse"} & own.keys():
+            values = self.scores[name][~self.scores[name].isnan()]
+            if len(values) > 1:
+                summary[f"{name}_standard_error"] = values.std().item() / math.sqrt(len(values))
+        self.log_dict({f"{stage}/{name}": value for name, value in summary.items()}, sync_dist=True)
+
+    def _gather(self, value: Any) -> list[Any]:
+        """`value` from each process, in their order."""
+        values = [value] * self.trainer.world_size
+        if len(values) > 1:
+            distributed.all_gather_object(values, value)
+        return values
+
+    def on_train_start(self) -> None:
+        self._draw()
+
+    def on_validation_end(self) -> None:
+        if not self.trainer.sanity_checking:
+            self._draw()
+
+    def on_train_end(self) -> None:
+        self._draw()
+
+    def _draw(self) -> None:
+        if self.trainer.is_global_zero:
+            board.draw(self.filter, self.loggers, self.global_step)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = None if self._after is None else self._after.map(Tensor.cpu).to_dict()
+        checkpoints.add_section(checkpoint, self.config, self._gather(state), self.counts)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        section = checkpoints.section_of(checkpoint, "the checkpoint")
+        checkpoints.require_same_parameters(self.state_dict(), checkpoint["state_dict"])
+        rank = self._trainer.global_rank if self._trainer else 0
+        state = section["carried"][rank] if rank < len(section["carried"]) else None
+        self._before, self._after = None, state and FilterState.from_dict(state)
+        self.counts = dict(section["counts"])

@@ -1,0 +1,56 @@
+"""A run, cut into the windows that are Lightning's batches."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Window(NamedTuple):
+    """Consecutive cycles of a batch of experiments, from the absolute step `start` on.
+
+    The first `burn_in` cycles are filtered without gradient, and are not scored.
+    """
+
+    observations: Tensor  # (experiments, burn_in + T, p)
+    states: Tensor | None  # (experiments, T, n): the truth, NaN where it is not known
+    inputs: Tensor | None  # (burn_in + T, m), or with the experiments in front
+    experiment_ids: Tensor  # (experiments,)
+    start: int = 0
+    burn_in: int = 0
+
+
+def spans(start: int, stop: int, length: int) -> list[slice]:
+    """Slices of at most `length` steps that cover `start` to `stop`."""
+    return [slice(*pair) for pair in pairwise([*range(start, stop, length), stop])]
+
+
+class Run:
+    """The `count` windows that `windows(epoch)` yields, in order.
+
+    Lightning keeps its `state_dict` in checkpoints, so training resumes in the middle of a run.
+    """
+
+    def __init__(
+        self, windows: Callable[[int], Iterator[Window]], count: int, epoch: Callable[[], int]
+    ) -> None:
+        self.windows, self.count, self.epoch = windows, count, epoch
+        self.position = {"epoch": 0, "done": 0}
+        self.resumed: dict[str, int] = {}
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Window]:
+        epoch, resumed, self.resumed = self.epoch(), self.resumed, {}
+        skipped = resumed["done"] % self.count if resumed.get("epoch") == epoch else 0
+        for done, window in islice(enumerate(self.windows(epoch), 1), skipped, None):
+            self.position = {"epoch": epoch, "done": done}
+            yield window
+
+    def state_dict(self) -> dict[str, int]:
+        return dict(self.position)
+
+    def load_state_dict(self, position: dict[str, int]) -> None:
+        self.position, self.resumed = dict(position), dict(position)
