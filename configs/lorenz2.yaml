@@ -40,4 +40,6 @@ filters:
   - {class_path: SubspaceKF, init_args: {basis: $modes.basis}, label: rank=20}
   - class_path: SubspaceEnKF
     init_args: {basis: $modes.basis, members: {sweep: [20, 10]}, seed: 1}
+    # Drawing few members afresh each cycle shrinks the covariance, and only Q makes up for it.
+    system: {process_noise: {sweep: [0.003, 0.03, 0.1]}}
     label: rank=20

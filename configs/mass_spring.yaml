@@ -1,6 +1,6 @@
 version: 1
 description: A chain of 50 masses, measured at the 25th (Barrero, Bernstein and De Moor, section IV).
-experiments: 32
+experiments: 256
 steps: 3000  # the variances are steady to four digits only by then
 system:
   dynamics: {class_path: MassSpring, init_args: {masses: 50}}
