@@ -27,6 +27,7 @@ class Neighbours(NamedTuple):
     indices: Tensor
     distances: Tensor
     valid: Tensor
+    offsets: Tensor
 
 
 class Local(Analysis):
@@ -87,8 +88,8 @@ class Local(Analysis):
                 # A margin spares a new search each time a learned width grows.
                 self._search(sensor, reach * (1.2 if list(self.taper.parameters()) else 1))
         states, sites = (
-            Neighbours(indices.to(like.device), distances.to(like), valid.to(like.device))
-            for indices, distances, valid in self._neighbours
+            Neighbours(found.to(like.device), apart.to(like), valid.to(like.device), way.to(like))
+            for found, apart, valid, way in self._neighbours
         )
         return states, sites
 
@@ -104,10 +105,15 @@ class Local(Analysis):
         distances, nearest = distances.masked_fill(later, torch.inf).sort(stable=True)
         earlier = slice(max(1, int(distances.isfinite().sum(-1).max())))
         self._neighbours = [
-            Neighbours(found, apart.nan_to_num(posinf=0), apart.isfinite())
-            for found, apart in (
-                self.coordinates.neighbours(points, sites, reach),
-                (indices.gather(-1, nearest[:, earlier]), distances[:, earlier]),
+            Neighbours(
+                found,
+                apart.nan_to_num(posinf=0),
+                apart.isfinite(),
+                self.coordinates.offsets(sites[found], places.unsqueeze(1)),
+            )
+            for places, found, apart in (
+                (points, *self.coordinates.neighbours(points, sites, reach)),
+                (sites, indices.gather(-1, nearest[:, earlier]), distances[:, earlier]),
             )
         ]
         self._searched = (sensor, reach)
@@ -128,6 +134,7 @@ class Local(Analysis):
                 anomalies[..., chunk, :],
                 observed.index_select(-2, indices.flatten()).unflatten(-2, indices.shape),
                 seen.innovation[..., 0, :][..., indices],
+                neighbours.offsets[chunk],
             )
             weights = linalg.sqrt_or_zero(self.taper.weigh(near) * neighbours.valid[chunk])
             yield (

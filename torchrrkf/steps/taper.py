@@ -15,6 +15,7 @@ class Neighbourhood(NamedTuple):
     anomalies: Tensor  # (*batch, places, members): the factor at each place
     observed: Tensor  # (*batch, places, k, members): the factor at each observation, whitened
     innovation: Tensor  # (*batch, places, k), whitened
+    offsets: Tensor  # (places, k, axes): from each place to its observations
 
 
 class Taper(nn.Module):
