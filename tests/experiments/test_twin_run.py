@@ -1,5 +1,6 @@
 import gc
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -197,6 +198,22 @@ def test_the_command_writes_its_files_and_keeps_labels_as_text(tmp_path, monkeyp
     main(["twin", "--out", "runs/mine", "--resume"])
     assert capsys.readouterr().out == printed
     assert (out / "result.nc").read_bytes() == before
+
+
+def test_a_checkpoint_runs_as_the_filter_that_it_holds(result, tmp_path, monkeypatch):
+    def load_filter(checkpoint):
+        return rk.filters.KF(build(linear(), "system"), inflation=torch.load(checkpoint))
+
+    training = SimpleNamespace(load_filter=load_filter)
+    monkeypatch.setitem(sys.modules, "torchrrkf.training", training)
+    monkeypatch.setattr("torchrrkf.experiments.twin.run.draw_plots", lambda *_: None)
+    monkeypatch.chdir(tmp_path)
+    torch.save(1.2, "last.ckpt")
+    (tmp_path / "mine.yaml").write_text(dump(linear(scores=SCORES)))
+    main(["twin", "mine.yaml", "--checkpoint", "last.ckpt", "--filters", "[]", "--out", "out"])
+    with open_result("out/result.nc") as found:
+        expected = result["rmse"].sel(filter="KF inflation=1.2")
+        np.testing.assert_allclose(found["rmse"].sel(filter="KF trained"), expected)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import math
 import re
-import shutil
 import time
 from collections import defaultdict
 from typing import Any
@@ -31,9 +30,9 @@ class Board:
     def __init__(self, setup: Setup, plan: Plan, folder: Folder) -> None:
         self.setup, self.plan, self.folder = setup, plan, folder
         self.stride = math.ceil(setup.steps / _MOST_POINTS)
-        if folder.tensorboard.exists():
-            shutil.rmtree(folder.tensorboard)
-        folder.tensorboard.mkdir()
+        folder.tensorboard.mkdir(exist_ok=True)
+        for earlier in folder.tensorboard.glob("events.out.tfevents.*.twin"):
+            earlier.unlink()
         self.path = folder.tensorboard / f"events.out.tfevents.{int(time.time())}.twin"
         charts = {name: ["Multiline", [f"^{re.escape(name)}/"]] for name in _SCORES}
         layout = custom_scalars({"all filters": charts})
