@@ -5,6 +5,8 @@ description: >-
 experiments: 8
 steps: 120
 dtype: float32
+compile: true
+chunk: 1  # 300 members are batch enough, and their temporaries stay small
 define:
   model: {class_path: MHD, init_args: {cells: [34, 54]}}
   # Three sites in the wind, and three by the obstacle.
@@ -55,3 +57,8 @@ filters:
     init_args:
       members: 300
       constraint: {class_path: $model.constraint}
+  # An ensemble's mean blurs the shock, and so beats `free` even without data. This shows by how much.
+  - class_path: EnKF
+    init_args: {members: 50}
+    system: {observation_noise: 1e20}
+    label: ignoring the data

@@ -5,6 +5,7 @@ description: >-
 experiments: 4
 steps: 400
 dtype: float32
+compile: false  # the run is too short to repay compiling the tangent-linear model
 define:
   model: {class_path: MHD, init_args: {cells: [24, 44]}}
 system:
