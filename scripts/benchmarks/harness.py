@@ -1,0 +1,106 @@
+"""Times one contender in fresh processes, so that none inherits another's threads or caches."""
+
+import importlib
+import multiprocessing
+import os
+import resource
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+CPUS = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [0]
+
+# A contender takes a Problem and options, compiles what it needs, and returns a Run. That returns
+# the means (experiments, steps, n) of a whole run, or else their error (experiments, steps).
+Run = Callable[[], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Problem:
+    states: np.ndarray
+    y: np.ndarray
+    device: str = "cpu"
+
+    def part(self, experiments: slice = slice(None), steps: int | None = None) -> "Problem":
+        return replace(self, states=self.states[experiments, :steps], y=self.y[experiments, :steps])
+
+    def error(self, means: Any) -> np.ndarray:
+        return np.sqrt(np.mean((np.asarray(means) - self.states) ** 2, -1))
+
+
+@dataclass(frozen=True)
+class Timing:
+    microseconds: float  # per experiment and cycle
+    rmse: float  # over the second half of the run
+    set_up: float  # seconds, compilation included
+    peak_bytes: int
+    how: str
+
+
+def _work(contender: str, problem: Any, options: dict, cpu: int | None, barrier: Any) -> tuple:
+    if cpu is not None and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {cpu})
+    module, name = contender.split(".")
+    prepare = getattr(importlib.import_module(f"benchmarks.{module}"), name)
+    try:
+        start = time.perf_counter()
+        run = prepare(problem, **options)
+        set_up, seconds = time.perf_counter() - start, []
+    except BaseException:
+        barrier.abort()
+        raise
+    barrier.wait()
+    while len(seconds) < 5 and sum(seconds) < 4:
+        start = time.perf_counter()
+        errors = run()
+        seconds.append(time.perf_counter() - start)
+    errors = problem.error(errors) if errors.ndim == 3 else errors
+    unit = 1 if os.uname().sysname == "Darwin" else 1024
+    return min(seconds), errors, set_up, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def measure(
+    contender: str,
+    problem: Any,
+    *,
+    per_core: bool = False,
+    blas_threads: int | None = None,
+    cold: bool = False,
+    **options: Any,
+) -> Timing:
+    """Runs `contender` ("module.function"). `per_core` runs one process a core.
+
+    `cold` empties the compiler's cache, so that the set-up time is a first run's.
+    """
+    count = len(CPUS) if per_core else 1
+    threads = "1" if per_core else str(len(CPUS))
+    context = multiprocessing.get_context("spawn")
+    environment = {"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads, "MPLBACKEND": "Agg"}
+    environment["OPENBLAS_NUM_THREADS"] = str(blas_threads or threads)
+    with tempfile.TemporaryDirectory() as cache:
+        if cold:
+            environment["TORCHINDUCTOR_CACHE_DIR"] = cache
+        with (
+            mock.patch.dict(os.environ, environment),
+            context.Manager() as manager,
+            ProcessPoolExecutor(count, context) as pool,
+        ):
+            barrier = manager.Barrier(count)
+            shares = [(problem, None)]
+            if per_core:
+                shares = [(problem.part(slice(k, None, count)), cpu) for k, cpu in enumerate(CPUS)]
+            jobs = [pool.submit(_work, contender, p, options, cpu, barrier) for p, cpu in shares]
+            seconds, errors, set_up, peaks = zip(*(job.result() for job in jobs), strict=True)
+    error = np.concatenate(errors)
+    how = [
+        f"{key}={value}" for key, value in options.items() if key in ("batching", "ring", "tuned")
+    ]
+    how += ["a process per core"] * per_core + ["1 BLAS thread"] * (blas_threads == 1)
+    rmse = float(error[:, error.shape[1] // 2 :].mean())
+    return Timing(1e6 * max(seconds) / error.size, rmse, max(set_up), max(peaks), ", ".join(how))

@@ -1,0 +1,102 @@
+"""The package's own contenders."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchrrkf as rk
+from benchmarks.harness import Problem, Run
+
+STANDARD: dict[str, dict[str, Any]] = {
+    "ETKF": {"members": 24, "inflation": 1.02},
+    "LETKF": {"members": 7, "inflation": 1.04, "localization": 7.3},
+    "EnKF": {"members": 40, "inflation": 1.06},
+    "UKF": {"inflation": 1.02},
+    "EKF": {"inflation": 1.06},
+    "SVDRRUKF": {"rank": 20, "inflation": 1.03},
+    "CDRRUKF": {"rank": 20, "inflation": 1.03},
+    "RRSQRT": {"rank": 20, "inflation": 1.05},
+}
+
+
+def lorenz96_system(size: int = 40, dtype: str = "float64") -> rk.System:
+    mean = torch.zeros(size, dtype=getattr(torch, dtype))
+    mean[::40] = 1
+    return rk.System(
+        rk.models.Lorenz96(size), rk.Select(range(size)), None, 1.0, rk.Gaussian(mean, 1e-3)
+    )
+
+
+def tracks_system() -> rk.System:
+    """Position and velocity in a plane."""
+    motion = np.eye(4) + np.eye(4, k=2)
+    return rk.System(
+        rk.Linear(motion), rk.Linear(np.eye(2, 4)), 0.01, 1.0, rk.Gaussian(np.zeros(4), 1.0)
+    )
+
+
+def simulated(system: rk.System, experiments: int, steps: int, device: str) -> Problem:
+    truth = rk.simulate(system, steps, experiments)
+    return Problem(truth.states.numpy(), truth.observations.numpy(), device)
+
+
+def standard_filter(name: str, system: rk.System, **changes: Any) -> rk.filters.Filter:
+    options = {**STANDARD[name], **changes}
+    if "localization" in options:
+        options["localization"] = rk.GaspariCohn(options["localization"])
+    return getattr(rk.filters, name)(system, **options)
+
+
+def _runner(filt: rk.filters.Filter, problem: Problem, compiled: bool) -> Run:
+    filt = filt.to(problem.device)
+    y = torch.from_numpy(problem.y).to(filt.system.prior.mean)
+    if compiled:
+        filt.compile()
+
+    @torch.no_grad()
+    def means(data: torch.Tensor) -> torch.Tensor:
+        return filt(data, record=["mean"]).mean.cpu()
+
+    means(y[:, :4])
+    return lambda: means(y).numpy()
+
+
+def lorenz96(problem: Problem, name: str, compiled: bool = True, dtype: str = "float64") -> Run:
+    system = lorenz96_system(problem.y.shape[-1], dtype)
+    return _runner(standard_filter(name, system), problem, compiled)
+
+
+def tracks(problem: Problem, compiled: bool = True) -> Run:
+    return _runner(rk.filters.KF(tracks_system()), problem, compiled)
+
+
+def training(problem: Problem, name: str, backward: bool, compiled: bool) -> Run:
+    """One window, forward only or as a whole training step."""
+    inflation = rk.Learned(STANDARD[name]["inflation"])
+    filt = standard_filter(name, lorenz96_system(), inflation=inflation).to(problem.device)
+    y, states = (torch.from_numpy(a).to(problem.device) for a in (problem.y, problem.states))
+    window = y.shape[1] // 10
+    with torch.no_grad():
+        start = filt(y[:, :-window], record=[]).state
+    optimizer = torch.optim.Adam(filt.parameters(), lr=1e-6)
+    if compiled:
+        filt.compile()
+
+    def run() -> np.ndarray:
+        with torch.set_grad_enabled(backward):
+            error = (filt(y[:, -window:], state=start).mean - states[:, -window:]).square().mean(-1)
+        if backward:
+            optimizer.zero_grad()
+            error.mean().backward()
+            optimizer.step()
+        return error.detach().sqrt().cpu().numpy()
+
+    run()
+    return run
+
+
+def matrix_multiply(problem: Problem) -> Run:
+    """Its time per unit of error is the time of 2 · 1024 floating-point operations."""
+    matrix = torch.ones(1024, 1024, dtype=torch.float64, device=problem.device)
+    return lambda: (matrix @ matrix).cpu().numpy()
