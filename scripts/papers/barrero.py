@@ -67,5 +67,5 @@ def _signal_to_noise(report: Report) -> None:
             ):
                 along.plot(range(1, 51), ratio, ".-", label=kind)
             along.set(xlabel="mass", ylabel="SLKF's error over the KF's", ylim=(0.995, 1.05))
-        axes[0].legend(loc="lower right", ncols=3)
+        axes[0].legend(loc="upper right", ncols=3)
         axes[2].legend()

@@ -96,15 +96,16 @@ def _advection(report: Report) -> None:
         for label in result["filter"].values:
             if label in ("KF", "free") or label.endswith(("true Q rank=5", "ties rank=55")):
                 in_time.plot(mean_square(result, label), label=label.replace(" true Q", ""))
-        in_time.set(xlabel="step", ylabel="MSE", ylim=(0, 40), title="True Q")
+        in_time.set(xlabel="step", ylabel="MSE", yscale="log", ylim=(0.01, 3000), title="True Q")
         for axes, table in ((ranks, by_rank), (noises, by_noise)):
             for column in table.columns[np.isfinite(table).any()]:
                 axes.plot(table[column], ".-", label=column)
             axes.axhline(float(optimal), color="black", linestyle=":", label="KF")
         ranks.set(xlabel="rank", title="Steady MSE, where finite")
         noises.set(xlabel="a", xscale="log", title="Steady MSE with Q = a I assumed")
-        for axes in (in_time, ranks, noises):
-            axes.legend()
+        in_time.legend(loc="lower right", fontsize=7)
+        ranks.legend(loc="upper left", fontsize=7)
+        noises.legend(fontsize=7)
 
 
 def _lorenz96(report: Report) -> None:

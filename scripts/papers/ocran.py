@@ -64,9 +64,9 @@ def _subspace_filters(report: Report) -> None:
         state.plot(last["mean"].sel(filter="SubspaceKF rank=20"), "C1", label="SubspaceKF rank=20")
         seen = sensors(torch.arange(240)).numpy()
         state.plot(seen, last["truth"][seen], "k.", markersize=3, label="sensors")
-        state.set(xlabel="point", title="The last step")
+        state.set(xlabel="point", title="The last step", ymargin=0.2)
         for label in ("EKF", "SubspaceKF rank=20", "free"):
             in_time.semilogy(result["rmse"].sel(filter=label).mean("experiment"), label=label)
         in_time.set(xlabel="cycle", title="RMSE")
-        state.legend()
+        state.legend(loc="lower center", ncols=3)
         in_time.legend()
