@@ -27,6 +27,14 @@ def random(*shape, seed=0, dtype=torch.float64):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
 
 
+def shared_update(target, rows):
+    weights, root, density = linalg.shared_update(target, rows)
+    return torch.cat([weights, root], -2), density
+
+
+UPDATES = [linalg.triangular_update, shared_update, linalg.symmetric_update]
+
+
 def cholesky_with_zero_pivots(matrix):
     rest, rows = matrix.clone(), []
     for j in range(len(matrix)):
@@ -65,18 +73,21 @@ def test_inverse_roots(items, size, width):
     rows = random(items, size, width)
     inverse = torch.linalg.inv(torch.eye(size) + rows @ rows.mT)
     assert_close(linalg.inverse_root(rows), torch.linalg.cholesky(inverse, upper=True))
-    symmetric, log_det = linalg.symmetric_inverse_root(rows)
-    assert_close(2 * log_det, inverse.logdet())
-    assert_close(symmetric @ symmetric, inverse)
-    assert_close(symmetric, symmetric.mT)
+    target = random(items, 1, width, seed=1)
+    spread = torch.eye(width) + rows.mT @ rows
+    density = -((target @ spread.inverse() @ target.mT).flatten() + spread.logdet()) / 2
+    for update in UPDATES:
+        transform, found = update(target, rows)
+        assert_close(transform[:, :1], target @ rows.mT @ inverse)
+        assert_close(transform[:, 1:].mT @ transform[:, 1:], inverse)
+        assert_close(found, density)
+    assert_close(transform[:, 1:], transform[:, 1:].mT)
 
 
-@pytest.mark.parametrize(
-    "root", [linalg.inverse_root, lambda m: linalg.symmetric_inverse_root(m)[0]]
-)
-def test_ridge_with_huge_rows(root):
+@pytest.mark.parametrize("update", UPDATES)
+def test_updates_with_huge_rows(update):
     rows, target = 1e8 * random(3, 1), 1e8 * random(1, 1)
-    weights, _ = linalg.ridge_solve(rows, root(rows), target)
+    weights = update(target, rows)[0][:1]
     assert_close(weights, target * rows.mT / (1 + rows.square().sum()), rtol=0, atol=1e-6)
 
 
@@ -106,9 +117,8 @@ KERNELS = {
     "cholesky": linalg.cholesky_rows,
     "truncated": lambda m: linalg.cholesky_rows(m, 2),
     "inverse_root": linalg.inverse_root,
-    "symmetric": lambda m: linalg.symmetric_inverse_root(m)[0],
-    "log_det": lambda m: linalg.symmetric_inverse_root(m)[1],
-    "shifted": lambda m: linalg.inverse_root_of_shifted(m @ m.mT),
+    "symmetric": lambda m: linalg.symmetric_update(m[..., :1, :], m[..., 1:, :])[0],
+    "density": lambda m: linalg.symmetric_update(m[..., :1, :], m[..., 1:, :])[1],
     "eigenvalues": lambda m: linalg.eigen(m.mT @ m)[0],
     "eigenvectors": lambda m: linalg.eigen(m.mT @ m)[1],
 }

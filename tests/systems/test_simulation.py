@@ -115,3 +115,13 @@ def test_learned_values_stay_in_range_and_can_be_shared():
         for parameter in system.parameters():
             parameter -= 5
     assert noise.value > 0 and torch.linalg.eigvalsh(matrix.value).min() > 0
+
+
+def test_a_compiled_model_still_gets_its_step():
+    class Clock(torch.nn.Module):
+        def forward(self, state, *, step=None):
+            return state + (0 if step is None else step)
+
+    model = torch.compile(Clock(), backend="eager")
+    system = rk.System(model, rk.Select([0]), None, 1.0, rk.Gaussian([0.0]))
+    assert rk.simulate(system, 4).states.flatten().tolist() == [0, 0, 1, 3]

@@ -12,9 +12,7 @@ from torchrrkf.linalg.basics import (
 from torchrrkf.linalg.products import product
 from torchrrkf.linalg.spectral import (
     eigen,
-    inverse_root_of_shifted,
     semidefinite_rows,
-    symmetric_inverse_root,
 )
 from torchrrkf.linalg.triangular import (
     cholesky_rows,
@@ -24,6 +22,7 @@ from torchrrkf.linalg.triangular import (
     rows_explained_by,
     triangular_inverse,
 )
+from torchrrkf.linalg.updates import log_det, shared_update, symmetric_update, triangular_update
 
 __all__ = [
     "cholesky_rows",
@@ -32,16 +31,18 @@ __all__ = [
     "eigen",
     "identity",
     "inverse_root",
-    "inverse_root_of_shifted",
+    "log_det",
     "orthonormal_rows",
     "pad_rows",
     "product",
     "ridge_solve",
     "rows_explained_by",
     "semidefinite_rows",
+    "shared_update",
     "sqrt_or_zero",
     "stack_columns",
     "stack_rows",
-    "symmetric_inverse_root",
+    "symmetric_update",
     "triangular_inverse",
+    "triangular_update",
 ]

@@ -9,32 +9,46 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_LIBRARY = torch.library.Library("torchrrkf", "DEF")
+
 
 def kernel(
-    forward: Callable[..., Any], shapes: Callable[..., Any], backward: Callable[..., Tensor]
+    forward: Callable[..., Any], shapes: Callable[..., Any], backward: Callable[..., Any]
 ) -> Callable[..., Any]:
-    """`forward(matrices, *numbers)` as an operation.
+    """`forward(*tensors, *numbers)` as an operation.
 
-    `shapes` returns empty results; `backward(matrices, *results, *gradients)` the input's gradient.
+    `shapes` returns empty results. `backward(*tensors, *results, *gradients)` returns the gradient
+    of the tensor, or a tuple if there are several.
     """
-    name = f"torchrrkf::{forward.__name__.strip('_')}"
-    operation = torch.library.custom_op(name, forward, mutates_args=())
-    operation.register_fake(shapes)
+    name = forward.__name__.strip("_").removesuffix("_forward")
+    _LIBRARY.define(name + torch.library.infer_schema(forward, mutates_args=()))
+    _LIBRARY.impl(name, forward, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"torchrrkf::{name}", shapes)
+    operation = getattr(torch.ops.torchrrkf, name).default
 
-    def remember(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.save_for_backward(inputs[0], *(output if isinstance(output, tuple) else [output]))
-        ctx.numbers = len(inputs) - 1
+    class Differentiable(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, *arguments: Any) -> Any:
+            results = operation(*arguments)
+            tensors = [value for value in arguments if isinstance(value, Tensor)]
+            ctx.save_for_backward(*tensors, *(results if isinstance(results, tuple) else [results]))
+            ctx.numbers = len(arguments) - len(tensors)
+            return results
 
-    def differentiate(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.autocast("cuda" if gradients[0].is_cuda else "cpu", enabled=False):
-            return backward(*ctx.saved_tensors, *gradients), *[None] * ctx.numbers
+        @staticmethod
+        def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+            with torch.autocast("cuda" if gradients[0].is_cuda else "cpu", enabled=False):
+                found = backward(*ctx.saved_tensors, *gradients)
+            return *(found if isinstance(found, tuple) else [found]), *[None] * ctx.numbers
 
-    operation.register_autograd(differentiate, setup_context=remember)
-
-    def run(matrices: Tensor, *numbers: int) -> Any:
-        if torch.compiler.is_compiling() or matrices.requires_grad or matrices.is_meta:
-            return operation(matrices, *numbers)
-        return forward(matrices, *numbers)  # The dispatcher costs more than a small kernel.
+    def run(*arguments: Any) -> Any:
+        if torch.is_grad_enabled() and any(
+            isinstance(a, Tensor) and a.requires_grad for a in arguments
+        ):
+            return Differentiable.apply(*arguments)
+        if torch.compiler.is_compiling() or arguments[0].is_meta:
+            return operation(*arguments)
+        return forward(*arguments)  # The dispatcher costs more than a small kernel.
 
     return run
 

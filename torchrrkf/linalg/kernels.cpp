@@ -13,14 +13,14 @@
 #include <utility>
 
 #if defined(__AVX512F__)
-constexpr int vector_bytes = 64;
+constexpr int widest = 64;
 #elif defined(__AVX__)
-constexpr int vector_bytes = 32;
+constexpr int widest = 32;
 #else
-constexpr int vector_bytes = 16;
+constexpr int widest = 16;
 #endif
 
-template <class T>
+template <class T, int vector_bytes>
 struct Kernels {
   typedef T V __attribute__((vector_size(vector_bytes)));
   static constexpr int lanes = vector_bytes / sizeof(T);
@@ -117,10 +117,21 @@ struct Kernels {
   }
 
   template <int height>
-  static void multiply_rows(const V* a, const V* b, V* c, const int (&steps)[4], int inner, int columns) {
-    int j = 0;
-    for (; j + 4 <= columns; j += 4) multiply_tile<height, 4>(a, b + j * steps[3], c + j, steps, inner, columns);
+  static void multiply_rows(const V* a, const V* b, V* c, const int (&steps)[4], int inner,
+                            int columns, int j) {
+    for (; j + 4 <= columns; j += 4)
+      multiply_tile<height, 4>(a, b + j * steps[3], c + j, steps, inner, columns);
     for (; j < columns; j++) multiply_tile<height, 1>(a, b + j * steps[3], c + j, steps, inner, columns);
+  }
+
+  // `steps` are the row and column strides of a, then of b. `upper` skips the lower triangle.
+  static void multiply(const V* a, const V* b, V* c, const int (&steps)[4], int rows, int inner,
+                       int columns, bool upper) {
+    int i = 0;
+    for (; i + 4 <= rows; i += 4)
+      multiply_rows<4>(a + i * steps[0], b, c + i * columns, steps, inner, columns, upper * i);
+    for (; i < rows; i++)
+      multiply_rows<1>(a + i * steps[0], b, c + i * columns, steps, inner, columns, upper * i);
   }
 
   // Either operand may be stored transposed.
@@ -130,13 +141,13 @@ struct Kernels {
     const int steps[4] = {left_turned ? 1 : inner, left_turned ? rows : 1,
                           right_turned ? 1 : columns, right_turned ? inner : 1};
     for_groups(items, threads, left_size + right_size + rows * columns, [&](Group group, V* a) {
-      const bool same = left == right && left_size == right_size;
-      V *b = same ? a : a + left_size, *c = a + left_size + right_size;
+      const bool gram = left == right && rows == columns && left_turned != right_turned;
+      V *b = gram ? a : a + left_size, *c = a + left_size + right_size;
       group.load(a, left, left_size, left_size);
-      if (!same) group.load(b, right, right_size, right_size);
-      int i = 0;
-      for (; i + 4 <= rows; i += 4) multiply_rows<4>(a + i * steps[0], b, c + i * columns, steps, inner, columns);
-      for (; i < rows; i++) multiply_rows<1>(a + i * steps[0], b, c + i * columns, steps, inner, columns);
+      if (!gram) group.load(b, right, right_size, right_size);
+      multiply(a, b, c, steps, rows, inner, columns, gram);
+      for (int i = 0; gram && i < rows; i++)
+        for (int j = 0; j < i; j++) c[i * rows + j] = c[j * rows + i];
       group.store(out, c, rows * columns);
     });
   }
@@ -322,28 +333,76 @@ struct Kernels {
     }
   }
 
+  // Destroys the upper triangle of `a`. Returns NaN in the lanes that are not finite, else zero.
+  static V spectrum(V* a, V* z, V* d, V* work, int n) {
+    V scale{}, poison{};
+    for (int i = 0; i < n; i++)
+      for (int j = i; j < n; j++) {
+        const V size = magnitude(a[i * n + j]);
+        scale = size > scale ? size : scale, poison += size - size;
+      }
+    const V shrink = scale > tiny ? 1 / scale : V{};
+    for (int i = 0; i < n; i++)
+      for (int j = i; j < n; j++) a[i * n + j] = poison == 0 ? a[i * n + j] * shrink : V{};
+    tridiagonalize(a, z, d, work, work + n, work + 2 * n, n);
+    diagonalize(z, d, work, work + n, work + 2 * n, n);
+    for (int i = 0; i < n; i++) d[i] *= scale;
+    return poison + (d[0] - d[0]);
+  }
+
+  // Item: a target row, then n rows W. See symmetric_update in updates.py.
+  static void symmetric_update(const T* in, T* transforms, T* densities, T* roots, T* vectors,
+                               int64_t items, int n, int width, int threads) {
+    const int size = n + 1, most = std::min(width, 64);
+    for_groups(items, threads, size * (3 * size + most + 4), [=](Group group, V* gram) {
+      V *a = gram + size * size, *z = a + size * size, *d = z + size * size, *work = d + size;
+      V* panel = work + 3 * size;
+      std::fill(gram, gram + size * size, V{});
+      for (int start = 0; start < width; start += most) {
+        const int span = std::min(most, width - start), steps[4] = {span, 1, 1, span};
+        if (span == width) group.load(panel, in, size * width, size * width);
+        for (int i = 0; span < width && i < size; i++)
+          group.load(panel + i * span, in + int64_t(i) * width + start, int64_t(size) * width, span);
+        multiply(panel, panel, a, steps, size, span, size, true);
+        for (int i = 0; i < size; i++)
+          for (int j = i; j < size; j++) gram[i * size + j] += a[i * size + j];
+      }
+      for (int i = 0; i < n; i++)
+        for (int j = i; j < n; j++) a[i * n + j] = gram[(i + 1) * size + j + 1];
+      const V poison = spectrum(a, z, d, work, n);
+      V *weights = a, *result = a + n, density = -gram[0] / 2 + poison;
+      std::fill(weights, weights + n, poison);
+      for (int i = 0; i < n; i++) {
+        const V value = (d[i] > 0 ? d[i] : V{}) + 1;
+        V along{};
+        for (int k = 0; k < n; k++) along += z[i * n + k] * gram[k + 1];
+        const V share = along / value;
+        for (int k = 0; k < n; k++) weights[k] += share * z[i * n + k];
+        density += along * share / 2, d[i] = root(value) + poison;
+      }
+      group.store(roots, d, n), group.store(vectors, z, n * n);
+      for (int i = 0; i < n; i++) {
+        const V shrink = 1 / root(d[i]);
+        for (int k = 0; k < n; k++) z[i * n + k] *= shrink;
+      }
+      multiply(z, z, result, {1, n, n, 1}, n, n, n, true);
+      for (int i = 0; i < n; i++)
+        for (int j = 0; j < i; j++) result[i * n + j] = result[j * n + i];
+      group.store(transforms, a, size * n), group.store(densities, &density, 1);
+    });
+  }
+
   static void eigen(const T* in, T* values, T* vectors, int64_t items, int n, int threads) {
     for_groups(items, threads, n * (2 * n + 4), [=](Group group, V* a) {
-      V *z = a + n * n, *d = z + n * n, *e = d + n, *first = e + n, *second = first + n;
+      V *z = a + n * n, *d = z + n * n, *leaning = d + n;
       group.load(a, in, n * n, n * n);
-      V scale{}, poison{};  // poison is NaN in lanes that are not finite, and zero elsewhere
-      for (int i = 0; i < n; i++)
-        for (int j = i; j < n; j++) {
-          const V size = magnitude(a[i * n + j]);
-          scale = size > scale ? size : scale, poison += size - size;
-        }
-      const V shrink = scale > tiny ? 1 / scale : V{};
-      for (int i = 0; i < n; i++)
-        for (int j = i; j < n; j++) a[i * n + j] = poison == 0 ? a[i * n + j] * shrink : V{};
-      tridiagonalize(a, z, d, e, first, second, n);
-      diagonalize(z, d, e, first, second, n);
-      poison += d[0] - d[0];
-      for (int k = 0; k < n; k++) second[k] = V{} + 1 / std::sqrt(T(k + 2));
+      const V poison = spectrum(a, z, d, leaning, n);
+      for (int k = 0; k < n; k++) leaning[k] = V{} + 1 / std::sqrt(T(k + 2));
       for (int i = 0; i < n; i++) {
         V lean{}, place{};
-        for (int k = 0; k < n; k++) lean += z[i * n + k] * second[k];
+        for (int k = 0; k < n; k++) lean += z[i * n + k] * leaning[k];
         for (int k = 0; k < n; k++) place += (k < i ? d[k] >= d[i] : d[k] > d[i]) ? V{} + 1 : V{};
-        const V sign = (lean < 0 ? V{} - 1 : V{} + 1) + poison, value = d[i] * scale + poison;
+        const V sign = (lean < 0 ? V{} - 1 : V{} + 1) + poison, value = d[i] + poison;
         place = poison == 0 ? place : V{} + T(i);
         for (int l = 0; l < group.count; l++) {
           const int64_t row = (group.first + l) * n + int(place[l]);
@@ -355,25 +414,29 @@ struct Kernels {
   }
 };
 
-#define EXPORT(T)                                                                                  \
-  extern "C" void cholesky_rows_##T(const T* in, T* out, int64_t items, int64_t height,            \
-                                    int64_t width, int64_t pivots, double tolerance,               \
-                                    int64_t threads) {                                             \
-    Kernels<T>::cholesky_rows(in, out, items, height, width, pivots, tolerance, threads);          \
-  }                                                                                                \
-  extern "C" void inverse_root_##T(const T* in, T* out, int64_t items, int64_t size,               \
-                                   int64_t width, int64_t threads) {                               \
-    Kernels<T>::inverse_root(in, out, items, size, width, threads);                                \
-  }                                                                                                \
-  extern "C" void product_##T(const T* left, const T* right, T* out, int64_t items, int64_t rows,  \
-                              int64_t inner, int64_t columns, int64_t left_turned,                 \
-                              int64_t right_turned, int64_t threads) {                             \
-    Kernels<T>::product(left, right, out, items, rows, inner, columns, left_turned, right_turned,  \
-                        threads);                                                                  \
-  }                                                                                                \
-  extern "C" void eigen_##T(const T* in, T* values, T* vectors, int64_t items, int64_t size,       \
-                            int64_t threads) {                                                     \
-    Kernels<T>::eigen(in, values, vectors, items, size, threads);                                  \
+// One or two matrices run on the narrowest vectors, which waste least on idle lanes.
+#define EXPORT_FOR(T, name, parameters, arguments)           \
+  extern "C" void name##_##T parameters {                    \
+    if (items <= 2) return Kernels<T, 16>::name arguments;   \
+    Kernels<T, widest>::name arguments;                      \
   }
-EXPORT(float)
-EXPORT(double)
+#define EXPORT(name, parameters, arguments)                                   \
+  namespace single { using T = float; EXPORT_FOR(float, name, parameters, arguments) } \
+  namespace twice { using T = double; EXPORT_FOR(double, name, parameters, arguments) }
+
+using N = int64_t;
+EXPORT(product,
+       (const T* left, const T* right, T* out, N items, N rows, N inner, N columns, N left_turned,
+        N right_turned, N threads),
+       (left, right, out, items, rows, inner, columns, left_turned, right_turned, threads))
+EXPORT(cholesky_rows,
+       (const T* in, T* out, N items, N height, N width, N pivots, double tolerance, N threads),
+       (in, out, items, height, width, pivots, tolerance, threads))
+EXPORT(inverse_root, (const T* in, T* out, N items, N size, N width, N threads),
+       (in, out, items, size, width, threads))
+EXPORT(symmetric_update,
+       (const T* in, T* transforms, T* densities, T* roots, T* vectors, N items, N n, N width,
+        N threads),
+       (in, transforms, densities, roots, vectors, items, n, width, threads))
+EXPORT(eigen, (const T* in, T* values, T* vectors, N items, N n, N threads),
+       (in, values, vectors, items, n, threads))

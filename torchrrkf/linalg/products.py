@@ -1,11 +1,10 @@
 """Batched matrix products, by the route that is fastest for the shapes."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchrrkf.linalg import native
+from torchrrkf.linalg.kernel import kernel
 
 _FEWEST_ITEMS, _LARGEST = 32, 64  # The range in which the CPU kernel beats BLAS.
 
@@ -25,9 +24,12 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     small = max(rows, inner, columns) <= _LARGEST and (rows > 1 or inner * columns <= 256)
     if not (many and small and left.device.type == "cpu"):
         return left @ right
-    if compiling or left.requires_grad or right.requires_grad:
-        return _operation(left, right)
-    return _small_products(left, right)
+    return _operation(left, right)
+
+
+def sandwich(outer: Tensor, core: Tensor) -> Tensor:
+    """outerᵀ core outer."""
+    return product(product(outer.mT, core), outer)
 
 
 def _small_products(left: Tensor, right: Tensor) -> Tensor:
@@ -45,15 +47,8 @@ def _shape(left: Tensor, right: Tensor) -> Tensor:
     return left.new_empty(*left.shape[:-1], right.shape[-1])
 
 
-def _remember(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs)
-
-
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    left, right = ctx.saved_tensors
+def _backward(left: Tensor, right: Tensor, _: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
     return product(gradient, right.mT), product(left.mT, gradient)
 
 
-_operation = torch.library.custom_op("torchrrkf::product", _small_products, mutates_args=())
-_operation.register_fake(_shape)
-_operation.register_autograd(_backward, setup_context=_remember)
+_operation = kernel(_small_products, _shape, _backward)

@@ -30,22 +30,21 @@ class Analysis(Part):
         raise NotImplementedError
 
 
-def weigh_innovation(seen: Observed, root: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows' weights in the mean's update, and half the squared Mahalanobis distance."""
-    weights, residual = linalg.ridge_solve(seen.rows, root, seen.innovation)
-    return weights, (weights.square().sum((-2, -1)) + residual.square().sum((-2, -1))) / 2
-
-
-def log_det(triangular: Tensor) -> Tensor:
-    return linalg.diagonal(triangular).log().sum(-1)
-
-
-def kalman_transform(seen: Observed, rows: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean's weights, the transform of the first `rows` rows, and the log density."""
-    root = linalg.inverse_root(seen.rows)
-    weights, distance = weigh_innovation(seen, root)
+def kalman_update(
+    belief: Belief, seen: Observed, modes: Tensor | None = None
+) -> tuple[Belief, Tensor]:
+    """The update with the full gain. With `modes`, `seen.rows` are of `modes` times the factor."""
     # The root is upper triangular, so trailing rows with no part in the state stay that way.
-    return weights[..., :rows], root[..., :rows, :rows], log_det(root) - distance
+    count = belief.rows
+    if seen.rows.shape[:-2] == seen.innovation.shape[:-2]:
+        transform, density = linalg.triangular_update(seen.innovation, seen.rows)
+        transform = transform[..., : count + 1, :count]
+        return belief.updated(
+            transform if modes is None else linalg.product(transform, modes)
+        ), density
+    weights, root, density = linalg.shared_update(seen.innovation, seen.rows)
+    belief = belief if modes is None else belief.mixed(modes)
+    return belief.shifted(weights[..., :count]).mixed(root[..., :count, :count]), density
 
 
 class Kalman(Analysis):
@@ -54,8 +53,7 @@ class Kalman(Analysis):
     def forward(
         self, belief: Belief, seen: Observed, prepared: Any, draws: Draws
     ) -> tuple[Belief, Tensor]:
-        weights, transform, density = kalman_transform(seen, belief.rows)
-        return belief.shifted(weights).mixed(transform), density
+        return kalman_update(belief, seen)
 
 
 class Modal(Analysis):
@@ -79,8 +77,7 @@ class Modal(Analysis):
             if rows.shape[-1] < self.rank or rows.is_meta or unseen[..., self.rank - 1].any():
                 modes = self._by_variance(modes, unseen, belief.factor)
         turned = seen._replace(rows=linalg.stack_rows(linalg.product(modes, rows), rest))
-        weights, transform, density = kalman_transform(turned, belief.rows)
-        return belief.shifted(linalg.product(weights, modes)).mixed(transform @ modes), density
+        return kalman_update(belief, turned, modes)
 
     def _by_variance(self, modes: Tensor, unseen: Tensor, factor: Tensor) -> Tensor:
         rows, hidden = self.scaled(factor), modes * unseen.unsqueeze(-1)

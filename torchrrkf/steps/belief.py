@@ -49,11 +49,21 @@ class Belief(NamedTuple):
 
     def shifted(self, weights: Tensor) -> Belief:
         """Moves the mean by `weights` (..., 1, rows) times the rows."""
-        mean = self.mean + linalg.product(weights, self.factor).squeeze(-2)
+        return self._moved(self.mixed(weights), self)
+
+    def updated(self, transform: Tensor) -> Belief:
+        """`shifted` by the first row of `transform` and `mixed` by the others, in one product."""
+        both = self.mixed(transform)
+        rest = {name: rows[..., 1:, :] for name, rows in both.passengers.items()}
+        return self._moved(both, Belief(self.mean, both.factor[..., 1:, :], rest))
+
+    def _moved(self, shift: Belief, result: Belief) -> Belief:
         past_mean = self.past_mean
         if past_mean is not None:
-            past_mean = past_mean + linalg.product(weights, self.passengers["past"]).squeeze(-2)
-        return Belief(mean, self.factor, self.passengers, past_mean)
+            past_mean = past_mean + shift.passengers["past"][..., 0, :]
+        return Belief(
+            self.mean + shift.factor[..., 0, :], result.factor, result.passengers, past_mean
+        )
 
     def joined(self) -> Tensor:
         """The factor with the passengers as further columns."""

@@ -1,9 +1,10 @@
 """The spatially localized update (Barrero, Bernstein and De Moor)."""
 
+import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.steps.analysis import Analysis, kalman_transform
+from torchrrkf.steps.analysis import Analysis, kalman_update
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.steps.injection import Confinement, InjectionLike, Projector, WeightLike
 from torchrrkf.systems.draws import Draws
@@ -33,8 +34,9 @@ class Confined(Analysis):
     def forward(
         self, belief: Belief, seen: Observed, prepared: Projector, draws: Draws
     ) -> tuple[Belief, Tensor]:
-        weights, transform, density = kalman_transform(seen, belief.rows)
-        increment = prepared.project(linalg.product(weights, belief.factor))
+        centred = Belief(torch.zeros_like(belief.mean), belief.factor, {})
+        full, density = kalman_update(centred, seen)
+        increment = prepared.project(full.mean.unsqueeze(-2))
         # `gained` is a factor of the variance that the full gain would remove. What lies outside
         # Γ's range stays.
         sensors = seen.rows.mT
@@ -42,6 +44,5 @@ class Confined(Analysis):
             sensors = linalg.cholesky_rows(sensors)
         gained = linalg.product(linalg.inverse_root(sensors), sensors)[..., : belief.rows]
         gained = linalg.product(gained, belief.factor)
-        kept = linalg.product(transform, belief.factor)
-        factor = linalg.stack_rows(kept, gained - prepared.project(gained))
+        factor = linalg.stack_rows(full.factor, gained - prepared.project(gained))
         return Belief(belief.mean + increment.squeeze(-2), factor, {}), density

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.steps.analysis import Analysis, log_det, weigh_innovation
+from torchrrkf.steps.analysis import Analysis
 from torchrrkf.steps.belief import Belief, Observed, moments_of
 from torchrrkf.steps.confined_analysis import NOT_OPTIMAL
 from torchrrkf.steps.injection import Confinement, InjectionLike, Projector, WeightLike
@@ -29,11 +29,13 @@ class Symmetric(Analysis):
     def forward(
         self, belief: Belief, seen: Observed, prepared: Any, draws: Draws
     ) -> tuple[Belief, Tensor]:
-        root, log_determinant = linalg.symmetric_inverse_root(seen.rows)
-        weights, distance = weigh_innovation(seen, root)
+        transform, density = linalg.symmetric_update(seen.innovation, seen.rows)
         if self.rotate:
-            root = linalg.product(random_rotation(belief.rows, draws, root), root)
-        return belief.shifted(weights).mixed(root), log_determinant - distance
+            turned = linalg.product(
+                random_rotation(belief.rows, draws, transform), transform[..., 1:, :]
+            )
+            transform = linalg.stack_rows(transform[..., :1, :], turned)
+        return belief.updated(transform), density
 
 
 def random_rotation(members: int, draws: Draws, like: Tensor) -> Tensor:
@@ -79,13 +81,15 @@ class Perturbed(Analysis):
         if rows.shape[-1] < belief.rows:
             root = linalg.inverse_root(rows.mT)
             left = linalg.product(linalg.stack_rows(seen.innovation, noise - rows), root.mT)
-            right, distance = linalg.product(root, rows.mT), left[..., 0, :].square().sum(-1) / 2
+            right = linalg.product(root, rows.mT)
+            density = linalg.log_det(root) - left[..., 0, :].square().sum(-1) / 2
         else:
-            root, right = linalg.inverse_root(rows), None
-            weights, distance = weigh_innovation(seen, root)
-            unit = linalg.identity(belief.rows, rows)
-            transform = linalg.product(unit + linalg.product(noise, rows.mT), root.mT)
-            left = linalg.stack_rows(weights, linalg.product(transform, root) - unit)
+            update, density = linalg.triangular_update(seen.innovation, rows)
+            root, right, unit = update[..., 1:, :], None, linalg.identity(belief.rows, rows)
+            transform = linalg.product(
+                unit + linalg.product(noise, rows.mT), linalg.product(root.mT, root)
+            )
+            left = linalg.stack_rows(update[..., :1, :], transform - unit)
 
         def moved(mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
             directions = factor if right is None else linalg.product(right, factor)
@@ -96,4 +100,4 @@ class Perturbed(Analysis):
         if belief.past_mean is not None:
             past_mean, past = moved(belief.past_mean, belief.passengers["past"])
             result = result._replace(passengers={"past": past}, past_mean=past_mean)
-        return result, log_det(root) - distance
+        return result, density

@@ -174,11 +174,10 @@ class Local(Analysis):
     def _log_density(self, sites: Neighbours, seen: Observed) -> Tensor:
         own, total = seen.rows.mT, seen.rows.new_zeros(())
         for chunk, rows, innovation in self._local(sites, own, seen, own.shape[-1] ** 2):
-            root = linalg.inverse_root(rows.mT)
-            spread = linalg.product(own[..., chunk, None, :], root.mT)
-            evidence = linalg.product(linalg.product(innovation, rows), root.mT)
-            error = seen.innovation[..., 0, chunk] - (spread * evidence).sum((-2, -1))
-            variance = 1 + spread.square().sum((-2, -1))
+            transform, _ = linalg.triangular_update(innovation, rows.mT)
+            predicted = linalg.product(own[..., chunk, None, :], transform.mT).squeeze(-2)
+            error = seen.innovation[..., 0, chunk] - predicted[..., 0]
+            variance = 1 + predicted[..., 1:].square().sum(-1)
             total = total - (error.square() / variance + variance.log()).sum(-1) / 2
         return total
 
@@ -187,11 +186,10 @@ def _transform(columns: Tensor, rows: Tensor, innovation: Tensor) -> tuple[Tenso
     """The shift of the mean and the new `columns` (..., times, members), at each place."""
     product = linalg.product
     if rows.shape[-2] >= rows.shape[-1]:
-        root, _ = linalg.symmetric_inverse_root(rows.mT)
-        moved = product(columns, root)
-        return (moved * product(product(innovation, rows), root)).sum(-1), moved
+        moved = product(columns, linalg.symmetric_update(innovation, rows.mT)[0].mT)
+        return moved[..., 0], moved[..., 1:]
     # With fewer observations than members, the same transform comes from the smaller matrix.
-    root, _ = linalg.symmetric_inverse_root(rows)
+    root = linalg.symmetric_update(torch.zeros_like(rows[..., :1, :]), rows)[0][..., 1:, :]
     gain = product(product(product(columns, rows.mT), root), root)
-    half = linalg.inverse_root_of_shifted(root)
-    return (gain * innovation).sum(-1), columns - product(product(product(gain, half), half), rows)
+    damping = torch.linalg.inv_ex(root + linalg.identity(root.shape[-1], root)).inverse
+    return (gain * innovation).sum(-1), columns - product(product(gain, damping), rows)

@@ -36,8 +36,14 @@ class SigmaPoints(Propagation):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The new mean; rows of slopes, then of curvatures; and d."""
         reach = self.sigma_scale(mean).sqrt()[..., None, None]
-        centre, offsets, count = mean.unsqueeze(-2), reach * factor, factor.shape[-2]
-        images = model.of_states(torch.cat([centre, centre + offsets, centre - offsets], -2))
+        count = factor.shape[-2]
+        # One expression for all the points, which the compiler fuses into the model.
+        place = torch.arange(-1, 2 * count, device=mean.device)
+        side = torch.where(place < count, 1, -1) * (place >= 0)
+        offsets = factor.index_select(-2, place % count)
+        images = model.of_states(
+            torch.addcmul(mean.unsqueeze(-2), offsets, reach * side.unsqueeze(-1))
+        )
         middle, ahead, behind = images.split([1, count, count], -2)
         slopes = (ahead - behind) * (0.5 / reach)
         curvatures = ((ahead - middle) + (behind - middle)) * (0.5 / reach)

@@ -17,7 +17,8 @@ _CPU_CHUNK, _GPU_CHUNK = 2**17, 2**26
 
 
 def _declared(model: nn.Module, method: str) -> frozenset[str]:
-    function = getattr(type(model), method, None)
+    original = getattr(model, "_orig_mod", model)  # torch.compile hides the signature.
+    function = getattr(type(original), method, None)
     return keywords_of(function) if function else frozenset()
 
 

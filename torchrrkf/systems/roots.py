@@ -77,7 +77,7 @@ class DenseRoot(NamedTuple):
             inverse = _inverse_factor(linalg.stack_rows(kept, absent))
         elif inverse is None:
             inverse = _inverse_factor(self.factor)
-        log_det = -inverse.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        log_det = -linalg.log_det(inverse)
         weights = inverse if present is None else inverse * present.unsqueeze(-1)
         return Whitener(weights, True, log_det)
 

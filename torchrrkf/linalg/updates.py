@@ -1,0 +1,108 @@
+"""The Kalman update in the space of a factor's rows.
+
+`rows` (..., k, p) is the factor as the sensors see it and `target` (..., 1, p) the innovation, both
+whitened. Each update returns a transform (..., 1 + k, k) and the target's log density less its
+constant. Times the factor, the transform's first row is the shift of the mean, and the others are
+the new factor: a root of A⁻¹, where A = I + rows rowsᵀ.
+"""
+
+import torch
+from torch import Tensor
+
+from torchrrkf.linalg import native
+from torchrrkf.linalg.basics import stack_rows
+from torchrrkf.linalg.kernel import finite_items, kernel
+from torchrrkf.linalg.products import product, sandwich
+from torchrrkf.linalg.spectral import eigen
+from torchrrkf.linalg.triangular import inverse_root, ridge_solve
+
+
+def triangular_update(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """With an upper triangular root, by QR."""
+    # With the target as a further row, one factorization also solves for the weights.
+    root = inverse_root(stack_rows(target, rows))
+    corner = root[..., :1, :1]
+    first = torch.arange(root.shape[-1], device=root.device).unsqueeze(-1) == 0
+    transform = root[..., 1:] * torch.where(first, -1 / corner, 1)
+    corner = corner[..., 0, 0]
+    return transform, log_det(root) - corner.log() - (corner**-2 - 1) / 2
+
+
+def shared_update(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The same for many targets that share their rows: weights, root and density, kept apart."""
+    root = inverse_root(rows)
+    weights, residual = ridge_solve(rows, root, target)
+    return weights, root, log_det(root) - _half_distance(weights, residual)
+
+
+def symmetric_update(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """With the symmetric root."""
+    transform, density, roots, _ = _symmetric_update(stack_rows(target, rows))
+    return transform, density - roots.log().sum(-1)
+
+
+def log_det(triangular: Tensor) -> Tensor:
+    return triangular.flatten(-2)[..., :: triangular.shape[-1] + 1].log().sum(-1)
+
+
+def _half_distance(weights: Tensor, residual: Tensor) -> Tensor:
+    return (weights.square().sum((-2, -1)) + residual.square().sum((-2, -1))) / 2
+
+
+def _from_spectrum(
+    joined: Tensor, values: Tensor, vectors: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    roots = (values.clamp(min=0) + 1).sqrt()
+    root = product(vectors.mT, vectors / roots.unsqueeze(-1))
+    weights, residual = ridge_solve(joined[..., 1:, :], root, joined[..., :1, :])
+    return torch.cat([weights, root], -2), -_half_distance(weights, residual), roots, vectors
+
+
+def _symmetric_update_forward(joined: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The transform, minus half the Mahalanobis distance, and A's roots and eigenvectors."""
+    size, width = joined.shape[-2] - 1, joined.shape[-1]
+    if native.suits(joined, size):
+        results = _symmetric_update_shape(joined)
+        native.call("symmetric_update", joined, list(results), size, width)
+    else:
+        results = _from_spectrum(joined, *eigen(product(joined[..., 1:, :], joined[..., 1:, :].mT)))
+    if not (results[2] > torch.finfo(joined.dtype).eps ** -0.25).any():
+        return results
+    # The Gram matrix has drowned its small eigenvalues.
+    rows, poison = finite_items(joined[..., 1:, :])
+    square = torch.nn.functional.pad(rows, (0, max(0, size - width)))
+    left, singular, _ = torch.linalg.svd(square, full_matrices=False)
+    return _from_spectrum(joined, singular.square(), (left.mT + poison).contiguous())
+
+
+def _symmetric_update_shape(joined: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    batch, size, new = joined.shape[:-2], joined.shape[-2] - 1, joined.new_empty
+    return new(*batch, size + 1, size), new(batch), new(*batch, size), new(*batch, size, size)
+
+
+def _symmetric_update_backward(
+    joined: Tensor,
+    transform: Tensor,
+    _: Tensor,
+    roots: Tensor,
+    vectors: Tensor,
+    to_transform: Tensor,
+    to_density: Tensor,
+    to_roots: Tensor,
+    __: Tensor,
+) -> Tensor:
+    """The root's part uses divided differences of λ^(−1/2), which have no gap to divide by."""
+    target, rows = joined[..., :1, :], joined[..., 1:, :]
+    weights, root, to_root = transform[..., :1, :], transform[..., 1:, :], to_transform[..., 1:, :]
+    first, second = roots.unsqueeze(-1), roots.unsqueeze(-2)
+    core = sandwich(vectors.mT, to_root + to_root.mT) / (-first * second * (first + second))
+    to_rows = product(sandwich(vectors, core + torch.diag_embed(to_roots / roots)), rows)
+    pull = product(product(to_transform[..., :1, :], root), root)
+    residual = target - product(weights, rows)
+    to_target = product(pull, rows) - to_density[..., None, None] * residual
+    return torch.cat([to_target, to_rows + pull.mT * residual - weights.mT * to_target], -2)
+
+
+_symmetric_update = kernel(
+    _symmetric_update_forward, _symmetric_update_shape, _symmetric_update_backward
+)
