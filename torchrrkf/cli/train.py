@@ -2,7 +2,6 @@
 
 import inspect
 import warnings
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,12 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torchrrkf.experiments.config.errors import check_keys
 from torchrrkf.experiments.config.reading import load_config, shipped_configs
 from torchrrkf.experiments.config.syntax import dump, parse
 from torchrrkf.io.atomic import atomic_write
 from torchrrkf.training.board import learned_values
 from torchrrkf.training.checkpoints import read_checkpoint
-from torchrrkf.training.config import LIGHTNING_KEYS, OWN_KEYS, from_config
+from torchrrkf.training.config import OWN_KEYS, check_sections, from_config
 from torchrrkf.training.data import RecordedData, TwinData
 from torchrrkf.training.learner import FilterLearner
 
@@ -46,7 +44,8 @@ class _CommandLine(LightningCLI):
 
     def __init__(self, argv: list[str]) -> None:
         self.command, (config, self.options) = argv[0], _read_config(argv[1:])
-        check_keys(config, OWN_KEYS + LIGHTNING_KEYS, "")
+        if config:
+            check_sections(config)
         self.own = {key: value for key, value in config.items() if key in OWN_KEYS}
         self.lightnings = {key: value for key, value in config.items() if key not in OWN_KEYS}
         if self.command == "fit":
@@ -101,8 +100,7 @@ class _CommandLine(LightningCLI):
         callbacks = list(given) if isinstance(given, list) else [given]
         saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
         if not saves and settings.enable_checkpointing is not False and not settings.barebones:
-            last = partial(ModelCheckpoint, filename="last", enable_version_counter=False)
-            callbacks.append(last(save_on_train_epoch_end=True))
+            callbacks.append(ModelCheckpoint(filename="last", save_on_train_epoch_end=True))
         self.trainer = self.instantiate_trainer(callbacks=callbacks)
 
     def after_fit(self) -> None:
@@ -177,5 +175,5 @@ def _help() -> str:
         f"CONFIG is a YAML file, or one of {_shipped()}. A config is code: run only those that you "
         "trust. --KEY VALUE sets any of its keys by a dotted path, as in --filter.members 20 or "
         f"--system.observation_noise 0.5. --model.KEY: {keywords(FilterLearner)}. --data.KEY for "
-        f"simulated twins: {keywords(TwinData)}; with --data.observations: {keywords(RecordedData)}."
+        f"simulated twins: {keywords(TwinData)}; for recorded data: {keywords(RecordedData)}."
     )

@@ -25,7 +25,8 @@ def load_filter(
 
     Without `filter`, one is built on the CPU from the config in the checkpoint. Unless `trusted`,
     that may call only torchrrkf's parts, your own modules and plain array functions. With `filter`,
-    the trained values are put into it, and nothing that the file names is called.
+    the trained values are put into it, and nothing that the file names is called. The filter comes
+    back frozen; `requires_grad_()` lets it train on.
     """
     stored = read_checkpoint(checkpoint)
     if filter is None:

@@ -14,7 +14,7 @@ from torchrrkf.training.learner import FilterLearner
 
 _FILTER_KEYS = ("version", "description", "dtype", "define", "system", "filter", "inputs", "truth")
 OWN_KEYS = (*_FILTER_KEYS, "model", "data")
-LIGHTNING_KEYS = (
+_LIGHTNING_KEYS = (
     *("trainer", "optimizer", "lr_scheduler", "seed_everything"),
     *("ckpt_path", "weights_only", "verbose"),
 )
@@ -29,15 +29,21 @@ def from_config(
     The learner's checkpoints hold the config, so `load_filter` needs nothing else.
     """
     config = load_config(source, overrides)
-    if "filter" not in config:
-        raise ConfigError("the config has no 'filter'. Training takes one; `twin` takes 'filters'")
-    check_keys(config, OWN_KEYS + LIGHTNING_KEYS, "")
+    check_sections(config)
     config = {key: value for key, value in config.items() if value is not None}
     builder = _Builder(config)
     filt = builder.reference("filter", "filter")
     learner = call(FilterLearner, [filt], _arguments(builder.section("model"), "model"), "model")
     learner.config = {key: config[key] for key in _FILTER_KEYS if key in config}
     return learner, _data(builder)
+
+
+def check_sections(config: dict[str, Any]) -> None:
+    if "filters" in config:
+        raise ConfigError("'filters' is for `twin`. Training takes one entry, under 'filter'")
+    check_keys(config, OWN_KEYS + _LIGHTNING_KEYS, "")
+    if not config.get("filter"):
+        raise ConfigError("the config has no 'filter'")
 
 
 class _Builder(Builder):

@@ -12,9 +12,10 @@ from torchrrkf.experiments.config.building import Builder
 from torchrrkf.experiments.config.errors import ConfigError, brief
 from torchrrkf.experiments.config.names import short_names
 from torchrrkf.experiments.config.reading import add_import_folder
+from torchrrkf.filters import Filter
 
-_ARRAYS = "arange array cat diag eye full linspace ones repeat stack tensor tile zeros".split()
-_ARITHMETIC = "add getitem mul neg pow sub truediv".split()
+_ARRAYS = ("arange", "array", "diag", "eye", "full", "linspace", "ones", "tensor", "tile", "zeros")
+_ARITHMETIC = ("add", "getitem", "mul", "neg", "pow", "sub", "truediv")
 _FUNCTIONS = {f"{library}.{name}" for library in ("numpy", "torch") for name in _ARRAYS}
 _FUNCTIONS |= {f"operator.{name}" for name in _ARITHMETIC}
 _TENSOR_METHODS = ("flatten", "mean", "repeat", "reshape", "std", "sum", "var")
@@ -32,8 +33,8 @@ class GuardedBuilder(Builder):
         # Importing runs code too, so the package is checked first.
         if isinstance(name, str) and "." in name and not name.startswith("$"):
             package = name.partition(".")[0]
-            known = name in _FUNCTIONS or package in ("rk", "torchrrkf", "torch")
-            if not (known or _is_users(package)):
+            known = name in _FUNCTIONS or name.startswith(("rk.", "torchrrkf.", "torch.nn."))
+            if "._" in name or ":" in name or not (known or _is_users(package)):
                 raise _refusal(name)
         target = super()._target(name, where)
         if name not in _FUNCTIONS and not _is_allowed(target):
@@ -49,8 +50,9 @@ def _is_allowed(target: Any) -> bool:
         return isinstance(target, type) and issubclass(target, nn.Module)
     if module.startswith("torchrrkf."):
         # Models that run outside PyTorch may start programs, and cannot have been trained.
-        inside = getattr(owner or target, "differentiable", True)
-        return inside and (isinstance(owner, nn.Module) or target in short_names().values())
+        inside = getattr(target if owner is None else owner, "differentiable", True)
+        method = isinstance(owner, nn.Module) and not isinstance(owner, Filter)
+        return inside and (method or target in short_names().values())
     return _is_users(module.partition(".")[0])
 
 

@@ -12,6 +12,7 @@ from torch import Tensor, distributed
 from torch.utils.checkpoint import checkpoint
 
 from torchrrkf.filters import Filter
+from torchrrkf.filters.results import Estimate
 from torchrrkf.filters.state import FilterState
 from torchrrkf.systems.settings import Array, as_count
 from torchrrkf.training import board, checkpoints
@@ -91,7 +92,7 @@ class FilterLearner(LightningModule):
 
     def _filter(
         self, window: Window, span: slice, state: FilterState | None, record: list[str]
-    ) -> Any:
+    ) -> Estimate:
         estimate = self.filter(
             window.observations[..., span, :],
             inputs=None if window.inputs is None else window.inputs[..., span, :],
@@ -135,7 +136,8 @@ class FilterLearner(LightningModule):
             # DDP averages over processes; this makes it the mean over all healthy experiments.
             loss = loss + scores["loss"][~failed].nansum() * (self.trainer.world_size / counts[0])
         assert isinstance(loss, Tensor)
-        return loss
+        # A line search must see the same value in every process.
+        return loss - loss.detach() + (sums[0] / counts[0]).nan_to_num(math.inf)
 
     def _state_before(self, window: Window) -> FilterState | None:
         # An optimizer with a line search asks for the same window again.
@@ -144,9 +146,8 @@ class FilterLearner(LightningModule):
         state, ids = self._before, window.experiment_ids
         if window.start == 0:
             return None
-        if state is not None and state.step == window.start:
-            if torch.equal(state.experiment_ids.to(ids.device), ids):
-                return state
+        if state and state.step == window.start and state.experiment_ids.to(ids).equal(ids):
+            return state
         # Resumed with other experiments: they join the run here, from the prior.
         with torch.no_grad():
             state = self._filter(window, slice(1), None, []).state
@@ -167,13 +168,15 @@ class FilterLearner(LightningModule):
     def configure_optimizers(self) -> Any:
         if not self._trained():
             raise ValueError("the filter has nothing to learn: wrap a setting in Learned(...)")
-        total = max(self.trainer.estimated_stepping_batches, 0) or math.inf
-        # A short memory of the gradient's size, which falls by orders of magnitude from a poor start.
+        # A short memory of the gradient's size, which falls steeply from a poor start.
         optimizer = torch.optim.Adam(self._trained(), self.learning_rate, (0.9, 0.99), eps=1e-12)
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * min(step / total, 1))) / 2
-        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._decay(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _decay(self, step: int) -> float:
+        # Asking for the total at step 0 would open the data before its place in a run is restored.
+        total = self.trainer.estimated_stepping_batches if step else 0
+        return (1 + math.cos(math.pi * min(step / total, 1))) / 2 if total > 0 else 1.0
 
     def validation_step(self, window: Window) -> None:
         if window.start == 0:
@@ -203,7 +206,7 @@ class FilterLearner(LightningModule):
         self.scores = {name: torch.cat([share[name] for share in shares]) for name in shares[0]}
         summary = {name: self.scores[name].nanmean().item() for name in own}
         summary["failures"] = float(self.scores["failed"].sum())
-        for name in {"loss", "rmse"} & own.keys():
+        for name in sorted({"loss", "rmse"} & own.keys()):
             values = self.scores[name][~self.scores[name].isnan()]
             if len(values) > 1:
                 summary[f"{name}_standard_error"] = values.std().item() / math.sqrt(len(values))

@@ -1,0 +1,85 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+import yaml
+from training_helpers import tiny_config, trainer
+
+from torchrrkf.cli.main import main
+from torchrrkf.experiments import open_result
+from torchrrkf.training import from_config, load_filter
+
+CHECKPOINT = "lightning_logs/version_0/checkpoints/last.ckpt"
+TRAINER = {"accelerator": "cpu", "max_epochs": 2, "num_sanity_val_steps": 0}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning leaves its seed there.
+    (tmp_path / "tiny.yaml").write_text(yaml.safe_dump(tiny_config() | {"trainer": TRAINER}))
+    return tmp_path
+
+
+def test_fit_then_test_then_twin_agree(folder, capsys):
+    main(["fit", "--config", "tiny.yaml", "--filter.members", "5", "--trainer.max_epochs=1"])
+    assert "last.ckpt" in capsys.readouterr().out
+    assert load_filter(CHECKPOINT).propagation.members == 5
+
+    saved = "lightning_logs/version_0/config.yaml"
+    logger = "--trainer.logger=lightning.pytorch.loggers.CSVLogger"
+    main(["test", "-c", saved, "--ckpt_path", CHECKPOINT, logger, "--trainer.logger.save_dir=csv"])
+    names, values = (folder / "csv/lightning_logs/version_0/metrics.csv").read_text().split()
+    tested = dict(zip(names.split(","), values.split(","), strict=True))
+
+    twin = {"system": tiny_config()["system"], "experiments": 3, "steps": 8, "compile": False}
+    (folder / "twin.yaml").write_text(yaml.safe_dump(twin))
+    main(["twin", "twin.yaml", "--checkpoint", CHECKPOINT, "--out", "out"])
+    with open_result("out/result.nc") as result:
+        rmse = result.rmse.isel(filter=0, time=slice(2, None)).mean().item()
+    assert rmse == pytest.approx(float(tested["test/rmse"]), rel=1e-5)
+
+
+def test_a_printed_config_of_a_shipped_name_reads_back(folder, capsys):
+    def printed(*options):
+        with pytest.raises(SystemExit, match="0"):
+            main(["fit", *options, "--print_config"])
+        return capsys.readouterr().out
+
+    text = printed("--config", "learn_nile", "--data.test_steps", "10")
+    (folder / "printed.yaml").write_text(text)
+    assert yaml.safe_load(text)["data"]["test_steps"] == 10
+    assert printed("--config", "printed.yaml") == text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--config", "learn_inflaton"], "Did you mean 'learn_inflation'"),
+        (["--config", "tiny.yaml", "--data.windw", "3"], "Did you mean 'window'"),
+        (["--config", "tiny.yaml", "--ckpt_path", "tiny.yaml"], "is no checkpoint"),
+        (["--config", "lorenz96"], "Training takes one"),
+    ],
+)
+def test_mistakes_end_in_one_message(folder, capsys, options, message):
+    with pytest.raises(SystemExit, match="1"):
+        main(["fit", *options])
+    assert message in capsys.readouterr().err
+    assert not (folder / "lightning_logs").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named for Linux")
+def test_two_processes_with_uneven_shares_learn_what_one_does():
+    options = ["--config", "tiny.yaml", "--trainer.strategy=ddp", "--trainer.devices=2"]
+    local = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-m", "torchrrkf", "fit", *options]
+    run = subprocess.run(command, env=os.environ | local, capture_output=True, timeout=280)
+    assert run.returncode == 0, run.stderr.decode()
+
+    learner, data = from_config("tiny.yaml")
+    trainer(**TRAINER).fit(learner, data)
+    torch.testing.assert_close(load_filter(CHECKPOINT).state_dict(), learner.filter.state_dict())
+    carried = torch.load(CHECKPOINT, weights_only=True)["torchrrkf"]["carried"]
+    assert [len(state["mean"]) for state in carried] == [2, 1]
