@@ -93,7 +93,7 @@ def cycle(filt: Filter, carry: Carry, data: Data, stage: Stage, detailed: bool) 
     if filt.constraint is not None:
         mean, factor = constrain(filt, mean, factor)
 
-    variance, log_likelihood = factor.square().sum(-2), density - constant
+    variance, log_likelihood = linalg.column_squares(factor), density - constant
     healthy = (mean.sum(-1) + variance.sum(-1) + log_likelihood).isfinite() & (carry.failed_at < 0)
     failed_at = carry.failed_at.where(healthy | (carry.failed_at >= 0), data.step)
     poison = torch.zeros_like(mean[..., :1]).where(healthy.unsqueeze(-1), torch.nan)
@@ -173,9 +173,12 @@ def _truncate(
     else:
         result = truncation(belief, noise)
     if detailed or (inflation is not None and inflation.needs_retained):
-        before = belief.factor.square().sum(-2)
+        before = linalg.column_squares(belief.factor)
         if noise is not None:
             before = before + noise.variance(before.shape[-1])
-        total, kept = truncation.weigh(before), truncation.weigh(result.factor.square().sum(-2))
+        total, kept = (
+            truncation.weigh(before),
+            truncation.weigh(linalg.column_squares(result.factor)),
+        )
         retained = retained * (1 - linalg.divide_or_zero(total - kept, total))
     return result, _Loss(retained, dropped)

@@ -1,6 +1,7 @@
-"""Refusing a run that cannot fit, before it starts."""
+"""Memory: refusing a run that cannot fit, and reusing what a cycle frees."""
 
 import os
+from functools import cache
 
 import torch
 
@@ -21,3 +22,13 @@ def require_fit(needed: float, device: torch.device, what: str, way_out: str) ->
             f"{what} needs about {needed / 1e9:,.0f} GB, but {device} has "
             f"{available / 1e9:,.0f} GB; {way_out}"
         )
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Stops glibc from handing each cycle's temporaries back to the system.
+
+    Faulting them in again can take longer than the arithmetic. The allocator keeps up to twice the
+    largest block below 32 MB that was ever freed, so this frees one, without touching it.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

@@ -1,6 +1,7 @@
 """Square-root algebra on plain tensors. No item of a batch can make another fail."""
 
 from torchrrkf.linalg.basics import (
+    column_squares,
     diagonal,
     divide_or_zero,
     identity,
@@ -26,6 +27,7 @@ from torchrrkf.linalg.updates import log_det, shared_update, symmetric_update, t
 
 __all__ = [
     "cholesky_rows",
+    "column_squares",
     "diagonal",
     "divide_or_zero",
     "eigen",

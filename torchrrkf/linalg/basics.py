@@ -45,3 +45,13 @@ def sqrt_or_zero(values: Tensor) -> Tensor:
     """The square root, with gradient zero at zero, where the true slope is infinite."""
     zero = values <= 0
     return values.masked_fill(zero, 1).sqrt() * ~zero
+
+
+def column_squares(rows: Tensor) -> Tensor:
+    """The variances (..., n) of a factor (..., k, n), sparing a large one a temporary."""
+    if rows.numel() <= 2**20 or torch.compiler.is_compiling() or not rows.is_cpu:
+        return rows.square().sum(-2)
+    total = rows.new_zeros(*rows.shape[:-2], rows.shape[-1])
+    for row in rows.unbind(-2):
+        total.addcmul_(row, row)
+    return total

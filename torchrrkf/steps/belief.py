@@ -80,13 +80,13 @@ class Belief(NamedTuple):
 
 def members_of(mean: Tensor, factor: Tensor) -> Tensor:
     """An ensemble (..., members, n) from its mean and factor."""
-    return mean.unsqueeze(-2) + math.sqrt(factor.shape[-2] - 1) * factor
+    return mean.unsqueeze(-2).add(factor, alpha=math.sqrt(factor.shape[-2] - 1))
 
 
 def moments_of(members: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and factor of an ensemble (..., members, n)."""
     mean = members.mean(-2, keepdim=True)
-    return mean.squeeze(-2), (members - mean) * (members.shape[-2] - 1) ** -0.5
+    return mean.squeeze(-2), (members - mean).mul_((members.shape[-2] - 1) ** -0.5)
 
 
 class Observed(NamedTuple):

@@ -45,10 +45,13 @@ class SigmaPoints(Propagation):
             torch.addcmul(mean.unsqueeze(-2), offsets, reach * side.unsqueeze(-1))
         )
         middle, ahead, behind = images.split([1, count, count], -2)
-        slopes = (ahead - behind) * (0.5 / reach)
-        curvatures = ((ahead - middle) + (behind - middle)) * (0.5 / reach)
-        drift = curvatures.sum(-2, keepdim=True) / reach
-        return (middle + drift).squeeze(-2), torch.cat([slopes, curvatures], -2), drift
+        # ahead − behind, then ahead + behind − 2 middle, with one temporary.
+        curved = torch.arange(2, device=mean.device).to(mean.dtype)[:, None, None]
+        rows = torch.addcmul(ahead.unsqueeze(-3), behind.unsqueeze(-3), 2 * curved - 1)
+        rows = rows.sub_(2 * curved * middle.unsqueeze(-3)).flatten(-3, -2)
+        rows = rows * (0.5 / reach) if reach.requires_grad else rows.mul_(0.5 / reach)
+        drift = rows[..., count:, :].sum(-2, keepdim=True) / reach
+        return (middle + drift).squeeze(-2), rows, drift
 
     def transform(self, model: Evaluation, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
         image, rows, drift = self._differences(model, mean, factor)

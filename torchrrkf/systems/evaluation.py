@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torchrrkf.systems.operators import Linear, LinearOperator, keywords_of
 # Members go through a model in chunks of about this many numbers, which bounds the memory that
 # its temporaries take and, on a CPU, keeps them in cache.
 _CPU_CHUNK, _GPU_CHUNK = 2**17, 2**26
+_RECYCLED = 2**21  # Larger temporaries come fresh from the system, at a page fault a page.
 
 
 def _declared(model: nn.Module, method: str) -> frozenset[str]:
@@ -57,8 +59,9 @@ class Evaluation(NamedTuple):
         return self.on_members(state.unsqueeze(0).clone()).squeeze(0)
 
     def of_states(self, states: Tensor) -> Tensor:
-        whole = not getattr(self.operator.model, "differentiable", True)  # It spreads its own work.
-        return in_chunks(self.on_members, states, at_least=states.shape[-2] if whole else 1)
+        if not getattr(self.operator.model, "differentiable", True):  # It spreads its own work.
+            return self.on_members(states.movedim(-2, 0).contiguous()).movedim(0, -2)
+        return in_chunks(self.on_members, states)
 
     def of_directions(self, directions: Tensor) -> Tensor:
         """The linear part of a linear operator. Shared directions stay shared."""
@@ -73,8 +76,15 @@ def in_chunks(function: Callable[[Tensor], Tensor], states: Tensor, at_least: in
     """Applies a function of (members, *batch, n) to `states` (*batch, members, n)."""
     members = states.movedim(-2, 0)
     budget = _CPU_CHUNK if states.device.type == "cpu" else _GPU_CHUNK
-    count = max(at_least, budget * len(members) // max(1, members.numel()))
+    each = max(1, members[0].numel())
+    count = max(1, budget // each, min(at_least, _RECYCLED // each))
     if count >= len(members) or torch.compiler.is_compiling():
         return function(members.contiguous()).movedim(0, -2).contiguous()
-    images = [function(chunk.contiguous()).movedim(0, -2) for chunk in members.split(count)]
-    return torch.cat(images, -2)
+    images = (function(chunk.contiguous()).movedim(0, -2) for chunk in members.split(count))
+    first = next(images)
+    if first.requires_grad:
+        return torch.cat([first, *images], -2)
+    result = first.new_empty(*first.shape[:-2], len(members), first.shape[-1])
+    for place, image in zip(result.split(count, -2), chain([first], images), strict=True):
+        place.copy_(image)
+    return result
