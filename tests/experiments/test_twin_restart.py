@@ -119,7 +119,7 @@ def test_config_restart_and_result_of_version_1_are_still_read(tmp_path):
 def test_a_newer_result_is_refused(tmp_path):
     path = shutil.copy(KEPT / "result.nc", tmp_path)
     with netCDF4.Dataset(path, "a") as file:
-        file.torchrrkf_twin_version = 2
+        file.torchrrkf_format = 2
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         open_result(path)
 

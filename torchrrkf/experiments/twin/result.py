@@ -54,7 +54,7 @@ def write_result(setup: Setup, plan: Plan, folder: Folder) -> None:
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open the `result.nc` of a twin run. Its arrays are read when they are used."""
     result = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
-    version = result.attrs.get("torchrrkf_twin_version")
+    version = result.attrs.get("torchrrkf_format")
     if version is None or version > VERSION:
         result.close()
         if version is None:
@@ -72,7 +72,7 @@ class _Writer:
 
     def describe(self) -> None:
         setup, file = self.setup, self.file
-        file.torchrrkf_twin_version = VERSION
+        file.torchrrkf_format = VERSION
         file.title = str(setup.config["description"]) or "Twin experiment"
         file.burn_in = setup.burn_in
         file.config = dump(setup.config)
