@@ -250,3 +250,23 @@ def test_the_global_generator_is_left_alone(name):
     before = torch.get_rng_state()
     reduced(name)(chaotic_data())
     assert torch.equal(torch.get_rng_state(), before)
+
+
+@every_filter
+def test_can_be_built_on_the_meta_device(name):
+    prior = rk.Gaussian(torch.zeros(6, device="meta"), 1.0)
+    noise = None if name == "SSQRTKF" else 0.1
+    system = rk.System(rk.models.Lorenz96(6), rk.Select([0, 2, 3]), noise, 1.0, prior)
+    assert reduced(name, system)(rk.simulate(system, 2, 3).observations).mean.shape == (3, 2, 6)
+
+
+@pytest.mark.parametrize("experiments", [2, 40])
+@pytest.mark.parametrize("name", EXACT)
+def test_experiments_on_one_linear_system_share_their_factor(name, experiments):
+    problem = Problem.constant(noise_rank=0 if name == "SSQRTKF" else None)
+    y = torch.from_numpy(problem.y) + random(experiments, 6, 3)
+    filt = reduced(name, problem.system())
+    run = filt if name in CONFINED else filt.smooth
+    whole = run(y)
+    assert filt.factor.stride(0) == 0
+    assert_same(whole, run(y[1]), 1)

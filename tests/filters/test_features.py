@@ -308,3 +308,13 @@ def test_a_stored_state_of_format_1_resumes():
     assert_close(filt(y[:, 3:], resume=True).mean, whole[:, 3:])
     with pytest.raises(ValueError, match="format 2"):
         filt.load_state_dict({**stored, "format_version": torch.tensor(2)})
+
+
+def test_a_models_own_runaway_parameter_spares_the_gradient():
+    def gradient(gains, y):
+        shared = torch.tensor(0.9, dtype=torch.float64, requires_grad=True)
+        estimate = rk.filters.UKF(system_s(dynamics=lambda x: shared * (gains * x)))(y)
+        return torch.autograd.grad(estimate.mean[~estimate.failed].sum(), shared)
+
+    gains, y = torch.tensor([[1.0], [1e200], [0.5]], dtype=torch.float64), random(3, 4, 2)
+    assert_close(gradient(gains, y), gradient(gains[::2], y[::2]))

@@ -28,7 +28,8 @@ def random(*shape, seed=0, dtype=torch.float64):
 
 
 def shared_update(target, rows):
-    weights, root, density = linalg.shared_update(target, rows)
+    gain, weights, root, density = linalg.shared_update(target, rows)
+    weights = weights if gain is None else weights @ gain
     return torch.cat([weights, root], -2), density
 
 

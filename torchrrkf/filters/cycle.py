@@ -35,6 +35,7 @@ class Data(NamedTuple):
 
     step: Tensor
     keys: Tensor
+    donors: Tensor | None  # the healthy experiments that stand in for failed ones
     values: Tensor  # zero where missing
     present: Tensor | None
     inputs: Tensor | None
@@ -71,6 +72,8 @@ def cycle(filt: Filter, carry: Carry, data: Data, stage: Stage, detailed: bool) 
         belief, noise = filt.propagation.forecast(
             model, belief, stage.transition.noise, coupling, draws
         )
+        if data.donors is not None:  # A model's own batched parameter may be what failed.
+            belief = belief.from_donors(data.donors)
     details = _past("propagated_past", belief)
     loss = _Loss(torch.ones_like(carry.memory), None)
     belief, loss = _truncate(filt, filt.forecast_truncation, belief, noise, loss, draws, detailed)

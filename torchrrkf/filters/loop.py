@@ -122,7 +122,7 @@ class _Loop:
             parts = [
                 p if p is None or p.ndim == 1 else take_donors(p, self.donors, 1) for p in parts
             ]
-        return Data(step, self.keys, *parts)  # type: ignore[arg-type]
+        return Data(step, self.keys, self.donors, *parts)  # type: ignore[arg-type]
 
     def _stage(self, index: int, prior: Root | None = None, first: bool = False) -> Stage:
         if self.constant_stage is not None and not first:
@@ -182,10 +182,7 @@ class _Loop:
     def _substituted(self, carry: Carry) -> Carry:
         if self.donors is None:
             return carry
-        mean = take_donors(carry.belief.mean, self.donors, 1)
-        belief = carry.belief._replace(
-            mean=mean, factor=take_donors(carry.belief.factor, self.donors, 2)
-        )
+        belief = carry.belief.from_donors(self.donors)
         return Carry(belief, *(take_donors(t, self.donors, 0) for t in carry[1:]))
 
     def _snapshot(self, index: int, outcome: Outcome) -> Snapshot:

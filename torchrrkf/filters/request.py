@@ -40,7 +40,9 @@ def make_request(
     system, like = filt.system, filt.system.prior.mean
     data = as_tensor(y, "y").to(like)
     if data.ndim < 2 or data.numel() == 0:
-        raise ValueError(f"y has shape {tuple(data.shape)}, but must be (..., steps, components)")
+        raise ValueError(
+            f"y has shape {tuple(data.shape)}, but must be (..., steps, components), and not empty"
+        )
     steps = data.shape[-2]
     drive = None if inputs is None else as_tensor(inputs, "inputs").to(like)
     system.check_inputs(drive, steps)

@@ -68,27 +68,28 @@ struct Kernels {
     void load(V* to, const T* from, int64_t item_size, int length) const {
       const T* source[lanes];
       for (int l = 0; l < lanes; l++) source[l] = from + item(l) * item_size;
-      int e = 0;
-      for (; e + lanes <= length; e += lanes) {
+      for (int e = 0; length < lanes && e < length; e++)
+        for (int l = 0; l < lanes; l++) to[e][l] = source[l][e];
+      for (int start = 0; length >= lanes && start < length; start += lanes) {
+        const int e = std::min(start, length - lanes);  // The last tile overlaps the one before.
         V tile[lanes];
         for (int l = 0; l < lanes; l++) std::memcpy(&tile[l], source[l] + e, sizeof(V));
         transpose(tile);
         for (int l = 0; l < lanes; l++) to[e + l] = tile[l];
       }
-      for (; e < length; e++)
-        for (int l = 0; l < lanes; l++) to[e][l] = source[l][e];
     }
 
     void store(T* to, const V* from, int length) const {
-      int e = 0;
-      for (; count == lanes && e + lanes <= length; e += lanes) {
+      const bool tiled = count == lanes && length >= lanes;
+      for (int e = 0; !tiled && e < length; e++)
+        for (int l = 0; l < count; l++) to[(first + l) * length + e] = from[e][l];
+      for (int start = 0; tiled && start < length; start += lanes) {
+        const int e = std::min(start, length - lanes);
         V tile[lanes];
         for (int l = 0; l < lanes; l++) tile[l] = from[e + l];
         transpose(tile);
         for (int l = 0; l < lanes; l++) std::memcpy(to + (first + l) * length + e, &tile[l], sizeof(V));
       }
-      for (; e < length; e++)
-        for (int l = 0; l < count; l++) to[(first + l) * length + e] = from[e][l];
     }
   };
 

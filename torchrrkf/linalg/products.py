@@ -12,14 +12,18 @@ _FEWEST_ITEMS, _LARGEST = 32, 64  # The range in which the CPU kernel beats BLAS
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, for operands with at least two axes."""
     rows, inner, columns = left.shape[-2], left.shape[-1], right.shape[-1]
-    if right.shape[:-2].numel() == 1 and right.ndim <= left.ndim:
-        return left @ right.reshape(inner, columns)  # One matrix product serves the whole batch.
-    compiling = torch.compiler.is_compiling()
-    if compiling and rows == 1:
-        # The compiler fuses these with their neighbours; a batched product pays a call per item.
-        if right.stride(-1) == 1:
+    shared = right.shape[:-2].numel() == 1 and right.ndim <= left.ndim
+    if torch.compiler.is_compiling():
+        # The compiler fuses these with their neighbours; BLAS pays a call for each item or row.
+        if inner <= 4 and columns <= 8:
+            terms = [left[..., k : k + 1] * right[..., k : k + 1, :] for k in range(inner)]
+            return sum(terms[1:], terms[0])
+        if rows == 1 and not shared and right.stride(-1) == 1:
             return (left.mT * right).sum(-2, keepdim=True)
-        return (left * right.mT).sum(-1).unsqueeze(-2)
+        if rows == 1 and not shared:
+            return (left * right.mT).sum(-1).unsqueeze(-2)
+    if shared:
+        return left @ right.reshape(inner, columns)  # One matrix product serves the whole batch.
     many = left.shape[:-2] == right.shape[:-2] and left.shape[:-2].numel() >= _FEWEST_ITEMS
     small = max(rows, inner, columns) <= _LARGEST and (rows > 1 or inner * columns <= 256)
     if not (many and small and left.device.type == "cpu"):

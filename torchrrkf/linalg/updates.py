@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchrrkf.linalg import native
-from torchrrkf.linalg.basics import stack_rows
+from torchrrkf.linalg.basics import identity, stack_columns, stack_rows
 from torchrrkf.linalg.kernel import finite_items, kernel
 from torchrrkf.linalg.products import product, sandwich
 from torchrrkf.linalg.spectral import eigen
-from torchrrkf.linalg.triangular import inverse_root, ridge_solve
+from torchrrkf.linalg.triangular import cholesky_rows, inverse_root, ridge_solve
 
 
 def triangular_update(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,11 +28,20 @@ def triangular_update(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     return transform, log_det(root) - corner.log() - (corner**-2 - 1) / 2
 
 
-def shared_update(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The same for many targets that share their rows: weights, root and density, kept apart."""
-    root = inverse_root(rows)
-    weights, residual = ridge_solve(rows, root, target)
-    return weights, root, log_det(root) - _half_distance(weights, residual)
+def shared_update(target: Tensor, rows: Tensor) -> tuple[Tensor | None, Tensor, Tensor, Tensor]:
+    """The same for many targets that share their rows, with the transform's parts kept apart.
+
+    Returns a gain (..., p, k) or None; the weights, which with a gain are still to be multiplied by
+    it; the root; and the density.
+    """
+    root, width = inverse_root(rows), rows.shape[-1]
+    if width > 64 or width * rows.shape[:-2].numel() > target.shape[:-2].numel():
+        weights, residual = ridge_solve(rows, root, target)
+        return None, weights, root, log_det(root) - _half_distance(weights, residual)
+    # Solving once for each sensor is less work than once for each target.
+    gain, residual = ridge_solve(rows, root, identity(width, rows))
+    white = product(target, cholesky_rows(stack_columns(gain, residual).mT).mT)
+    return gain, target, root, log_det(root) - white.square().sum((-2, -1)) / 2
 
 
 def symmetric_update(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,9 +42,13 @@ def kalman_update(
         return belief.updated(
             transform if modes is None else linalg.product(transform, modes)
         ), density
-    weights, root, density = linalg.shared_update(seen.innovation, seen.rows)
+    gain, weights, root, density = linalg.shared_update(seen.innovation, seen.rows)
     belief = belief if modes is None else belief.mixed(modes)
-    return belief.shifted(weights[..., :count]).mixed(root[..., :count, :count]), density
+    if gain is None:
+        shift = belief.mixed(weights[..., :count])
+    else:
+        shift = belief.mixed(gain[..., :count]).mixed(weights)
+    return belief.mixed(root[..., :count, :count]).moved_by(shift), density
 
 
 class Kalman(Analysis):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from torchrrkf import linalg
+from torchrrkf.systems.settings import take_donors
 from torchrrkf.systems.system import System
 
 
@@ -47,23 +48,23 @@ class Belief(NamedTuple):
         passengers = {k: linalg.product(transform, rows) for k, rows in self.passengers.items()}
         return Belief(self.mean, linalg.product(transform, self.factor), passengers, self.past_mean)
 
-    def shifted(self, weights: Tensor) -> Belief:
-        """Moves the mean by `weights` (..., 1, rows) times the rows."""
-        return self._moved(self.mixed(weights), self)
-
     def updated(self, transform: Tensor) -> Belief:
-        """`shifted` by the first row of `transform` and `mixed` by the others, in one product."""
+        """The first row of `transform` moves the mean, and the others mix the rows."""
         both = self.mixed(transform)
         rest = {name: rows[..., 1:, :] for name, rows in both.passengers.items()}
-        return self._moved(both, Belief(self.mean, both.factor[..., 1:, :], rest))
+        return Belief(self.mean, both.factor[..., 1:, :], rest, self.past_mean).moved_by(both)
 
-    def _moved(self, shift: Belief, result: Belief) -> Belief:
+    def moved_by(self, shift: Belief) -> Belief:
+        """Adds the first row of `shift` to the mean."""
         past_mean = self.past_mean
         if past_mean is not None:
             past_mean = past_mean + shift.passengers["past"][..., 0, :]
-        return Belief(
-            self.mean + shift.factor[..., 0, :], result.factor, result.passengers, past_mean
-        )
+        return Belief(self.mean + shift.factor[..., 0, :], self.factor, self.passengers, past_mean)
+
+    def from_donors(self, donors: Tensor) -> Belief:
+        """Each experiment gets the mean and factor of the one whose flat index is in `donors`."""
+        mean, factor = take_donors(self.mean, donors, 1), take_donors(self.factor, donors, 2)
+        return Belief(mean, factor, self.passengers, self.past_mean)
 
     def joined(self) -> Tensor:
         """The factor with the passengers as further columns."""

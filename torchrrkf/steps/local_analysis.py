@@ -52,6 +52,7 @@ class Local(Analysis):
             raise TypeError("localization must be a taper, such as GaspariCohn(half_width)")
         self.taper, self.rotate = localization, rotate
         self.coordinates, self.observation_coordinates = coordinates, observation_coordinates
+        self._neighbours: list[Neighbours] = []
         self._searched: tuple[object, float] = (None, 0.0)
 
     def check(self, system: System) -> None:
@@ -82,7 +83,9 @@ class Local(Analysis):
 
     def prepare(self, system: System, step: int) -> tuple[Neighbours, Neighbours]:
         sensor, like = entry(system.observation, step), system.prior.mean
-        if not like.is_meta:
+        if like.is_meta and not self._neighbours:  # No values to search: any table gives shapes.
+            self._search(sensor, 1.0)
+        elif not like.is_meta:
             reach, (known, searched) = self.taper.reach, self._searched
             if known is not sensor or not 0.7 * searched <= reach <= searched:
                 # A margin spares a new search each time a learned width grows.
@@ -97,7 +100,13 @@ class Local(Analysis):
     def _search(self, sensor: Select, reach: float) -> None:
         assert self.coordinates is not None
         points, given = self.coordinates.points, self.observation_coordinates
-        sites = points[sensor.indices.cpu()] if given is None else given.points
+        if given is not None:
+            sites = given.points
+        else:
+            selected = sensor.indices
+            sites = points[
+                torch.zeros(len(selected)).long() if selected.is_meta else selected.cpu()
+            ]
         if sites.shape[1] != points.shape[1]:
             raise ValueError("coordinates and observation_coordinates must have the same axes")
         indices, distances = self.coordinates.neighbours(sites, sites, reach)

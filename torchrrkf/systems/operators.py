@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from torch import Tensor, nn
 
+from torchrrkf.linalg import product
 from torchrrkf.systems.settings import Setting, Value, as_indices
 
 Model: TypeAlias = Callable[..., Tensor]
@@ -54,7 +55,7 @@ class Linear(LinearOperator):
 
 def _multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
     if matrix.ndim == 2:
-        return vectors @ matrix.mT
+        return product(vectors.unsqueeze(-2), matrix.mT).squeeze(-2)
     if vectors.ndim < matrix.ndim:
         return (vectors.unsqueeze(-2) @ matrix.mT).squeeze(-2)
     # Members become matrix rows, so that the matrices are not copied for each.

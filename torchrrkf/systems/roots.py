@@ -18,7 +18,9 @@ class Whitener(NamedTuple):
     log_det: Tensor  # of the root, over the components present
 
     def apply(self, rows: Tensor) -> Tensor:
-        return rows @ self.weights if self.dense else rows * self.weights.unsqueeze(-2)
+        return (
+            linalg.product(rows, self.weights) if self.dense else rows * self.weights.unsqueeze(-2)
+        )
 
 
 class DiagonalRoot(NamedTuple):

@@ -54,7 +54,7 @@ def write_result(setup: Setup, plan: Plan, folder: Folder) -> None:
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open the `result.nc` of a twin run. Its arrays are read when they are used."""
     result = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
-    version = result.attrs.get("torchrrkf_format")
+    version = result.attrs.get("torchrrkf_format") if "experiment" in result.dims else None
     if version is None or version > VERSION:
         result.close()
         if version is None:
