@@ -24,6 +24,7 @@ _NOISE = (
     ".*configure_optimizers` will be overridden",  # which is what `optimizer:` asks for
     ".*Total length of `.*` across ranks is zero",  # no validation
     ".*isinstance.treespec, LeafSpec",
+    "The dirpath has changed",  # every command logs to a new folder
 )
 _MOST_SHOWN = 16
 
@@ -105,8 +106,10 @@ class _CommandLine(LightningCLI):
 
     def after_fit(self) -> None:
         for name, value in learned_values(self.model.filter).items():
-            numbers = " ".join(f"{number:.6g}" for number in value.flatten()[:_MOST_SHOWN].tolist())
-            self.trainer.print(f"{name}: {numbers}{' ...' * (value.numel() > _MOST_SHOWN)}")
+            shown = f"an array of shape {tuple(value.shape)}"
+            if value.numel() <= _MOST_SHOWN:
+                shown = " ".join(f"{number:.6g}" for number in value.flatten().tolist())
+            self.trainer.print(f"{name}: {shown}")
         path = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
         if path:
             self.trainer.print(f"checkpoint: {path}")

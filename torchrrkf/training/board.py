@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 import torch
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -44,7 +44,7 @@ def learned_numbers(filt: Filter) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def draw(filt: Filter, loggers: Iterable[Logger], step: int) -> None:
+def draw(filt: Filter, loggers: Iterable[object], step: int) -> None:
     """Histograms of large learned arrays and of networks, and the pictures."""
     arrays = {f"learned/{name}": value for name, value in learned_values(filt).items()}
     arrays |= {f"weights/{n}": p for n, p in filt.named_parameters() if not n.endswith(".raw")}

@@ -1,7 +1,6 @@
-#!/usr/bin/env python3
 """Trains the shipped learn_* configs, tests them, and runs each beside its start and a grid search.
 
-usage: scripts/learn [--out DIR] [NAME ...]
+usage: python scripts/learn.py [--out DIR] [NAME ...]
 """
 
 import argparse
@@ -24,10 +23,10 @@ RUNS: dict[str, tuple[str, list[str], dict[str, Any]]] = {
         "learn_taper",
         [],
         {
-            "inflation": {"sweep": [1.04, 1.08, 1.12, 1.18]},
+            "inflation": {"sweep": [1.02, 1.035, 1.05, 1.07]},
             "localization": {
                 "class_path": "GaspariCohn",
-                "args": [{"sweep": [1.5, 2.0, 2.7, 3.5]}],
+                "args": [{"sweep": [2.0, 2.4, 2.8, 3.3]}],
             },
         },
     ),
