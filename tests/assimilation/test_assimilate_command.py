@@ -88,6 +88,21 @@ def test_bad_input_overwrites_nothing(inputs, options, message):
     assert contents() == before
 
 
+@pytest.mark.parametrize("name", ["truth.nc", "truth.csv"])
+def test_only_an_earlier_analysis_is_replaced(inputs, name):
+    OCEAN.truth.to_netcdf("truth.nc")
+    OCEAN.observations.to_csv("truth.csv")
+    before = contents()
+    with pytest.raises(FileExistsError, match="not an earlier analysis"):
+        main([*inputs, *GIVEN, "--out", name])
+    assert contents() == before
+    Path(name).write_bytes(b"")
+    for steps in ("0", "1"):
+        before = contents()
+        main([*inputs, *GIVEN, "--out", name, "--forecast", steps])
+        assert contents()[name] != before[name]
+
+
 def test_a_damaged_lost_or_foreign_restart_leaves_the_analysis_whole(inputs):
     main(inputs + GIVEN)
     before, restart = Path("analysis.nc").read_bytes(), Path("analysis.nc.restart")

@@ -162,8 +162,8 @@ def test_daily_maximum_temperature_at_stations():
     folder = DATA / "us_tmax"
     observations, history = (read_table(folder / f"{n}.csv") for n in ("observations", "history"))
     analysis = assimilate(observations, history, Settings(rank=40, noise_std=0.5))
-    past, truth = (pd.read_csv(folder / f"{n}.csv", index_col=0) for n in ("history", "truth"))
-    scored = (past != -9999).all() & (truth != -9999).all() & ~analysis.observed
+    truth = pd.read_csv(folder / "truth.csv", index_col=0)
+    scored = (truth != -9999).all() & ~analysis.observed
     rmse, coverage = scores(analysis, "value", truth.to_numpy(), scored.to_numpy())
     assert rmse <= 3.1
     assert 0.85 <= coverage <= 0.95

@@ -105,6 +105,7 @@ HUNDRED = {"sweep": [float(k) for k in range(1, 102)]}
         ({"scores__grid": [2, 2]}, "with the product 2"),
         ({"dtype": "float16"}, "unknown dtype"),
         ({"define": DOUBLING, "inputs": "$a40"}, "expands to more than"),
+        ({"inputs": call("torch.empty", 10**15)}, "no room for .* GB in memory"),
         ({"inputs": call("range", 10**14)}, "needs about .* PB"),
         ({"inputs": call("vector", 10**14)}, "needs about .* TB"),
         (

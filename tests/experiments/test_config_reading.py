@@ -32,6 +32,8 @@ def read(tmp_path):
         TEXT.replace("\n", "\r"),
         TEXT.replace("  ", "\u00a0\u00a0"),
         f"---\n{TEXT}...\n",
+        f"```yaml\n{TEXT}```\n",
+        TEXT.replace("system:", "\t\nsystem:"),
     ],
 )
 def test_files_as_editors_save_them(read, content):
@@ -48,6 +50,22 @@ def test_scalars_follow_yaml_1_2():
     assert found == [0.001, 1e5, 10, 1000, "no", "on", "1:30", "2020-01-01", 0.5, True, None]
 
 
+def test_lists_without_spaces_are_not_taken_for_decimal_commas():
+    found = parse("[[1,0,10], [01,02], {1: 2,3: 4}]", "text")
+    assert found == [[1, 0, 10], [1, 2], {"1": 2, "3": 4}]
+
+
+def test_fewer_steps_shorten_the_burn_in_and_a_count_may_have_an_exponent():
+    with pytest.warns(UserWarning, match="a fifth of the steps"):
+        config = resolve(load_config("lorenz96", {"steps": parse("1e2", "text")}))
+    assert (repr(config["steps"]), config["scores"]["burn_in"]) == ("100", 20)
+
+
+def test_a_training_config_names_its_command():
+    with pytest.raises(ValueError, match="torchrrkf fit"):
+        resolve(load_config("learn_inflation"))
+
+
 def laughs(template):
     levels = (f"a{k + 1}: &a{k + 1} " + template.replace("@", f"*a{k}") for k in range(40))
     return "a0: &a0 {x: 1}\n" + "\n".join(levels)
@@ -61,6 +79,9 @@ def laughs(template):
         ("steps: 1\nseed: 2\nsteps: 3\n", "line 3.*'steps' is given twice"),
         ("system:\n\tprior: 1\n", "line 2.*spaces, not tabs"),
         ("steps: [1\n", "not valid YAML"),
+        ("# mine\nMy experiment\n\nsteps: 1\n", "line 2.*title with #"),
+        ("steps: 1\nsweep: [1,02, 1,06]\n", "line 2.*comma in 1,02.*decimal point"),
+        ("init_args: {inflation: 1,5, rank: 2}\n", "comma in 1,5"),
         ("steps: 1\n---\nsteps: 2\n", "single document"),
         ("steps: !!python/name:len\n", "tags"),
         (b"\x89HDF\r\n\x1a\n\0\0\0\1", "not a text file"),
@@ -116,6 +137,7 @@ def test_an_override_changes_neither_an_anchor_s_other_uses_nor_the_caller_s_map
         ({"filters.9.rank": 3}, "has 4 entries"),
         ({"steps.x": 3}, "cannot set 'x' inside 1000"),
         ({"steps": 0}, "steps must be a whole number from 1"),
+        ({"steps": 1.000}, "steps must be a whole number"),
         ({"steps": "1,5"}, "steps must be a whole number"),
         ({"steps": 200}, "leaves none of the 200 steps"),
         ({"filters": {"class_path": "KF"}}, "filters must be a list"),

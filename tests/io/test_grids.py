@@ -133,3 +133,12 @@ def test_a_grid_too_large_for_memory_is_refused_before_it_is_read(tmp_path):
         file.createVariable("sst", "f4", ("time", "lat", "lon"), chunksizes=(1, 100, 100))
     with pytest.raises(ValueError, match=r"needs about 320 TB.*coarsen"):
         read_grid(tmp_path / "a.nc")
+
+
+def test_files_of_a_series_may_differ_in_their_order_of_latitudes_and_longitudes(tmp_path):
+    early = write(tmp_path / "early.nc", FIELD[:2], times=(0, 31))
+    rolled = write(
+        tmp_path / "rolled.nc", np.roll(FIELD[2:], 1, -1), times=(59,), lon=[-90.0, 0, 90, 180]
+    )
+    read_grid(rolled).sortby("lat").to_netcdf(tmp_path / "late.nc")
+    np.testing.assert_array_equal(read_grid([early, tmp_path / "late.nc"]), FIELD)

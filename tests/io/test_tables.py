@@ -42,6 +42,12 @@ SAVED = {
     "spaces": CLEAN.replace("B 4", '"B 4"').replace(",", "   "),
     "padding": CLEAN.replace(",", " , "),
     "usual names": CLEAN.replace("time,site,lat,lon", "DATE,Station ID,Latitude (deg),LONGITUDE"),
+    "units in names": CLEAN.replace("lat,lon", "latitude_deg,lon_degrees_east"),
+    "degrees west": CLEAN.replace("lon,", "Lon (°W),")
+    .replace("214", "-214")
+    .replace("-100", "100"),
+    "degrees south": CLEAN.replace("lat,", "lat_S,").replace("-27", "27").replace(",3.0", ",-3.0"),
+    "hours alone": dated("1995-01-02T00", "1995-03-20T00Z"),
     "own name": CLEAN.replace("value", "sst"),
     "title": 'Buoys, "north\nDate,2024-05-01\n,,,,\n' + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,,,\n"),
@@ -175,3 +181,14 @@ def test_names_stay_text_in_a_spreadsheet_and_come_back(tmp_path):
     assert written["station"].tolist() == [*("'" + name for name in names[:4]), "plain"]
     assert (written["value"] == -1.5).all()
     assert read_table(tmp_path / "out.csv")["station"].tolist() == names
+
+
+def test_degrees_west_that_carry_their_sign_keep_it(read, tmp_path):
+    assert read("time,lat,lon (W),value\n1995-01-02,3,-120,1\n")["lon"].tolist() == [-120]
+    (tmp_path / "stations.csv").write_text("station,lat,lon (W)\nA,3,120\n")
+    assert read_stations(tmp_path / "stations.csv")["lon"].tolist() == [-120]
+
+
+def test_a_chosen_column_that_is_absent_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="no column 'north'"):
+        read(CLEAN, columns={"lat": "north"})

@@ -94,6 +94,7 @@ def _run(arguments: argparse.Namespace) -> None:
     history = _read(past, form, arguments.variable, None)
     observations = _read(observed, form, arguments.variable, history)
     stations = read_stations(listed[0], form) if listed else None
+    outputs.refuse_other_data()
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Fitting the history", total=None)

@@ -9,11 +9,12 @@ _USUAL_NAMES = {
     "observationtime datetimeutc timeutc dateutc datum fecha yearmonth",
     "station": "station stationid site siteid stationcode sitecode stationnumber stationno stn "
     "stnid stid stationname sitename sensor sensorid buoy platform location name id",
-    "lat": "lat latitude lats latdeg latituden latn latdd decimallatitude navlat",
-    "lon": "lon longitude long lng lons londeg longitudee lone londd decimallongitude navlon",
+    "lat": "lat latitude lats decimallatitude navlat",
+    "lon": "lon longitude long lng lons decimallongitude navlon",
     "value": "value values obs observation observed obsvalue val measurement reading",
     "error": "error err errors std stddev stdev sd sigma uncertainty noise noisestd errorstd "
-    "obserror obserr obsstd stderr stderror standarderror standarddeviation valuestd valueerror",
+    "obserror obserr obsstd stderr stderror standarderror standarddeviation valuestd valueerror "
+    "unc measurementerror observationerror",
     "year": "year yr yyyy",
     "month": "month mon mo mm",
     "day": "day dy dd",
@@ -21,6 +22,11 @@ _USUAL_NAMES = {
     "minute": "minute",
 }
 ROLES = tuple(_USUAL_NAMES)
+# A unit without brackets, as in latitude_deg or lon_degrees_east.
+_WITH_UNIT = re.compile(
+    r"(lat|latitude|lon|long|longitude)(dd|deg|degrees?)?([nsew]|north|south|east|west)?"
+)
+_BACKWARDS = re.compile(r"(?:[\W_]|deg|degrees)(s|south|w|west)\W*$")
 
 
 def simplify(name: str) -> str:
@@ -30,7 +36,17 @@ def simplify(name: str) -> str:
 
 def is_usual_name(name: str, role: str) -> bool:
     """Whether people commonly give this name to a column or axis with this role."""
-    return simplify(name) in _USUAL_NAMES[role].split()
+    return _without_unit(simplify(name)) in _USUAL_NAMES[role].split()
+
+
+def counts_backwards(name: str) -> bool:
+    """Whether a column's name says degrees south or west, as `Longitude (°W)` does."""
+    return bool(_BACKWARDS.search(name.casefold()))
+
+
+def _without_unit(name: str) -> str:
+    match = _WITH_UNIT.fullmatch(name)
+    return match[1] if match else name
 
 
 def find_columns(header: list[str], chosen: Mapping[str, str]) -> dict[str, int]:
@@ -41,6 +57,7 @@ def find_columns(header: list[str], chosen: Mapping[str, str]) -> dict[str, int]
         for role, name in chosen.items()
         if simplify(name) in names
     }
+    names = [_without_unit(name) for name in names]
     for role, usual in _USUAL_NAMES.items():
         columns = (names.index(name) for name in usual.split() if name in names)
         column = next((column for column in columns if column not in found.values()), None)

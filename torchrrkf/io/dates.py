@@ -118,6 +118,7 @@ def _spelling(text: str) -> _Spelling:
     text = _WEEKDAY.sub("", " ".join(text[:80].lower().split()))
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
+    text = re.sub(r"(?<=\dt\d\d)(?=z?$)", ":00", text)  # ISO 8601 may stop at the hour
     seconds = zone = 0
     if time := _TIME_OF_DAY.search(text):
         text, hour, minute = text[: time.start()], int(time["hour"]), int(time["minute"])

@@ -175,7 +175,7 @@ def _pick(dataset: xr.Dataset, variable: str | None) -> str:
         if len(fields) == 1:
             return fields[0]
         if not fields:
-            raise ValueError("it holds no variable on a grid")
+            raise ValueError("it holds no variable on a grid; give scattered points as a table")
         raise ValueError(f"it holds {', '.join(fields)}. Pick one with --variable.")
     matches = [name for name in fields if name.casefold() == variable.casefold()]
     if matches:
@@ -231,8 +231,10 @@ def _like(part: xr.DataArray, first: xr.DataArray, files: str) -> xr.DataArray:
     ):
         if one != other and "None" not in (one, other):
             raise ValueError(f"{files} have different {what}: {one!r} and {other!r}")
+    for role in ("lat", "lon"):
+        part = _in_order_of(part, first, role)
     same_grid = part.shape[1:] == first.shape[1:] and all(
-        np.allclose(part[find_axis(part, role)], first[find_axis(first, role)], 0, 1e-4, True)
+        np.allclose(_degrees(part, role), _degrees(first, role), 0, 1e-4, True)
         for role in ("lat", "lon")
     )
     if not same_grid:
@@ -240,3 +242,17 @@ def _like(part: xr.DataArray, first: xr.DataArray, files: str) -> xr.DataArray:
     time = first.dims[0]
     coords = {**first.coords, time: xr.Variable(time, times[0], first[time].attrs)}
     return xr.DataArray(part.data, coords, first.dims, first.name, first.attrs)
+
+
+def _degrees(grid: xr.DataArray, role: str) -> np.ndarray:
+    """From about 0 to 360, whatever the file's convention. Round-off stays clear of the seam."""
+    return (grid[find_axis(grid, role)].to_numpy().astype(float) + 1e-3) % 360
+
+
+def _in_order_of(part: xr.DataArray, first: xr.DataArray, role: str) -> xr.DataArray:
+    """One file of a series may run its latitudes the other way, or begin at another meridian."""
+    axis = part[find_axis(part, role)].dims
+    own, wanted = _degrees(part, role), _degrees(first, role)
+    if part.ndim != 3 or len(axis) != 1 or own.shape != wanted.shape or (own == wanted).all():
+        return part
+    return part.isel({axis[0]: own.argsort(stable=True)[wanted.argsort(stable=True).argsort()]})

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchrrkf.io.cells import Cells, read_cells, tidy
-from torchrrkf.io.columns import ROLES, find_columns, simplify
+from torchrrkf.io.columns import ROLES, counts_backwards, find_columns, simplify
 from torchrrkf.io.dates import DATE_ORDERS, looks_like_date, parse_dates
 from torchrrkf.io.numbers import blank_sentinels, find_sentinels, parse_numbers, to_number
 from torchrrkf.io.output import VERSION_NAME, check_version
@@ -102,7 +102,7 @@ def read_stations(
     )
     columns = find_columns(cells.header, form.columns)
     numbers = _numbers(cells, [columns["lat"], columns["lon"]], form)
-    table = pd.DataFrame(numbers, columns=["lat", "lon"])
+    table = _north_and_east(pd.DataFrame(numbers, columns=["lat", "lon"]), cells, columns)
     table["station"] = [tidy(name) for name in cells.body[:, columns["station"]]]
     table = table.drop_duplicates()
     for row, name in table["station"][table["station"].duplicated()].items():
@@ -175,6 +175,14 @@ def _signed_degrees(text: str) -> str:
     return "-" * (match[2] in "SW") + match[1] if match else text.removesuffix("°")
 
 
+def _north_and_east(table: pd.DataFrame, cells: Cells, columns: dict[str, int]) -> pd.DataFrame:
+    """Under a heading such as °W, 120 is −120. A column that is negative throughout is signed."""
+    for role in {"lat", "lon"} & columns.keys():
+        if counts_backwards(cells.header[columns[role]]) and (table[role] > 0).any():
+            table[role] = -table[role]
+    return table
+
+
 def _wide(
     cells: Cells, columns: dict[str, int], form: TableFormat, times: np.ndarray
 ) -> pd.DataFrame:
@@ -205,9 +213,9 @@ def _long(
     times: np.ndarray,
 ) -> pd.DataFrame:
     names = [simplify(name) for name in cells.header]
-    for role in {"value", "error"} & form.columns.keys():
-        if simplify(form.columns[role]) not in names:
-            warnings.warn(f"{cells.path} has no column {form.columns[role]!r}", stacklevel=3)
+    for chosen in form.columns.values():
+        if simplify(chosen) not in names:
+            warnings.warn(f"{cells.path} has no column {chosen!r}", stacklevel=3)
     if variable and simplify(variable) in names and "value" not in form.columns:
         columns["value"] = names.index(simplify(variable))
     if "value" not in columns:
@@ -220,9 +228,14 @@ def _long(
         if repeats[names[column]] > 1 and cells.header[column] not in form.columns.values():
             raise ValueError(f"{cells.path}: two columns are named {cells.header[column]!r}")
     if unused := [n for c, n in enumerate(cells.header) if n and c not in columns.values()]:
-        warnings.warn(f"{cells.path}: columns not used: {_listed(unused)}", stacklevel=3)
+        warnings.warn(
+            f"{cells.path}: columns not used: {_listed(unused)}. To use one, give --columns "
+            "ROLE=NAME, such as error=sd.",
+            stacklevel=3,
+        )
     roles = [role for role in ("lat", "lon", "value", "error") if role in columns]
     table = pd.DataFrame(_numbers(cells, [columns[role] for role in roles], form), columns=roles)
+    table = _north_and_east(table, cells, columns)
     if "error" in columns:
         table.loc[find_sentinels(table["error"].to_numpy(), form.missing), "error"] = np.nan
         for row in np.flatnonzero(table["error"] < 0).tolist():

@@ -42,7 +42,7 @@ class Outputs:
 
     def refuse_to_shorten(self, observations: pd.DataFrame | xr.DataArray) -> None:
         """Without its restart file, an analysis would be replaced instead of extended."""
-        month = re.match(r"\d+-\d\d(-\d\d)?", self._first_date())
+        month = re.match(r"\d+-\d\d(-\d\d)?", self._first_date() or "")
         first = format_dates(np.sort(pd.unique(times_of(observations)))[:1])[0]
         if month and month[0][:7] < first[:7]:
             raise ValueError(
@@ -50,11 +50,22 @@ class Outputs:
                 f"extended without {self.restart}. Give all the observations, or another --out."
             )
 
-    def _first_date(self) -> str:
-        with suppress(OSError, AttributeError, ValueError):
+    def refuse_other_data(self) -> None:
+        """An earlier analysis may be replaced, but a slip must not cost someone's data."""
+        if self._first_date() is None:
+            raise FileExistsError(
+                f"{self.analysis} holds data, and is not an earlier analysis. Remove it, or give "
+                "another --out."
+            )
+
+    def _first_date(self) -> str | None:
+        """Of the analysis in the way: "" if there is nothing to read, None if it is other data."""
+        with suppress(OSError):
             if self.analysis.suffix.lower() in NETCDF_SUFFIXES:
                 with netCDF4.Dataset(self.analysis.resolve()) as file:
-                    return str(file.time_coverage_start)
-            with self.analysis.open(encoding="utf-8") as table:
-                return table.readline() if VERSION_NAME in table.readline() else ""
+                    start = getattr(file, "time_coverage_start", None)
+                    return str(start) if start and VERSION_NAME in file.ncattrs() else None
+            with self.analysis.open(encoding="utf-8", errors="replace") as table:
+                header, row = table.readline(), table.readline()
+                return row if VERSION_NAME in header or not row else None
         return ""

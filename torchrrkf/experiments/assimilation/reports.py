@@ -146,7 +146,8 @@ def _locate_points(
     if np.isnan(position).any(1).all():
         raise ValueError(
             f"{source}: the history is a grid, so observations need positions. Add columns lat "
-            "and lon, or list the stations in a file given with --stations."
+            "and lon, name them with --columns lat=NAME lon=NAME, or list the stations in a file "
+            "given with --stations."
         )
     return location
 

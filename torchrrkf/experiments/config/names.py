@@ -54,6 +54,8 @@ def call(target: Any, args: list[Any], keywords: dict[str, Any], where: str) -> 
 def explain(error: BaseException) -> str:
     """An exception as a message: with its type, unless it is one that is written for users."""
     text = str(error).strip()
+    if asked := re.search(r"you tried to allocate (\d+) bytes", text):  # torch's CPU allocator
+        return f"there is no room for {int(asked[1]) / 1e9:,.1f} GB in memory. Lower its size."
     if text and isinstance(error, ValueError | TypeError | OSError):
         return text
     return f"{type(error).__name__}: {text}".removesuffix(": ")

@@ -1,7 +1,9 @@
 """Find a config, read it, and apply overrides."""
 
 import os
+import re
 import sys
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -57,7 +59,21 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         )
     for path, value in (overrides or {}).items():
         _set(config, path.split("."), value, path)
+    if overrides and "steps" in overrides and not {"scores", "scores.burn_in"} & overrides.keys():
+        _drop_long_burn_in(config)
     return config
+
+
+def _drop_long_burn_in(config: dict[str, Any]) -> None:
+    """A quick trial with `--steps 50` should not have to shorten the burn-in as well."""
+    steps, scores = config["steps"], config.get("scores")
+    burn_in = scores.get("burn_in") if isinstance(scores, dict) else None
+    if isinstance(steps, int | float) and isinstance(burn_in, int | float) and 0 < steps <= burn_in:
+        del config["scores"]["burn_in"]
+        warnings.warn(
+            f"a burn-in of {burn_in} would leave no step to score; using a fifth of the steps",
+            stacklevel=3,
+        )
 
 
 def add_import_folder(folder: Path) -> None:
@@ -73,7 +89,8 @@ def _read(path: Path) -> dict[str, Any]:
             f"{MAX_BYTES / 1e6:.0f} MB. Keep large arrays in files of their own."
         )
     # Text copied from a web page or a word processor is often indented with no-break spaces.
-    config = parse(read_text(path).replace("\u00a0", " "), str(path))
+    text = read_text(path).replace("\u00a0", " ")
+    config = parse(re.sub(r"(?m)^(```\w*|[ \t]+)$", "", text), str(path))  # fences, stray tabs
     if not isinstance(config, dict):
         found = "nothing" if config is None else brief(config)
         raise ConfigError(f"{path} must hold 'key: value' lines, and holds {found}")

@@ -1,5 +1,6 @@
 """YAML text to plain data and back, with YAML 1.2's numbers and a bound on expansion."""
 
+import itertools
 import re
 from pathlib import PurePath
 from typing import Any
@@ -21,6 +22,8 @@ _SCALARS = {
     "float": r"[-+]?(\.[0-9]+|[0-9][0-9_]*(\.[0-9]*)?)([eE][-+]?[0-9]+)?"
     r"|[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)",
 }
+# A first line, comments apart, of words without a colon.
+_TITLE = re.compile(r"(?:[ \t]*(?:#.*)?\n)*(\w[^:\n]*)\n")
 _RESOLVERS = {None: [(_TAG + tag, re.compile(f"({text})$")) for tag, text in _SCALARS.items()]}
 
 
@@ -46,6 +49,9 @@ def parse(text: str, source: str) -> Any:
         problem = " ".join(filter(None, [error.context, error.problem]))
         if re.match(r" *\t", "".join(text.split("\n")[line : line + 1])):
             problem = "indent with spaces, not tabs"
+        elif title := _TITLE.match(text):
+            line = text.count("\n", 0, title.start(1))
+            problem = "expected 'key: value'; begin a title with #"
         raise ConfigError(f"{source}, line {line + 1}: not valid YAML: {problem}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise ConfigError(f"{source}: {' '.join(str(error).split())}") from None
@@ -98,6 +104,7 @@ def _check_events(text: str) -> None:
         if isinstance(event, yaml.CollectionEndEvent):
             start, before, children = opened.pop()
             sizes[start.anchor] = total - before
+            _check_commas(children, isinstance(start, yaml.MappingStartEvent))
             if isinstance(start, yaml.MappingStartEvent):
                 _check_repeats(children[::2])
         elif isinstance(event, yaml.NodeEvent):
@@ -111,6 +118,35 @@ def _check_events(text: str) -> None:
             total += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
             if total > MAX_VALUES or len(opened) > MAX_DEPTH:
                 raise too_large()
+
+
+def _check_commas(children: list[Any], is_mapping: bool) -> None:
+    """YAML reads [1,02, 1,06] as four numbers, and {inflation: 1,5} as two keys."""
+
+    def text(event: Any) -> str:
+        return event.value if isinstance(event, yaml.ScalarEvent) and not event.style else ""
+
+    def joined(left: Any, right: Any) -> bool:
+        touching = right.start_mark.index == left.end_mark.index + 1
+        return touching and text(left).lstrip("+-").isdecimal() and text(right).isdecimal()
+
+    for index, (left, right) in enumerate(itertools.pairwise(children)):
+        if not joined(left, right):
+            continue
+        if is_mapping:
+            split = index % 2 == 1 and getattr(children[index + 2], "value", None) == ""
+        else:
+            split = _is_padded(right.value) and not _is_padded(left.value)
+        if split:
+            raise _fault(
+                left,
+                f"the comma in {left.value},{right.value} separates two values. Write numbers with "
+                "a decimal point, and no thousands separator",
+            )
+
+
+def _is_padded(digits: str) -> bool:
+    return len(digits) > 1 and digits.startswith("0")
 
 
 def _check_repeats(keys: list[Any]) -> None:

@@ -33,8 +33,9 @@ class Folder:
 
     def check(self, config: dict[str, Any], resume: bool) -> None:
         """Refuse to write over anything but this same run, and that only to resume it."""
-        if self.path.exists() and not self.path.is_dir():
-            raise NotADirectoryError(f"{self.path} is a file. Give a folder to --out.")
+        for path in (self.path, *self.path.parents):
+            if path.exists() and not path.is_dir():
+                raise NotADirectoryError(f"{path} is a file. Give a folder to --out.")
         outputs = (self.result, self.config, self.restart, self.plots, self.tensorboard)
         found = next((path for path in outputs if path.exists() or path.is_symlink()), None)
         if found is None:
