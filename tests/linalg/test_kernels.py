@@ -117,6 +117,7 @@ def test_eigen_of_zero_tied_split_and_graded_matrices():
 KERNELS = {
     "cholesky": linalg.cholesky_rows,
     "truncated": lambda m: linalg.cholesky_rows(m, 2),
+    "inverse": lambda m: linalg.triangular_inverse(linalg.cholesky_rows(m)),
     "inverse_root": linalg.inverse_root,
     "symmetric": lambda m: linalg.symmetric_update(m[..., :1, :], m[..., 1:, :])[0],
     "density": lambda m: linalg.symmetric_update(m[..., :1, :], m[..., 1:, :])[1],
@@ -164,3 +165,11 @@ def test_products_of_many_small_matrices(rows, inner, columns, turn_left, turn_r
 def test_gradient_of_products():
     operands = random(33, 2, 3).requires_grad_(), random(33, 3, 2).requires_grad_()
     assert torch.autograd.gradcheck(linalg.product, operands, fast_mode=True)
+
+
+def test_orthonormal_rows_skip_a_dependent_one():
+    rows = random(9, 4, 6)
+    rows[:, 2] = rows[:, 0] - rows[:, 1]
+    basis = linalg.orthonormal_rows(rows)
+    assert_close(basis @ basis.mT, torch.tensor([1.0, 1, 0, 1]).double().diag().expand(9, 4, 4))
+    assert_close(rows @ basis.mT @ basis, rows)

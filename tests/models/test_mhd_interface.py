@@ -11,7 +11,7 @@ SIZES = {"density": 0.05, "velocity": 0.5, "field": 0.1, "pressure": 0.02}
 
 
 def small(**settings):
-    return MHD((6, 8), **{"dt": 4e-4, "obstacle": 0.3, "storm_period": 4, **settings})
+    return MHD((6, 8), **{"time_step": 4e-4, "obstacle": 0.3, "storm_period": 4, **settings})
 
 
 def ensemble(model, count):
@@ -32,7 +32,7 @@ def test_a_batch_with_batched_settings_equals_a_loop():
 
 
 def test_substeps_equal_shorter_calls():
-    state, half = ensemble(small(), 1), small(dt=2e-4)
+    state, half = ensemble(small(), 1), small(time_step=2e-4)
     torch.testing.assert_close(small(substeps=2)(state), half(half(state)))
 
 
@@ -49,7 +49,9 @@ def test_derivatives_equal_finite_differences_in_both_modes():
 
 
 def test_derivatives_are_right_at_rest_without_a_field():
-    model = MHD((4, 4), (1, 1), dt=0.02, boundaries=["periodic"] * 2, wind=[1, 0, 0, 0, 0, 1])
+    model = MHD(
+        (4, 4), (1, 1), time_step=0.02, boundaries=["periodic"] * 2, wind=[1, 0, 0, 0, 0, 1]
+    )
     state = model.initial_state()
     jacobian = torch.func.jacrev(model)(state)
     torch.testing.assert_close(torch.func.jacfwd(model)(state), jacobian)
@@ -74,11 +76,11 @@ def test_a_step_past_the_cfl_limit_fails_unless_subdivided():
     state = small().initial_state()
     fast = math.sqrt(5 / 3 + 1)
     expected = 2e-3 * ((20 + fast) * 6 / 0.2 + fast * 8)
-    assert small(dt=2e-3).courant_number(state).item() == pytest.approx(expected)
-    assert small(dt=2e-3)(state).isnan().all()
-    assert small(dt=2e-3, substeps=3)(state).isfinite().all()
+    assert small(time_step=2e-3).courant_number(state).item() == pytest.approx(expected)
+    assert small(time_step=2e-3)(state).isnan().all()
+    assert small(time_step=2e-3, substeps=3)(state).isfinite().all()
     with pytest.raises(ValueError, match="CFL"):
-        small(dt=2e-3).initial_state(spin_up=1)
+        small(time_step=2e-3).initial_state(spin_up=1)
 
 
 def test_float32_follows_float64():
@@ -91,7 +93,7 @@ def test_float32_follows_float64():
 
 def test_the_units_do_not_matter():
     # Density × 1e-6 and speed × 1e3 leave the field and the pressure as they are.
-    other = small(dt=4e-7, wind=[1e-6, 2e4, 0, 0, 1, 1], storm_speed=3e4)
+    other = small(time_step=4e-7, wind=[1e-6, 2e4, 0, 0, 1, 1], storm_speed=3e4)
     states, ratio = ensemble(small(), 2), other.scale / small().scale
     torch.testing.assert_close(other(states * ratio, step=3) / ratio, small()(states, step=3))
 
@@ -151,7 +153,7 @@ def test_the_constraint_lifts_only_density_and_pressure():
         (lambda: MHD((1, 8)), "cells"),
         (lambda: MHD(24), "cells"),
         (lambda: MHD(extent=(1, 0)), "extent"),
-        (lambda: MHD(dt=0), "dt"),
+        (lambda: MHD(time_step=0), "time_step"),
         (lambda: MHD(substeps=0), "substeps"),
         (lambda: MHD(gamma=1), "gamma"),
         (lambda: MHD(boundaries=("outflow", "wind")), "boundaries"),

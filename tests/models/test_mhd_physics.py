@@ -30,7 +30,7 @@ def shock_tube(cells, axis, steps):
     model = MHD(
         (cells, 2)[flip],
         (1.0, 1.0),
-        dt=0.1 / steps,
+        time_step=0.1 / steps,
         gamma=2.0,
         boundaries=("outflow", "periodic")[flip],
     )
@@ -100,7 +100,7 @@ def spectral_solution(fields, duration, steps):
 def test_early_orszag_tang_vortex_converges_to_a_spectral_solution():
     errors = []
     for cells in (64, 128):
-        model = MHD((cells, cells), (1, 1), dt=0.16 / cells, boundaries=PERIODIC)
+        model = MHD((cells, cells), (1, 1), time_step=0.16 / cells, boundaries=PERIODIC)
         start = orszag_tang(model)
         error = run(model, start, cells // 4) - spectral_solution(start, 0.04, cells // 4)
         errors.append(error.abs().mean((-2, -1)))
@@ -109,7 +109,7 @@ def test_early_orszag_tang_vortex_converges_to_a_spectral_solution():
 
 
 def test_orszag_tang_vortex_keeps_its_invariants_through_the_shocks():
-    model = MHD((128, 128), (1, 1), dt=0.00125, boundaries=PERIODIC)
+    model = MHD((128, 128), (1, 1), time_step=0.00125, boundaries=PERIODIC)
     start = orszag_tang(model)
     end = run(model, start, 400)
     torch.testing.assert_close(totals(end), totals(start), rtol=0, atol=1e-14)
@@ -134,7 +134,7 @@ def fast_wave_error(cells):
     rest = [1, 0, 0, *(bn * normal + bt * tangent).tolist(), 0.6]
     # Cells that are not square, and a wavelength of 1.
     extent, steps = (math.sqrt(5), math.sqrt(5) / 2), 2 * cells
-    model = MHD((cells, cells), extent, dt=1 / speed / steps, boundaries=PERIODIC, wind=rest)
+    model = MHD((cells, cells), extent, time_step=1 / speed / steps, boundaries=PERIODIC, wind=rest)
     phase = 2 * math.pi * torch.einsum("a,axy->xy", normal, model.centres)
     start = model.fields(model.initial_state()) + 5e-6 * mode * phase.sin()
     return (run(model, start, steps) - start).abs().mean().item() / 5e-6
@@ -150,7 +150,9 @@ def test_a_smooth_wave_converges_at_second_order():
 def test_monopoles_decay_while_the_totals_are_conserved():
     found = {}
     for damping in (0.0, 0.5):
-        model = MHD((16, 24), (1, 1), dt=0.005, boundaries=PERIODIC, divergence_damping=damping)
+        model = MHD(
+            (16, 24), (1, 1), time_step=0.005, boundaries=PERIODIC, divergence_damping=damping
+        )
         start = orszag_tang(model)
         start[3] += 0.05 * (4 * math.pi * model.centres[0]).sin()
         end = run(model, start, 40)
@@ -162,7 +164,7 @@ def test_monopoles_decay_while_the_totals_are_conserved():
 
 
 def test_the_bow_shock_obeys_rankine_hugoniot_and_the_storm_passes():
-    model = MHD((24, 44), dt=1.5e-4, storm_period=60)
+    model = MHD((24, 44), time_step=1.5e-4, storm_period=60)
     state = model.initial_state(spin_up=200)
     axis = model.fields(state)[:, :, 22]
     torch.testing.assert_close(axis[:, 5], torch.tensor(model.wind).double(), rtol=0, atol=1e-3)

@@ -208,6 +208,36 @@ struct Kernels {
     });
   }
 
+  // Entry (i, j) of the inverse of an upper triangle goes to corner[direction * (j * size + i)].
+  // A zero pivot gives a zero row and column.
+  template <int direction>
+  static void invert(const V* factor, V* corner, V* reciprocals, int size) {
+    for (int j = 0; j < size; j++) {
+      const V pivot = factor[j * size + j];
+      V* column = corner + direction * j * size;
+      column[direction * j] = reciprocals[j] = pivot == 0 ? V{} : 1 / pivot;
+      for (int i = j - 1; i >= 0; i--) {
+        const V* row = factor + i * size;
+        V even{}, odd{};
+        int k = j;
+        for (; k > i + 1; k -= 2)
+          even += row[k] * column[direction * k], odd += row[k - 1] * column[direction * (k - 1)];
+        if (k > i) even += row[k] * column[direction * k];
+        column[direction * i] = -(even + odd) * reciprocals[i];
+      }
+    }
+  }
+
+  static void transposed_inverse(const T* in, T* out, int64_t items, int size, int threads) {
+    for_groups(items, threads, size * (2 * size + 1), [=](Group group, V* factor) {
+      V* inverse = factor + size * size;
+      group.load(factor, in, size * size, size * size);
+      std::fill(inverse, inverse + size * size, V{});
+      invert<1>(factor, inverse, inverse + size * size, size);
+      group.store(out, inverse, size * size);
+    });
+  }
+
   static void inverse_root(const T* in, T* out, int64_t items, int size, int width, int threads) {
     const size_t scratch_size = size * (2 * size + block + std::min(width, 4 * lanes));
     for_groups(items, threads, scratch_size, [=](Group group, V* factor) {
@@ -226,19 +256,7 @@ struct Kernels {
           absorb_some(factor, rows, count, size, size);
         }
       }
-      for (int j = 0; j < size; j++) rows[j] = 1 / factor[j * size + j];
-      for (int j = 0; j < size; j++) {
-        V* last = inverse + (size - j) * size - 1;  // last[-i] is entry (i, j) of factor⁻¹
-        last[-j] = rows[j];
-        for (int i = j - 1; i >= 0; i--) {
-          V even{}, odd{};
-          int k = j;
-          for (; k > i + 1; k -= 2)
-            even += factor[i * size + k] * last[-k], odd += factor[i * size + k - 1] * last[1 - k];
-          if (k > i) even += factor[i * size + k] * last[-k];
-          last[-i] = -(even + odd) * rows[i];
-        }
-      }
+      invert<-1>(factor, inverse + size * size - 1, rows, size);
       group.store(out, inverse, size * size);
     });
   }
@@ -433,6 +451,8 @@ EXPORT(product,
 EXPORT(cholesky_rows,
        (const T* in, T* out, N items, N height, N width, N pivots, double tolerance, N threads),
        (in, out, items, height, width, pivots, tolerance, threads))
+EXPORT(transposed_inverse, (const T* in, T* out, N items, N size, N threads),
+       (in, out, items, size, threads))
 EXPORT(inverse_root, (const T* in, T* out, N items, N size, N width, N threads),
        (in, out, items, size, width, threads))
 EXPORT(symmetric_update,

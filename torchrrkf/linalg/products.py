@@ -6,7 +6,7 @@ from torch import Tensor
 from torchrrkf.linalg import native
 from torchrrkf.linalg.kernel import kernel
 
-_FEWEST_ITEMS, _LARGEST = 32, 64  # The range in which the CPU kernel beats BLAS.
+_FEWEST_ITEMS, _LARGEST = 32, 96  # The range in which the CPU kernel beats BLAS.
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

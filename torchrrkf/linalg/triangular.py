@@ -31,10 +31,7 @@ def rows_explained_by(leading: Tensor, factor: Tensor) -> Tensor:
 
 def triangular_inverse(upper: Tensor) -> Tensor:
     """The inverse of a result of `cholesky_rows`, with zero columns for its zero rows."""
-    kept = diagonal(upper) > 0
-    regular = upper * kept.unsqueeze(-2) + torch.diag_embed(~kept)
-    unit = identity(upper.shape[-1], upper)
-    return torch.linalg.solve_triangular(regular, unit, upper=True) * kept.unsqueeze(-2)
+    return _transposed_inverse(upper).mT
 
 
 def orthonormal_rows(rows: Tensor) -> Tensor:
@@ -129,10 +126,26 @@ def _cholesky_rows_backward(factor: Tensor, result: Tensor, gradient: Tensor) ->
     return product(basis, gradient) + torch.nn.functional.pad(product(turn, inverse.mT), padding)
 
 
+def _transposed_inverse_forward(upper: Tensor) -> Tensor:
+    size = upper.shape[-1]
+    if native.suits(upper, size):
+        result = _square_shape(upper)
+        native.call("transposed_inverse", upper, [result], size)
+        return result
+    kept = diagonal(upper) != 0
+    regular = upper * kept.unsqueeze(-2) + torch.diag_embed(~kept)
+    inverse = torch.linalg.solve_triangular(regular, identity(size, upper), upper=True)
+    return (inverse.mT * kept.unsqueeze(-1)).contiguous()
+
+
+def _transposed_inverse_backward(upper: Tensor, result: Tensor, gradient: Tensor) -> Tensor:
+    return -product(product(result, gradient.mT), result).triu()
+
+
 def _inverse_root_forward(rows: Tensor) -> Tensor:
     size = rows.shape[-2]
     if native.suits(rows, size):
-        result = _inverse_root_shape(rows)
+        result = _square_shape(rows)
         native.call("inverse_root", rows, [result], *rows.shape[-2:])
         return result
     rows, poison = finite_items(rows)
@@ -146,7 +159,7 @@ def _inverse_root_forward(rows: Tensor) -> Tensor:
     return (inverse.mT.flip(-2, -1) + poison).contiguous()
 
 
-def _inverse_root_shape(rows: Tensor) -> Tensor:
+def _square_shape(rows: Tensor) -> Tensor:
     return rows.new_empty(*rows.shape[:-1], rows.shape[-2])
 
 
@@ -156,4 +169,7 @@ def _inverse_root_backward(rows: Tensor, root: Tensor, gradient: Tensor) -> Tens
 
 
 _cholesky_rows = kernel(_cholesky_rows_forward, _cholesky_rows_shape, _cholesky_rows_backward)
-_inverse_root = kernel(_inverse_root_forward, _inverse_root_shape, _inverse_root_backward)
+_inverse_root = kernel(_inverse_root_forward, _square_shape, _inverse_root_backward)
+_transposed_inverse = kernel(
+    _transposed_inverse_forward, _square_shape, _transposed_inverse_backward
+)

@@ -29,6 +29,7 @@ class _OutsideModel(nn.Module):
         super().__init__()
         self.workers = (os.cpu_count() or 1) if workers is None else as_count(workers, "workers")
         self.coordinates = coordinates
+        self._width = 0  # of the last result, for a call in which every state has failed
 
     def advance(self, states: np.ndarray, inputs: np.ndarray | None, step: int) -> np.ndarray:
         """One state (n,), or if the model takes them so, several (count, n)."""
@@ -69,11 +70,11 @@ class _OutsideModel(nn.Module):
                 images = list(pool.map(run, self.groups(finite))) if len(finite) else []
             finally:
                 pool.shutdown(cancel_futures=True)
-        self.width = images[0].shape[-1] if images else getattr(self, "width", states.shape[-1])
-        result = np.full((len(states), self.width), np.nan)
+        self._width = images[0].shape[-1] if images else self._width or states.shape[-1]
+        result = np.full((len(states), self._width), np.nan)
         if images:
             result[finite] = np.concatenate(images)
-        return torch.from_numpy(result).to(state).reshape(*state.shape[:-1], self.width)
+        return torch.from_numpy(result).to(state).reshape(*state.shape[:-1], self._width)
 
 
 def _as_rows(tensor: Tensor) -> np.ndarray:
@@ -141,7 +142,7 @@ class ExternalProgram(_OutsideModel):
             raise TypeError("command must be a list, such as ['./model', '{input}', '{output}']")
         if format not in _FORMATS:
             raise ValueError(f"format must be one of {', '.join(_FORMATS)}, not {format!r}")
-        self.command, self.format, self.timeout = list(map(os.fspath, command)), format, timeout
+        self.command, self.format, self.timeout = list(map(str, command)), format, timeout
         if os.sep in self.command[0]:
             self.command[0] = os.path.abspath(self.command[0])
         for needed in ("{input}", "{output}"):

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrrkf import linalg
 from torchrrkf.steps.belief import Belief
@@ -37,18 +38,15 @@ class SigmaPoints(Propagation):
         """The new mean; rows of slopes, then of curvatures; and d."""
         reach = self.sigma_scale(mean).sqrt()[..., None, None]
         count = factor.shape[-2]
-        # One expression for all the points, which the compiler fuses into the model.
-        place = torch.arange(-1, 2 * count, device=mean.device)
-        side = torch.where(place < count, 1, -1) * (place >= 0)
-        offsets = factor.index_select(-2, place % count)
-        images = model.of_states(
-            torch.addcmul(mean.unsqueeze(-2), offsets, reach * side.unsqueeze(-1))
-        )
+        # Pointwise expressions, which the compiler fuses into the model.
+        sides = 1 - 2 * torch.arange(2, device=mean.device).to(mean.dtype)[:, None, None]
+        offsets = (factor.unsqueeze(-3) * (sides * reach.unsqueeze(-1))).flatten(-3, -2)
+        images = model.of_states(pad(offsets, (0, 0, 1, 0)).add_(mean.unsqueeze(-2)))
+        del offsets
         middle, ahead, behind = images.split([1, count, count], -2)
         # ahead − behind, then ahead + behind − 2 middle, with one temporary.
-        curved = torch.arange(2, device=mean.device).to(mean.dtype)[:, None, None]
-        rows = torch.addcmul(ahead.unsqueeze(-3), behind.unsqueeze(-3), 2 * curved - 1)
-        rows = rows.sub_(2 * curved * middle.unsqueeze(-3)).flatten(-3, -2)
+        rows = torch.addcmul(ahead.unsqueeze(-3), behind.unsqueeze(-3), -sides)
+        rows = rows.sub_((1 - sides) * middle.unsqueeze(-3)).flatten(-3, -2)
         rows = rows * (0.5 / reach) if reach.requires_grad else rows.mul_(0.5 / reach)
         drift = rows[..., count:, :].sum(-2, keepdim=True) / reach
         return (middle + drift).squeeze(-2), rows, drift

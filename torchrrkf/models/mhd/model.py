@@ -26,7 +26,7 @@ class MHD(PlasmaGrid):
     Args:
         cells: Number of cells in x, along the wind, and in y.
         extent: Size of the domain in x and in y.
-        dt: Time that one call advances.
+        time_step: Time that one call advances.
         substeps: Equal steps that a call is divided into.
         gamma: Ratio of specific heats; may be batched or learned.
         boundaries: In x and in y, "outflow" or "periodic". In x also "wind": inflow on the left,
@@ -53,7 +53,7 @@ class MHD(PlasmaGrid):
         cells: Sequence[int] = (34, 54),
         extent: Sequence[float] = (0.2, 1.0),
         *,
-        dt: float = 1e-4,
+        time_step: float = 1e-4,
         substeps: int = 1,
         gamma: Value = 5 / 3,
         boundaries: Sequence[str] = ("wind", "outflow"),
@@ -67,8 +67,8 @@ class MHD(PlasmaGrid):
         _check_boundaries(boundaries)
         super().__init__(cells, extent, [kind == "periodic" for kind in boundaries])
         _check_flow(wind, storm_period, obstacle)
-        _check_stepping(dt, substeps, divergence_damping)
-        self.dt, self.substeps, self.storm_period = dt, substeps, storm_period
+        _check_stepping(time_step, substeps, divergence_damping)
+        self.time_step, self.substeps, self.storm_period = time_step, substeps, storm_period
         self.boundaries = tuple(boundaries)
         self.wind = tuple(float(value) for value in wind)
         self.gamma = Setting(gamma, "gamma", domain=POSITIVE)
@@ -98,7 +98,7 @@ class MHD(PlasmaGrid):
             self.register_buffer(name, values, persistent=False)
 
     def forward(self, state: Tensor, *, step: Tensor | int = 0) -> Tensor:
-        """Advance by `dt`. `step` counts the calls so far, and times the storm."""
+        """Advance by `time_step`. `step` counts the calls so far, and times the storm."""
         return self._advance(state, step)[0]
 
     def courant_number(self, state: Tensor, *, step: Tensor | int = 0) -> Tensor:
@@ -113,7 +113,7 @@ class MHD(PlasmaGrid):
         batch = torch.broadcast_shapes(state.shape[:-1], gamma.shape[:-1], inflow.shape[:-3])
         lower = self.lower.to(state.dtype)
         fields = fields.clamp(min=lower).expand(*batch, *self.field_shape)
-        interval = self.dt / self.substeps
+        interval = self.time_step / self.substeps
         numerics = Numerics(
             (interval / self.spacing[0], interval / self.spacing[1]),
             gamma,
@@ -178,7 +178,7 @@ class MHD(PlasmaGrid):
             for _ in range(as_count(spin_up, "spin_up", 0)):
                 state = self(state, step=0)
         if state.isnan().any():
-            raise ValueError("the spin-up broke the CFL limit: lower dt or raise substeps")
+            raise ValueError("the spin-up broke the CFL limit: lower time_step or raise substeps")
         return state
 
     def constraint(self, fraction: float = 0.1) -> Bounds:
@@ -230,9 +230,9 @@ def _check_flow(wind: Sequence[float], storm_period: int | None, obstacle: float
         raise ValueError(f"obstacle is a fraction of the boundary, from 0 to 1, not {obstacle}")
 
 
-def _check_stepping(dt: float, substeps: int, divergence_damping: float) -> None:
-    if not 0 < dt < math.inf:
-        raise ValueError(f"dt must be positive, not {dt}")
+def _check_stepping(time_step: float, substeps: int, divergence_damping: float) -> None:
+    if not 0 < time_step < math.inf:
+        raise ValueError(f"time_step must be positive, not {time_step}")
     as_count(substeps, "substeps")
     if not 0 <= divergence_damping <= 0.5:
         raise ValueError(
