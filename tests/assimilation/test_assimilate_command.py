@@ -103,6 +103,19 @@ def test_only_an_earlier_analysis_is_replaced(inputs, name):
         assert contents()[name] != before[name]
 
 
+@pytest.mark.parametrize("name", ["a.nc", "a.csv"])
+def test_resuming_without_the_restart_file_never_loses_a_day(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    ocean = make_ocean(past=121, frequency="D")
+    command = [*ocean.write(tmp_path), *GIVEN, "--out", name, "--resume"]
+    for _ in range(2):  # the same observations shorten nothing
+        main(command)
+        Path(f"{name}.restart").unlink()
+    ocean.observations[10:].to_csv("observations.csv", index=False)
+    with pytest.raises(ValueError, match="begins on 1980-05-01"):
+        main(command)
+
+
 def test_a_damaged_lost_or_foreign_restart_leaves_the_analysis_whole(inputs):
     main(inputs + GIVEN)
     before, restart = Path("analysis.nc").read_bytes(), Path("analysis.nc.restart")

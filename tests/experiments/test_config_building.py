@@ -119,6 +119,7 @@ def test_a_bad_part_is_named(changes, message):
         Setup(resolve(linear(**changes)), CPU)
 
 
+@pytest.mark.filterwarnings("ignore:a burn-in")
 def test_any_value_in_any_place_is_built_or_refused_and_never_crashes():
     def places(node, prefix=""):
         if isinstance(node, dict | list):

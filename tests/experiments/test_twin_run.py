@@ -242,3 +242,15 @@ def test_bad_input_gets_one_line_and_writes_nothing(
     error = capsys.readouterr().err
     assert stop.value.code == 1 and message in error and error.count("\n") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_an_unstable_truth_leaves_the_folder_free_for_the_corrected_config(tmp_path):
+    with pytest.raises(ValueError, match="not finite at step 3"):
+        run_twin("lorenz96", tmp_path / "out", overrides={"system.dynamics.time_step": 5})
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_folder_inside_a_file_is_refused(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(NotADirectoryError, match="notes is a file"):
+        run_twin("lorenz96", tmp_path / "notes" / "out")

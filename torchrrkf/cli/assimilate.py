@@ -99,7 +99,7 @@ def _run(arguments: argparse.Namespace) -> None:
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Fitting the history", total=None)
         if arguments.resume and not resume:
-            outputs.refuse_to_shorten(observations)
+            outputs.refuse_to_shorten(observations, history, settings.step)
             _note(f"there is no {outputs.restart} to resume from; starting from the beginning")
         analysis = assimilate(
             observations,

@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from torchrrkf.experiments.assimilation.analysis import NETCDF_SUFFIXES, check_suffix
-from torchrrkf.io.dates import format_dates
+from torchrrkf.experiments.assimilation.clock import Clock
+from torchrrkf.io.dates import parse_dates
 from torchrrkf.io.output import VERSION_NAME
 from torchrrkf.io.sources import times_of
 
@@ -40,13 +41,21 @@ class Outputs:
                 raise ValueError(f"cannot write {path}: it is an input or a folder; change --out")
         return Outputs(*paths)
 
-    def refuse_to_shorten(self, observations: pd.DataFrame | xr.DataArray) -> None:
+    def refuse_to_shorten(
+        self,
+        observations: pd.DataFrame | xr.DataArray,
+        history: pd.DataFrame | xr.DataArray,
+        step: str | None,
+    ) -> None:
         """Without its restart file, an analysis would be replaced instead of extended."""
-        month = re.match(r"\d+-\d\d(-\d\d)?", self._first_date() or "")
-        first = format_dates(np.sort(pd.unique(times_of(observations)))[:1])[0]
-        if month and month[0][:7] < first[:7]:
+        date = re.match(r"\d+-\d\d-\d\d(T[\d:]+)?", self._first_date() or "")
+        if not date:
+            return
+        clock = Clock.of(np.unique(times_of(history)), step)
+        began = parse_dates([date[0]], None, clock.calendar, lambda _: str(self.analysis))
+        if clock.steps(began)[0] < clock.steps(pd.unique(times_of(observations))).min():
             raise ValueError(
-                f"{self.analysis} begins on {month[0]}, before these observations, and cannot be "
+                f"{self.analysis} begins on {date[0]}, before these observations, and cannot be "
                 f"extended without {self.restart}. Give all the observations, or another --out."
             )
 

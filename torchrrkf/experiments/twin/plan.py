@@ -14,8 +14,10 @@ from torchrrkf.experiments.config.errors import ConfigError
 from torchrrkf.experiments.twin.compiling import choose_compiled
 from torchrrkf.experiments.twin.setup import Contender, Setup
 from torchrrkf.experiments.twin.window import score_window, simulate_window
+from torchrrkf.filters.memory import require_fit
 from torchrrkf.io.limits import memory_limit, require_memory
 
+_TRIAL_STEPS = 10
 _LONGEST_WINDOW = 100
 _VALUES_IN_A_WINDOW = 2**22
 # A window's truth, observations, means, variances, and the arithmetic of its scores.
@@ -53,6 +55,8 @@ def make_plan(setup: Setup, processes: int, folder: Path) -> Plan:
     window = _window(setup, chunk)
     _require_room(setup, chunk_count * math.ceil(setup.steps / window), folder)
 
+    # An unstable time step takes a few steps to overflow.
+    simulate_window(setup, range(1), range(min(_TRIAL_STEPS, setup.steps)), None)
     trial = simulate_window(setup, range(1), range(min(2, setup.steps)), None)
     for contender in setup.contenders:
         score_window(setup, contender, trial, None)
@@ -89,12 +93,10 @@ def _largest_chunk(setup: Setup, processes: int) -> int:
     for contender in setup.contenders:
         needed = _memory(setup, contender, least)
         what = f"{contender.name}, on {least:,} experiment{'s' * (least > 1)} at a time,"
-        require_memory(needed, what, _way_out(contender, least))
-        if needed > room:
-            raise ValueError(
-                f"{what} needs about {needed / 1e9:.3g} GB, and {setup.device} has "
-                f"{room / 1e9:.3g} GB free: {_way_out(contender, least)}."
-            )
+        if on_cuda:
+            require_fit(needed, setup.device, what, _way_out(contender, least))
+        else:
+            require_memory(needed, what, _way_out(contender, least))
     if asked:
         return most
     neighbours = 1 if on_cuda else int(os.environ.get("LOCAL_WORLD_SIZE", processes))
