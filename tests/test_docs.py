@@ -15,7 +15,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
@@ -36,7 +36,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("module", ["", ".filters", ".steps", ".models", ".io", ".experiments", ".training"])
+@pytest.mark.parametrize(
+    "module", ["", ".filters", ".steps", ".models", ".io", ".experiments", ".training"]
+)
 def test_every_export_is_documented(module):
     words = set(re.findall(r"\w+", " ".join(page.read_text() for page in PAGES)))
     assert set(importlib.import_module(f"torchrrkf{module}").__all__) <= words

@@ -141,7 +141,7 @@ def test_the_callers_arrays_are_left_alone():
             lambda: build("RRSQRT", large_system(5000), rank=4),
             "appends the factor of process_noise",
         ),
-        (lambda: rk.filters.UKF(large_system(1_000_000)), r"needs about [\d,]+ GB.*reduced-rank"),
+        (lambda: rk.filters.UKF(large_system(1_000_000)), r"needs about \d+ TB.*reduced-rank"),
     ],
 )
 def test_bad_input_names_its_cause(call, message):

@@ -149,9 +149,8 @@ def test_a_reset_experiment_starts_from_the_prior(name):
 def test_compiled_equals_eager(name):
     y, filt = chaotic_data(steps=4), reduced(name)
     eager = filt(y)
-    # Only RRTSQRT tests a value outside a kernel: whether its eigenvalues tie.
-    filt.compile(backend="eager", fullgraph=name != "RRTSQRT")
-    with torch._dynamo.config.patch(error_on_recompile=name != "RRTSQRT"):
+    filt.compile(backend="eager", fullgraph=True)
+    with torch._dynamo.config.patch(error_on_recompile=True):
         assert_same(filt(y), eager)
 
 
@@ -270,3 +269,19 @@ def test_experiments_on_one_linear_system_share_their_factor(name, experiments):
     whole = run(y)
     assert filt.factor.stride(0) == 0
     assert_same(whole, run(y[1]), 1)
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if name not in BASELINES + CONFINED])
+def test_smoothing_from_a_state_equals_the_end_of_the_whole(name):
+    y, filt = chaotic_data(), reduced(name)
+    assert_close(filt.smooth(y[:, 2:], state=filt(y[:, :2]).state).mean, filt.smooth(y).mean[:, 2:])
+
+
+@every_filter
+def test_a_model_may_write_into_its_argument(name):
+    def run(dynamics):
+        mean, noise = torch.ones(6, dtype=torch.float64), None if name == "SSQRTKF" else 0.1
+        system = rk.System(dynamics, rk.Select([0, 2, 3, 5]), noise, 1.0, rk.Gaussian(mean, 1.0))
+        return reduced(name, system)(chaotic_data(steps=3)).mean, mean
+
+    assert_close(run(lambda x: x.mul_(0.9)), run(lambda x: 0.9 * x))

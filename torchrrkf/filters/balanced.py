@@ -6,7 +6,7 @@ from torchrrkf.steps.fixed_basis import Projection
 from torchrrkf.steps.inflation import InflationLike
 from torchrrkf.steps.propagation import Tangent
 from torchrrkf.systems.operators import Linear, Model
-from torchrrkf.systems.settings import Array
+from torchrrkf.systems.settings import Array, as_count
 from torchrrkf.systems.system import System
 
 
@@ -22,18 +22,17 @@ class BalancedKF(Filter):
         system: System,
         *,
         rank: int,
-        mean_operator: Array | None = None,
+        mean_operator: Array | Linear | None = None,
         norm: Array | None = None,
         inflation: InflationLike = None,
         constraint: Model | None = None,
     ) -> None:
-        if mean_operator is None:
-            if not isinstance(system.dynamics, Linear):
-                raise ValueError(
-                    "BalancedKF needs mean_operator unless the dynamics are one Linear"
-                )
-            mean_operator = system.dynamics.matrix.value.detach()
-        reduced = balanced_truncation(mean_operator, rank, norm=norm)
+        operator = system.dynamics if mean_operator is None else mean_operator
+        if isinstance(operator, Linear):
+            operator = operator.matrix.value.detach()
+        elif mean_operator is None:
+            raise ValueError("BalancedKF needs mean_operator unless the dynamics are one Linear")
+        reduced = balanced_truncation(operator, min(as_count(rank, "rank"), system.size), norm=norm)
         super().__init__(
             system,
             propagation=Tangent(),

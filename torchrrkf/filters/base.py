@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from types import FunctionType
 from typing import Any, Self
@@ -14,11 +13,12 @@ from torch import Tensor, nn
 
 from torchrrkf.filters import loop
 from torchrrkf.filters.cycle import Outcome, constrain, cycle
-from torchrrkf.filters.memory import require_fit
+from torchrrkf.filters.memory import require_memory
 from torchrrkf.filters.request import make_request
 from torchrrkf.filters.results import Estimate, Record, scores_of
 from torchrrkf.filters.smoothers import EnsembleSmoother, RauchTungStriebel, Smoother
 from torchrrkf.filters.state import STORED_KEYS, FilterState
+from torchrrkf.linalg import full_precision
 from torchrrkf.steps.analysis import Analysis, Kalman
 from torchrrkf.steps.belief import Part
 from torchrrkf.steps.inflation import InflationLike, as_inflation
@@ -28,8 +28,8 @@ from torchrrkf.steps.truncation import Truncation
 from torchrrkf.systems.covariances import StateDependent
 from torchrrkf.systems.operators import Model, as_module
 from torchrrkf.systems.settings import Array, as_count
-from torchrrkf.systems.system import System
-from torchrrkf.systems.time_varying import entries
+from torchrrkf.systems.system import System, output_size
+from torchrrkf.systems.time_varying import entries, entry
 
 _MOST_NOISE_ROWS = 2048  # For a filter of reduced rank that appends them to its factor.
 
@@ -69,8 +69,9 @@ class Filter(nn.Module):
         self.to(system.prior.mean.device, system.prior.mean.dtype)
         self.require_memory(())
         self._check_assembly()
-        for part in self.parts():
-            part.check(system)
+        with full_precision():
+            for part in self.parts():
+                part.check(system)
 
     def parts(self) -> list[Part]:
         return [child for child in self.children() if isinstance(child, Part)]
@@ -117,14 +118,17 @@ class Filter(nn.Module):
         size, truncation = self.system.size, self.lossy_truncation
         rank = min(size, truncation.rank or size) if truncation else size
         rows = self.propagation.rows_propagated(rank)
-        return 6 * batch_size * rows * (size + rows) * self.system.prior.mean.element_size()
+        inner = rows
+        if self.has_members and not self.analysis.squares_members:
+            inner = min(rows, output_size(entry(self.system.observation, 0)) or size)
+        return 6 * batch_size * rows * (size + inner) * self.system.prior.mean.element_size()
 
     def require_memory(self, batch: tuple[int, ...]) -> None:
         # Experiments on a linear system may share one factor.
         count = 1 if self.system.linear and not self.has_members else math.prod(batch)
         what = f"{type(self).__name__} on {count} experiment(s) of {self.system.size:,} states"
         way_out = "use a reduced-rank or ensemble filter, a lower rank, or a smaller batch"
-        require_fit(self.memory_estimate(count), self.system.prior.mean.device, what, way_out)
+        require_memory(self.memory_estimate(count), what, way_out, self.system.prior.mean.device)
 
     def forward(
         self,
@@ -146,7 +150,7 @@ class Filter(nn.Module):
             raise ValueError(
                 "give resume or state, not both" if state else "there is no earlier run to resume"
             )
-        with self._full_precision():
+        with full_precision():
             request = make_request(self, y, inputs, self.state if resume else state, experiment_ids)
             estimate = loop.run(self, request, *scores_of(record))
         self.state = estimate.state.detach()
@@ -174,17 +178,11 @@ class Filter(nn.Module):
         smoother: Callable[[], Smoother] = partial(RauchTungStriebel, rule)
         if self.has_members:
             smoother = partial(EnsembleSmoother, rule, lag and as_count(lag, "lag", 0))
-        with self._full_precision():
+        with full_precision():
             request = make_request(self, y, inputs, state, experiment_ids)
             estimate = loop.run(self, request, *scores_of(record), smoother)
         self.state = estimate.state.detach()
         return estimate
-
-    def _full_precision(self) -> AbstractContextManager[Any]:
-        device = self.system.prior.mean.device.type
-        if torch.amp.is_autocast_available(device):
-            return torch.autocast(device, enabled=False)
-        return nullcontext()
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
         """Compiles one cycle, at its first use. `options` go to `torch.compile`."""

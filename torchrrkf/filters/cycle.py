@@ -72,6 +72,7 @@ def cycle(filt: Filter, carry: Carry, data: Data, stage: Stage, detailed: bool) 
         belief, noise = filt.propagation.forecast(
             model, belief, stage.transition.noise, coupling, draws
         )
+        stage.transition.checked(belief.mean)
         if data.donors is not None:  # A model's own batched parameter may be what failed.
             belief = belief.from_donors(data.donors)
     details = _past("propagated_past", belief)

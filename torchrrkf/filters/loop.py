@@ -56,9 +56,7 @@ def run(
         second = attempt(donors)
 
     def merged(bad: Tensor, good: Tensor) -> Tensor:
-        return bad.detach().where(
-            failed.reshape(*failed.shape, *[1] * (bad.ndim - failed.ndim)), good
-        )
+        return bad.detach().where(_against(failed, bad), good)
 
     names = ("mean", "factor", "inflation")
     changes = {
@@ -94,11 +92,13 @@ class _Loop:
                 outcome = self._from_prior(data)
             else:
                 carry = self._substituted(carry)
-                if smoother:
+                if smoother and index:
                     carry = carry._replace(belief=smoother.attach(carry.belief))
                 outcome = advance(self.filt, carry, data, self._stage(index), self.detailed)
                 if index == 0 and state is not None and state.fresh is not None:
-                    outcome = _choose(state.fresh, self._from_prior(data), outcome)
+                    outcome = _choose(
+                        state.fresh.expand(self.batch), self._from_prior(data), outcome
+                    )
             carry, total = outcome.carry, total + outcome.log_likelihood
             if smoother:
                 smoother.collect(outcome, self._snapshot(index, outcome))
@@ -220,7 +220,7 @@ def _choose(mask: Tensor, chosen: Outcome, other: Outcome) -> Outcome:
     """`chosen` for the experiments in `mask`, `other` for the rest."""
 
     def pick(first: Tensor, second: Tensor) -> Tensor:
-        return first.where(mask.reshape(*mask.shape, *[1] * (first.ndim - mask.ndim)), second)
+        return first.where(_against(mask, first), second)
 
     one, two = chosen.carry, other.carry
     rows = max(one.belief.rows, two.belief.rows)
@@ -234,3 +234,8 @@ def _choose(mask: Tensor, chosen: Outcome, other: Outcome) -> Outcome:
         pick(chosen.log_likelihood, other.log_likelihood),
         {name: pick(value, other.details[name]) for name, value in chosen.details.items()},
     )
+
+
+def _against(mask: Tensor, values: Tensor) -> Tensor:
+    """A mask (*batch), shaped to broadcast against `values` (*batch, ...)."""
+    return mask.reshape((*mask.shape, *[1] * (values.ndim - mask.ndim)))

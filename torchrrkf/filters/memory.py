@@ -1,27 +1,49 @@
 """Memory: refusing a run that cannot fit, and reusing what a cycle frees."""
 
-import os
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 import torch
 
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CPU = torch.device("cpu")
 
-def device_memory(device: torch.device) -> float:
-    """The device's whole memory in bytes; infinite where it is not known."""
+
+@cache
+def memory_limit(device: torch.device = _CPU) -> float:
+    """The bytes of memory that the device has; for a CPU, within the container if there is one."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    if device.type == "cpu" and hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return float("inf")
+    if device.type == "meta":
+        return float("inf")
+    import psutil
+
+    limit = psutil.virtual_memory().total
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            limit = min(limit, int(Path(path).read_text()))
+    return limit
 
 
-def require_fit(needed: float, device: torch.device, what: str, way_out: str) -> None:
-    available = device_memory(device)
-    if needed > available:
+def require_memory(needed: float, what: str, way_out: str, device: torch.device = _CPU) -> None:
+    """Raises ValueError, "`what` needs about ... `way_out`", if the bytes are not there."""
+    limit = memory_limit(device)
+    if needed > limit:
         raise ValueError(
-            f"{what} needs about {needed / 1e9:,.0f} GB, but {device} has "
-            f"{available / 1e9:,.0f} GB; {way_out}"
+            f"{what} needs about {_readable(needed)} of memory, and "
+            f"{'this machine' if device.type == 'cpu' else device} has {_readable(limit)}. "
+            f"{way_out[:1].upper()}{way_out[1:].rstrip('.')}."
         )
+
+
+def _readable(size: float) -> str:
+    size = min(size, 1e300)  # a Python integer can be too large for a float
+    for unit in ("kB", "MB", "GB", "TB", "PB"):
+        size /= 1000
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+    return f"{size:.3g} PB"
 
 
 @cache

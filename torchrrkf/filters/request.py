@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrrkf.filters.state import FilterState
 from torchrrkf.systems.draws import as_experiment_ids
 from torchrrkf.systems.settings import Array, as_tensor, broadcast_batch
+from torchrrkf.systems.system import System, output_size
 from torchrrkf.systems.time_varying import Schedule, entry
 
 if TYPE_CHECKING:
@@ -78,6 +79,7 @@ def make_request(
         part.warm_up(system, first_inputs)
 
     values, present = _split_missing(data.movedim(-2, 0).contiguous())
+    _check_padding(system, data, 0 if state is None else state.step)
     drive = None if drive is None else drive.movedim(-2, 0).contiguous()
     return Request(batch, values, present, drive, ids, state)
 
@@ -102,6 +104,23 @@ def _check_schedules(filt: Filter, last: int) -> None:
     for part in filt.modules():
         if isinstance(part, Schedule):
             entry(part, max(0, last - any(part is other for other in moving)))
+
+
+def _check_padding(system: System, data: Tensor, start: int) -> None:
+    """Where the sensors vary in number, what lies beyond a step's own must be NaN."""
+    if data.is_meta or not isinstance(system.observation, Schedule):
+        return
+    filled = (~data.isnan()).reshape(-1, *data.shape[-2:]).any(0).cpu()
+    for step, row in enumerate(filled, start):
+        count = (
+            output_size(entry(system.observation, step))
+            or entry(system.observation_noise, step).size
+        )
+        if count is not None and row[count:].any():
+            raise ValueError(
+                f"y has shape {tuple(data.shape)}, but step {step} observes {count} components: "
+                "the others must be NaN"
+            )
 
 
 def _split_missing(data: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -59,7 +59,10 @@ def scores_of(record: Record) -> tuple[dict[str, Score], bool]:
     if isinstance(record, Mapping):
         wanted.update(record)
     else:
-        wanted.update((v, None) if isinstance(v, str) else (v.__name__, v) for v in record)
+        for item in record:
+            name, score = (item, None) if isinstance(item, str) else (item.__name__, item)
+            if wanted.setdefault(name, score) is not score:
+                raise ValueError(f"two records are named {name!r}; name them in a dictionary")
     for name, score in wanted.items():
         if score is None and name not in _PLAIN + _DETAILED:
             raise ValueError(f"cannot record {name!r}; there are {', '.join(_PLAIN + _DETAILED)}")

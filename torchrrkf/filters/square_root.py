@@ -3,7 +3,7 @@
 from torchrrkf.filters.base import Filter
 from torchrrkf.steps.analysis import Modal
 from torchrrkf.steps.eigen_truncation import Eigen, Leading
-from torchrrkf.steps.inflation import InflationLike
+from torchrrkf.steps.inflation import InflationLike, as_inflation
 from torchrrkf.steps.propagation import Tangent
 from torchrrkf.systems.operators import Model
 from torchrrkf.systems.settings import PerState, Value
@@ -48,11 +48,11 @@ class RRTSQRT(Filter):
         inflation: InflationLike = None,
         constraint: Model | None = None,
     ) -> None:
-        truncation = Leading(rank, scale)
+        truncation, inflation = Leading(rank, scale), as_inflation(inflation)
         super().__init__(
             system,
             propagation=Tangent(finite_differences),
-            analysis=Modal(truncation),
+            analysis=Modal(truncation, inflation is not None and inflation.needs_dropped),
             analysis_truncation=truncation,
             inflation=inflation,
             constraint=constraint,

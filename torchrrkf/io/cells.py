@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchrrkf.io.limits import require_memory
+from torchrrkf.filters.memory import require_memory
 from torchrrkf.io.text import read_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")

@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
+from torchrrkf.filters.memory import require_memory
 from torchrrkf.io.axes import STANDARD_NAMES, decode_time, find_axis
 from torchrrkf.io.dates import calendar_of, format_dates
-from torchrrkf.io.limits import require_memory
 from torchrrkf.io.numbers import blank_sentinels
 from torchrrkf.io.output import VERSION_NAME, check_version
 

@@ -4,16 +4,18 @@ from torchrrkf.linalg.basics import (
     column_squares,
     diagonal,
     divide_or_zero,
+    full_precision,
     identity,
     pad_rows,
     sqrt_or_zero,
     stack_columns,
     stack_rows,
 )
-from torchrrkf.linalg.products import product
+from torchrrkf.linalg.products import gram_if_any, product, sandwich
 from torchrrkf.linalg.spectral import (
     eigen,
     semidefinite_rows,
+    with_fixed_signs,
 )
 from torchrrkf.linalg.triangular import (
     cholesky_rows,
@@ -23,7 +25,13 @@ from torchrrkf.linalg.triangular import (
     rows_explained_by,
     triangular_inverse,
 )
-from torchrrkf.linalg.updates import log_det, shared_update, symmetric_update, triangular_update
+from torchrrkf.linalg.updates import (
+    log_det,
+    shared_update,
+    symmetric_apply,
+    symmetric_update,
+    triangular_update,
+)
 
 __all__ = [
     "cholesky_rows",
@@ -31,6 +39,8 @@ __all__ = [
     "diagonal",
     "divide_or_zero",
     "eigen",
+    "full_precision",
+    "gram_if_any",
     "identity",
     "inverse_root",
     "log_det",
@@ -39,12 +49,15 @@ __all__ = [
     "product",
     "ridge_solve",
     "rows_explained_by",
+    "sandwich",
     "semidefinite_rows",
     "shared_update",
     "sqrt_or_zero",
     "stack_columns",
     "stack_rows",
+    "symmetric_apply",
     "symmetric_update",
     "triangular_inverse",
     "triangular_update",
+    "with_fixed_signs",
 ]

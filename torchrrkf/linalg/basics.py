@@ -1,5 +1,8 @@
 """Small helpers on sets of rows."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
 import torch
 from torch import Tensor
 
@@ -55,3 +58,13 @@ def column_squares(rows: Tensor) -> Tensor:
     for row in rows.unbind(-2):
         total.addcmul_(row, row)
     return total
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Turns autocast off. Also a decorator."""
+    with ExitStack() as stack:
+        for device in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield

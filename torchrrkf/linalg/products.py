@@ -36,6 +36,24 @@ def sandwich(outer: Tensor, core: Tensor) -> Tensor:
     return product(product(outer.mT, core), outer)
 
 
+def _gram_if_any(rows: Tensor, wanted: Tensor) -> Tensor:
+    return product(rows, rows.mT) if wanted.any() else _gram_shape(rows, wanted).zero_()
+
+
+def _gram_shape(rows: Tensor, wanted: Tensor) -> Tensor:
+    return rows.new_empty(*rows.shape[:-1], rows.shape[-2])
+
+
+def _gram_backward(
+    rows: Tensor, wanted: Tensor, _: Tensor, gradient: Tensor
+) -> tuple[Tensor, None]:
+    return product(gradient + gradient.mT, rows), None
+
+
+# rows rowsᵀ; or zeros, at no cost, if nothing in the mask `wanted` is set.
+gram_if_any = kernel(_gram_if_any, _gram_shape, _gram_backward)
+
+
 def _small_products(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype != right.dtype or left.shape[-1] != right.shape[-2] or not native.suits(left, 1):
         return left @ right

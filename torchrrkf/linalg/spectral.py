@@ -17,6 +17,12 @@ def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return _eigen(matrix)
 
 
+def with_fixed_signs(vectors: Tensor) -> Tensor:
+    """Each row turned towards one fixed direction, the same as in `kernels.cpp`."""
+    places = torch.arange(2, vectors.shape[-1] + 2, dtype=vectors.dtype, device=vectors.device)
+    return vectors.where((vectors * places.rsqrt()).sum(-1, keepdim=True) >= 0, -vectors)
+
+
 def semidefinite_rows(matrix: Tensor, floor: Tensor | float) -> Tensor:
     """Rows whose outer products sum to `matrix`, less its eigenvalues up to `floor`."""
     values, vectors = eigen(matrix.detach())
@@ -36,8 +42,7 @@ def _eigen_forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
     finite = matrix.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
     values, vectors = torch.linalg.eigh(matrix.where(finite, 0))
     values, vectors = values.flip(-1), vectors.mT.flip(-2)
-    lean = vectors @ torch.arange(2, size + 2, dtype=matrix.dtype, device=matrix.device).rsqrt()
-    vectors = vectors.where(lean.unsqueeze(-1) >= 0, -vectors).where(finite, torch.nan)
+    vectors = with_fixed_signs(vectors).where(finite, torch.nan)
     return values.where(finite.squeeze(-1), torch.nan).contiguous(), vectors.contiguous()
 
 

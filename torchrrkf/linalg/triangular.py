@@ -14,7 +14,8 @@ def cholesky_rows(factor: Tensor, count: int | None = None) -> Tensor:
 
     `factor` is (..., k, n). A column that depends on those before it gives a zero row.
     """
-    return _cholesky_rows(factor, factor.shape[-1] if count is None else count)
+    size = factor.shape[-1]
+    return pad_rows(_cholesky_rows(factor, min(size, count or size)), count or size)
 
 
 def rows_explained_by(leading: Tensor, factor: Tensor) -> Tensor:

@@ -50,6 +50,24 @@ def symmetric_update(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     return transform, density - roots.log().sum(-1)
 
 
+def symmetric_apply(target: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`symmetric_update` on a factor's `columns` (..., m, k), at a cost linear in k if p < k.
+
+    Returns the shift of the mean (..., m), the new columns, and the density.
+    """
+    if rows.shape[-1] >= rows.shape[-2]:
+        transform, density = symmetric_update(target, rows)
+        moved = product(columns, transform.mT)
+        return moved[..., 0], moved[..., 1:], density
+    # With H the symmetric root of the p × p problem, the root is I − rows H² (I + H)⁻¹ rowsᵀ.
+    transform, log_determinant = symmetric_update(torch.zeros_like(rows.mT[..., :1, :]), rows.mT)
+    root = transform[..., 1:, :]
+    gain = product(product(product(columns, rows), root), root)
+    damping = torch.linalg.inv_ex(root + identity(root.shape[-1], root)).inverse
+    density = log_determinant - product(target, root).square().sum((-2, -1)) / 2
+    return (gain * target).sum(-1), columns - product(product(gain, damping), rows.mT), density
+
+
 def log_det(triangular: Tensor) -> Tensor:
     return triangular.flatten(-2)[..., :: triangular.shape[-1] + 1].log().sum(-1)
 

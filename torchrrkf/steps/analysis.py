@@ -22,6 +22,7 @@ class Analysis(Part):
     """
 
     needs_members = False
+    squares_members = False  # Whether it forms members × members matrices even for few sensors.
     no_smoother: str | None = None  # Why smoothing has no meaning, if it has none.
 
     def forward(
@@ -64,11 +65,12 @@ class Modal(Analysis):
     """The Kalman update with the best-observed directions first, for `truncation` to keep.
 
     After Gillijns, Bernstein and De Moor (2006). Directions that no sensor sees follow in order of
-    variance.
+    variance: those that are kept, and with `sort_dropped` the others too.
     """
 
-    def __init__(self, truncation: Leading) -> None:
+    def __init__(self, truncation: Leading, sort_dropped: bool = False) -> None:
         super().__init__()
+        self.sort_dropped = sort_dropped
         self.rank, self.scaled = truncation.rank, truncation.scaled
 
     def forward(
@@ -78,19 +80,19 @@ class Modal(Analysis):
         values, modes = linalg.eigen(linalg.product(rows, rows.mT))
         if belief.rows > self.rank:
             unseen = values <= 8 * belief.rows * torch.finfo(rows.dtype).eps * values[..., :1]
-            if rows.shape[-1] < self.rank or rows.is_meta or unseen[..., self.rank - 1].any():
-                modes = self._by_variance(modes, unseen, belief.factor)
+            last = belief.rows if self.sort_dropped else self.rank
+            modes = self._by_variance(modes, unseen & unseen[..., last - 1 : last], belief.factor)
         turned = seen._replace(rows=linalg.stack_rows(linalg.product(modes, rows), rest))
         return kalman_update(belief, turned, modes)
 
     def _by_variance(self, modes: Tensor, unseen: Tensor, factor: Tensor) -> Tensor:
-        rows, hidden = self.scaled(factor), modes * unseen.unsqueeze(-1)
-        gram = hidden @ (rows @ rows.mT) @ hidden.mT
-        total = linalg.diagonal(gram).sum(-1).detach()[..., None, None]
+        hidden = modes * unseen.unsqueeze(-1)
+        gram = linalg.sandwich(hidden.mT, linalg.gram_if_any(self.scaled(factor), unseen))
+        total = gram.detach().abs().sum((-2, -1), keepdim=True)
         # Eigenvalues above 1, in falling order, hold the observed modes in their places.
         places = torch.arange(modes.shape[-1] + 1, 1, -1, device=modes.device) * ~unseen
         _, turn = linalg.eigen(linalg.divide_or_zero(gram, total) + torch.diag_embed(places))
-        return turn @ modes
+        return linalg.with_fixed_signs(linalg.product(turn, modes))
 
 
 class Substitution(Analysis):

@@ -78,6 +78,12 @@ class Belief(NamedTuple):
         passengers = dict(zip(self.passengers, others, strict=True))
         return Belief(self.mean, factor, passengers, self.past_mean)
 
+    def from_columns(self, shift: Tensor, rows: Tensor) -> Belief:
+        """`from_joined(rows)`, with the mean and then the past's mean moved by `shift`."""
+        size, result = self.mean.shape[-1], self.from_joined(rows)
+        past_mean = None if self.past_mean is None else self.past_mean + shift[..., size:]
+        return Belief(self.mean + shift[..., :size], result.factor, result.passengers, past_mean)
+
 
 def members_of(mean: Tensor, factor: Tensor) -> Tensor:
     """An ensemble (..., members, n) from its mean and factor."""

@@ -29,7 +29,7 @@ class Cholesky(Truncation):
         self, rank: int, order: str | Sequence[int] | Tensor = "auto", basis: Value | None = None
     ) -> None:
         super().__init__()
-        self.rank = as_count(rank, "rank")
+        self.rank = self.requested_rank = as_count(rank, "rank")
         if isinstance(order, str) and order != "auto":
             raise ValueError(f"order must be 'auto' or a list of state indices, not {order!r}")
         if basis is not None and not isinstance(order, str):
@@ -40,7 +40,7 @@ class Cholesky(Truncation):
         self.natural = False
 
     def check(self, system: System) -> None:
-        self.rank = min(self.rank, system.size)
+        self.size, self.rank = system.size, min(self.requested_rank, system.size)
         if self.basis is not None:
             count, size = self.basis.shape[-2:]
             if count < self.rank or size != system.size:
@@ -70,6 +70,10 @@ class Cholesky(Truncation):
 
     def forward(self, belief: Belief, noise: Root | None) -> Belief:
         size = belief.factor.shape[-1]
+        if size != self.size:  # The order belongs to the first step's states.
+            if self.requested_rank < size:
+                raise ValueError(f"Cholesky truncation needs a state of one size, or rank ≥ {size}")
+            return compress(with_noise(belief, noise))
         if isinstance(noise, DiagonalRoot) and noise.row_count(size) > self.rank:
             noise = self._leading_part(noise, size)
         belief = with_noise(belief, noise)

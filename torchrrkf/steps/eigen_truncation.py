@@ -45,16 +45,26 @@ class Eigen(Truncation):
         return self.scaled(self.scaled(variance.unsqueeze(-2))).sum((-2, -1))
 
     def start(self, prior: Covariance, like: Tensor) -> tuple[Tensor, Root | None]:
-        """A multiple of I has no leading eigenvectors; a fixed frame with its trace stands in."""
+        """A multiple of I has no leading eigenvectors; a fixed frame with its trace stands in.
+
+        So it does for a large diagonal, unless `rank` of its entries hold half the variance.
+        """
         root, size = prior.root(like), like.shape[-1]
         if root is None:
             return super().start(prior, like)
         count = root.row_count(size)
-        tied_or_large = isinstance(root, DiagonalRoot) and (prior.uniform or count > _MOST_ROWS)
-        if count <= self.rank or not tied_or_large:
+        large = isinstance(root, DiagonalRoot) and count > _MOST_ROWS
+        if count <= self.rank or not (prior.uniform or large):
             return root.rows(size), None
         frame = linalg.orthonormal_rows(fixed_normal((self.rank, count), like))
-        return root.colour(frame * (count / self.rank) ** 0.5, size), None
+        factor = root.colour(frame * (count / self.rank) ** 0.5, size)
+        if isinstance(root, DiagonalRoot) and not prior.uniform:
+            variances = self.scaled(root.std.unsqueeze(-2)).square()
+            largest, places = variances.topk(self.rank)
+            axes = like.new_zeros(*places.shape[:-2], self.rank, size).scatter(-1, places.mT, 1.0)
+            dominant = 2 * largest.sum(-1, keepdim=True) > variances.sum(-1, keepdim=True)
+            factor = torch.where(dominant, axes * root.std.unsqueeze(-2), factor)
+        return factor, None
 
     def forward(self, belief: Belief, noise: Root | None) -> Belief:
         size = belief.factor.shape[-1]

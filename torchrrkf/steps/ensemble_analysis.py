@@ -24,11 +24,16 @@ class Symmetric(Analysis):
 
     def __init__(self, rotate: bool = False) -> None:
         super().__init__()
-        self.rotate = rotate
+        self.rotate = self.squares_members = rotate
 
     def forward(
         self, belief: Belief, seen: Observed, prepared: Any, draws: Draws
     ) -> tuple[Belief, Tensor]:
+        if 8 * seen.rows.shape[-1] < belief.rows and not self.rotate:
+            shift, columns, density = linalg.symmetric_apply(
+                seen.innovation, seen.rows, belief.joined().mT
+            )
+            return belief.from_columns(shift, columns.mT), density
         transform, density = linalg.symmetric_update(seen.innovation, seen.rows)
         if self.rotate:
             turned = linalg.product(

@@ -39,6 +39,7 @@ class Local(Analysis):
     """
 
     needs_members = True
+    squares_members = True
 
     def __init__(
         self,
@@ -50,6 +51,8 @@ class Local(Analysis):
         super().__init__()
         if not isinstance(localization, Taper):
             raise TypeError("localization must be a taper, such as GaspariCohn(half_width)")
+        if not isinstance(observation_coordinates, Coordinates | None):
+            raise TypeError("observation_coordinates must be Coordinates(points)")
         self.taper, self.rotate = localization, rotate
         self.coordinates, self.observation_coordinates = coordinates, observation_coordinates
         self._neighbours: list[Neighbours] = []
@@ -167,15 +170,13 @@ class Local(Analysis):
         squares = min(belief.rows, states.indices.shape[-1]) ** 2
         shifts, factors = [], []
         for chunk, rows, innovation in self._local(states, belief.factor.mT, seen, squares):
-            shift, factor = _transform(columns[..., chunk, :, :], rows, innovation)
+            shift, factor, _ = linalg.symmetric_apply(
+                innovation, rows.mT, columns[..., chunk, :, :]
+            )
             shifts.append(shift.mT)
             factors.append(factor.transpose(-3, -1))
         shift = torch.cat(shifts, -1).flatten(-2)
-        result = belief.from_joined(torch.cat(factors, -1).flatten(-2))
-        past_mean = None if belief.past_mean is None else belief.past_mean + shift[..., size:]
-        result = Belief(
-            belief.mean + shift[..., :size], result.factor, result.passengers, past_mean
-        )
+        result = belief.from_columns(shift, torch.cat(factors, -1).flatten(-2))
         if self.rotate:
             result = result.mixed(random_rotation(belief.rows, draws, shift))
         return result, self._log_density(sites, seen)
@@ -189,16 +190,3 @@ class Local(Analysis):
             variance = 1 + predicted[..., 1:].square().sum(-1)
             total = total - (error.square() / variance + variance.log()).sum(-1) / 2
         return total
-
-
-def _transform(columns: Tensor, rows: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
-    """The shift of the mean and the new `columns` (..., times, members), at each place."""
-    product = linalg.product
-    if rows.shape[-2] >= rows.shape[-1]:
-        moved = product(columns, linalg.symmetric_update(innovation, rows.mT)[0].mT)
-        return moved[..., 0], moved[..., 1:]
-    # With fewer observations than members, the same transform comes from the smaller matrix.
-    root = linalg.symmetric_update(torch.zeros_like(rows[..., :1, :]), rows)[0][..., 1:, :]
-    gain = product(product(product(columns, rows.mT), root), root)
-    damping = torch.linalg.inv_ex(root + linalg.identity(root.shape[-1], root)).inverse
-    return (gain * innovation).sum(-1), columns - product(product(gain, damping), rows)

@@ -47,7 +47,7 @@ def leading_coordinates(system: System, rank: int, inputs: Tensor | None) -> Ten
     sensor = entry(system.observation, 0)
     if system.linear and not isinstance(sensor, Select):
         observe, count = _pullback(sensor, point, inputs)
-        rows = observe(linalg.identity(count, mean)[:rank])
+        rows = observe(torch.eye(min(rank, count), count).to(mean))
         if ((rows != 0).sum(-1) > 1).any():
             return _observability_basis(rows, advance, rank)
     observed = torch.cat([_seen_by(model, point, inputs) for model in entries(system.observation)])
@@ -67,7 +67,7 @@ def _pullback(model: nn.Module, point: Tensor, inputs: Tensor | None) -> tuple[P
         with torch.inference_mode(False), torch.enable_grad():
             state = point.unsqueeze(-2).clone().requires_grad_()
             apply = evaluation.of_directions if evaluation.operator.linear else evaluation.of_states
-            image = apply(state.clone()) if getattr(model, "differentiable", True) else None
+            image = apply(state.clone()) if evaluation.operator.differentiable else None
     except (RuntimeError, TypeError):
         image = None
     if image is None or not image.requires_grad:

@@ -1,5 +1,7 @@
 """Carrying a mean and a factor through a model: by derivatives, or not at all."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,7 @@ from torchrrkf.systems.covariances import StateDependent
 from torchrrkf.systems.draws import Draws, Purpose, fixed_normal
 from torchrrkf.systems.evaluation import Evaluation, Operator, in_chunks
 from torchrrkf.systems.roots import Root
-from torchrrkf.systems.settings import as_count
+from torchrrkf.systems.settings import as_count, broadcast_batch
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entry
 
@@ -69,9 +71,8 @@ class Tangent(Propagation):
         mean = system.prior.mean
         if self.tried or mean.is_meta:
             return
-        batch, _ = system.probe(
-            tuple(mean.shape[:-1] if inputs is None else inputs.shape[:-1]), inputs
-        )
+        batch = broadcast_batch(system, inputs=() if inputs is None else inputs.shape[:-1])
+        batch, _ = system.probe(batch, inputs)
         mean, step = mean.expand(*batch, -1), torch.zeros((), dtype=torch.long, device=mean.device)
         for part in (system.dynamics, system.observation):
             operator = Operator(entry(part, 0))
@@ -80,15 +81,15 @@ class Tangent(Propagation):
         self.tried = True
 
     def transform(self, model: Evaluation, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-        if self.finite_differences:
+        if self.finite_differences or not model.operator.differentiable:
             return _by_differences(model, mean, factor)
         return _by_derivative(model, mean, factor)
 
 
 def _has_derivative(model: Evaluation, mean: Tensor) -> bool:
-    if hasattr(model.operator.model, "tangent"):
+    if model.operator.has_tangent:
         return True
-    if not getattr(model.operator.model, "differentiable", True):
+    if not model.operator.differentiable:
         return False
     direction = fixed_normal((1, mean.shape[-1]), mean).expand(*mean.shape[:-1], 1, -1)
     try:
@@ -101,15 +102,18 @@ def _has_derivative(model: Evaluation, mean: Tensor) -> bool:
 
 def _by_derivative(model: Evaluation, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
     state = mean.unsqueeze(0).contiguous()
-    own = getattr(model.operator.model, "tangent", None)
     images: list[Tensor] = []
 
     def along(direction: Tensor) -> tuple[Tensor, ...]:
-        return torch.func.jvp(model.on_members, (state,), (direction.unsqueeze(0),))
+        # A copy, since a model may write into its argument.
+        return torch.func.jvp(
+            lambda x: model.on_members(x.clone()), (state,), (direction.unsqueeze(0),)
+        )
 
     def push(directions: Tensor) -> Tensor:
-        if own is not None:
-            image, pushed = own(state, directions, **model.keywords)
+        if model.operator.has_tangent:
+            own: Any = model.operator.model.tangent
+            image, pushed = own(state.clone(), directions, **model.keywords)
         else:
             # Only the directions are mapped, so the model itself runs once for all of them.
             image, pushed = torch.func.vmap(along, out_dims=(None, 0))(directions)  # type: ignore[arg-type]

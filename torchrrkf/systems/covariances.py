@@ -7,7 +7,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.linalg import sqrt_or_zero
+from torchrrkf.linalg import full_precision, identity, sqrt_or_zero
 from torchrrkf.systems.operators import Model, as_module
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root
 from torchrrkf.systems.settings import NON_NEGATIVE, Domain, Setting, Value, as_tensor, start_of
@@ -18,6 +18,8 @@ class Covariance(nn.Module):
 
     size: int | None = None
     definite = False
+    uniform = False  # a multiple of the identity
+    zero = False
 
     def validate(self, name: str) -> None:
         """Raises an error that names the argument if the values are no covariance."""
@@ -30,6 +32,8 @@ class Covariance(nn.Module):
 class Zero(Covariance):
     """No uncertainty."""
 
+    zero = True
+
 
 class _FromValue(Covariance):
     def __init__(self, value: Value) -> None:
@@ -38,7 +42,8 @@ class _FromValue(Covariance):
 
     def validate(self, name: str) -> None:
         if self._given:
-            self.build(self._given[0], name)
+            with full_precision():
+                self.build(self._given[0], name)
             self._given = []
 
     def build(self, value: Value, name: str) -> None:
@@ -112,6 +117,9 @@ class Dense(_FromValue):
         self.size = start.shape[-1]
         self.register_buffer("range", None if start.is_meta else _range_of(start, name), False)
         self.definite = self.range is None
+        if not start.is_meta:
+            self.zero = not start.any()
+            self.uniform = bool((start == start[..., :1, :1] * identity(self.size, start)).all())
         self.matrix = Setting(value, name, domain=_DEFINITE, event_dims=2)
         if self.matrix.learned and not self.definite:
             raise ValueError(f"a learned {name} must start positive definite")
@@ -167,6 +175,7 @@ class LowRank(_FromValue):
         self.factor = Setting(value, name, event_dims=2)
         rank, self.size = self.factor.shape[-2:]
         rows = self.factor.value.detach()
+        self.zero = not (rows.is_meta or self.factor.value.requires_grad or rows.any())
         if rank >= self.size:
             self.definite = rows.is_meta or _range_of(rows.mT @ rows, name) is None
 

@@ -24,12 +24,22 @@ def _declared(model: nn.Module, method: str) -> frozenset[str]:
     return keywords_of(function) if function else frozenset()
 
 
+def _describes(model: nn.Module, method: str) -> bool:
+    """Whether the model has this method, and no subclass has changed `forward` since."""
+    for kind in type(model).__mro__:
+        if method in vars(kind) or "forward" in vars(kind):
+            return method in vars(kind)
+    return False
+
+
 class Operator:
     """A model with its signature read once."""
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
-        self.linear = isinstance(model, LinearOperator)
+        self.linear = isinstance(model, LinearOperator) and _describes(model, "apply_linear")
+        self.has_tangent = _describes(model, "tangent")
+        self.differentiable = getattr(model, "differentiable", True)
         keywords = getattr(model, "keywords", None) or _declared(model, "forward")
         plain_matrix = isinstance(model, Linear) and model.input_matrix is None
         self.takes_inputs = "inputs" in keywords and not plain_matrix
@@ -59,7 +69,7 @@ class Evaluation(NamedTuple):
         return self.on_members(state.unsqueeze(0).clone()).squeeze(0)
 
     def of_states(self, states: Tensor) -> Tensor:
-        if not getattr(self.operator.model, "differentiable", True):  # It spreads its own work.
+        if not self.operator.differentiable:  # It spreads its own work.
             return self.on_members(states.movedim(-2, 0).contiguous()).movedim(0, -2)
         return in_chunks(self.on_members, states)
 

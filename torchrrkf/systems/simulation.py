@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchrrkf.linalg import full_precision
 from torchrrkf.systems.covariances import StateDependent
 from torchrrkf.systems.draws import Draws, Purpose, as_experiment_ids, experiment_keys
 from torchrrkf.systems.roots import Root
@@ -28,6 +30,7 @@ class Simulation:
 
 
 @torch.no_grad()
+@full_precision()
 def simulate(
     system: System,
     steps: int,
@@ -69,11 +72,11 @@ def simulate(
     )
     batch, _ = system.probe(batch, None if drive is None else drive[..., 0, :], start)
     # Experiments that do not line up with the settings run in front of them, and move afterwards.
-    in_front = bool(batch) and batch[-1] not in (1, len(ids))
+    in_front = bool(batch) and batch[-1] != len(ids) and 1 not in (batch[-1], len(ids))
     if in_front:
         ids, batch = ids.reshape(-1, *[1] * len(batch)), (len(ids), *batch)
     else:
-        batch = (*batch[:-1], len(ids))
+        batch = np.broadcast_shapes(batch, (len(ids),))
     run = _Run(system, experiment_keys(seed, ids))
     state = run.draw_start() if state is None else state
     state = state.expand(*batch, -1).contiguous()
@@ -115,7 +118,9 @@ class _Run:
     ) -> Tensor:
         noise = transition.noise
         root = noise.at(state) if isinstance(noise, StateDependent) else noise
-        state = transition.dynamics.at(self._clock(step), inputs).of_state(state)
+        state = transition.checked(
+            transition.dynamics.at(self._clock(step), inputs).of_state(state)
+        )
         return state + self._noise(root, *stream, state.shape[-1])
 
     def spin_up(self, state: Tensor, count: int, step: int, inputs: Tensor | None) -> Tensor:

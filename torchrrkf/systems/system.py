@@ -13,7 +13,6 @@ from torchrrkf.systems.covariances import (
     CovarianceLike,
     Gaussian,
     StateDependent,
-    Zero,
     as_covariance,
     check_size,
 )
@@ -29,6 +28,12 @@ class Transition(NamedTuple):
 
     dynamics: Operator
     noise: Root | StateDependent | None
+    size: int | None  # of the next state, unless that varies in time
+
+    def checked(self, state: Tensor) -> Tensor:
+        if self.size not in (None, state.shape[-1]):
+            raise ValueError(f"dynamics maps {self.size} states to {state.shape[-1]}")
+        return state
 
 
 class Measurement(NamedTuple):
@@ -84,7 +89,7 @@ class System(nn.Module):
         for step in range(min([*measured, *(count + 1 for count in moved)], default=2)):
             if step and size is not None:
                 dynamics = entry(self.dynamics, step - 1)
-                after = _output_size(dynamics, size, "dynamics")
+                after = _checked_output(dynamics, size, "dynamics")
                 if not isinstance(self.dynamics, Schedule) and after not in (None, size):
                     raise ValueError(f"dynamics maps {size} states to {after}")
                 size = after if isinstance(self.dynamics, Schedule) else size
@@ -92,7 +97,7 @@ class System(nn.Module):
                     check_size(entry(self.process_noise, step - 1), size, "process_noise")
             if size is None:
                 return
-            count = _output_size(entry(self.observation, step), size, "observation")
+            count = _checked_output(entry(self.observation, step), size, "observation")
             if count is not None:
                 check_size(entry(self.observation_noise, step), count, "observation_noise")
             if step and self.cross_covariance is not None and count is not None:
@@ -107,16 +112,14 @@ class System(nn.Module):
 
     @property
     def has_process_noise(self) -> bool:
-        return not all(
-            isinstance(noise, Zero) or getattr(noise, "zero", False)
-            for noise in entries(self.process_noise)
-        )
+        return not all(noise.zero for noise in entries(self.process_noise))
 
     def transition(self, step: int) -> Transition:
         """From `step` to the next."""
         noise = entry(self.process_noise, step)
         root = noise if isinstance(noise, StateDependent) else noise.root(self.prior.mean)
-        return Transition(Operator(entry(self.dynamics, step)), root)
+        size = None if isinstance(self.dynamics, Schedule) else self.size
+        return Transition(Operator(entry(self.dynamics, step)), root, size)
 
     def measurement(self, step: int, *, after_transition: bool = True) -> Measurement:
         """The observation at `step`. The first one has no process noise to correlate with."""
@@ -152,7 +155,7 @@ class System(nn.Module):
         sizes = {}
         for name in ("dynamics", "observation"):
             operator = Operator(entry(getattr(self, name), 0))
-            if name == "dynamics" and not getattr(operator.model, "differentiable", True):
+            if name == "dynamics" and not operator.differentiable:
                 continue  # An outside model has no batched parameters, and may be slow.
             state = mean.expand(1, *batch, self.size).clone()
             image = operator.model(state, **operator.at(clock, inputs).keywords)
@@ -185,15 +188,23 @@ def _as_matrix(value: Value, name: str) -> Setting:
     return Setting(value, name, event_dims=2)
 
 
-def _output_size(model: Any, size: int, name: str) -> int | None:
+def output_size(model: nn.Module) -> int | None:
+    """The length of the model's result, if it states it."""
     if isinstance(model, Select):
-        if model.largest >= size:
-            raise ValueError(f"{name} selects index {model.largest}, but there are {size} states")
         return len(model.indices)
-    expected = getattr(model, "size", size)
-    if isinstance(expected, int) and expected != size:
-        raise ValueError(f"{name} takes {expected} states, but there are {size}")
     return model.matrix.shape[-2] if isinstance(model, Linear) else None
+
+
+def _checked_output(model: Any, size: int, name: str) -> int | None:
+    if isinstance(model, Select) and model.largest >= size:
+        raise ValueError(f"{name} selects index {model.largest}, but there are {size} states")
+    # On a user's own model, `size` may mean anything.
+    expected = (
+        getattr(model, "size", size) if type(model).__module__.startswith("torchrrkf.") else size
+    )
+    if expected != size:
+        raise ValueError(f"{name} takes {expected} states, but there are {size}")
+    return output_size(model)
 
 
 def _split_noise(

@@ -10,8 +10,8 @@ import xarray as xr
 
 from torchrrkf.experiments.assimilation.clock import Clock, lone_gap
 from torchrrkf.experiments.assimilation.places import Places
+from torchrrkf.filters.memory import require_memory
 from torchrrkf.io.dates import format_dates
-from torchrrkf.io.limits import require_memory
 from torchrrkf.io.sources import origin_of
 
 FEWEST_RECORDS = 10

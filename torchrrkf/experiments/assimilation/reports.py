@@ -13,8 +13,8 @@ from torchrrkf.experiments.assimilation.history import History
 from torchrrkf.experiments.assimilation.model import Model
 from torchrrkf.experiments.assimilation.places import Location, Places
 from torchrrkf.experiments.assimilation.settings import Settings
+from torchrrkf.filters.memory import require_memory
 from torchrrkf.io.dates import DAY, format_dates, parse_dates, split_dates
-from torchrrkf.io.limits import require_memory
 from torchrrkf.io.sources import origin_of
 
 # A table of reports has these columns. `stamp` and `site` identify a reading across files, `place`

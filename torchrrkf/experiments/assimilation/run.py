@@ -20,7 +20,7 @@ from torchrrkf.experiments.assimilation.reports import locate, refuse_stray_date
 from torchrrkf.experiments.assimilation.settings import Settings
 from torchrrkf.experiments.assimilation.summary import summarize
 from torchrrkf.experiments.assimilation.withholding import pick_sites, score_withheld
-from torchrrkf.io.limits import require_memory
+from torchrrkf.filters.memory import require_memory
 
 _MOST_STEPS = 1_000_000
 

@@ -12,7 +12,7 @@ import torchrrkf as rk
 from torchrrkf.experiments.config import values
 from torchrrkf.experiments.config.errors import ConfigError, brief, unknown
 from torchrrkf.experiments.config.reading import add_import_folder
-from torchrrkf.io.limits import require_memory
+from torchrrkf.filters.memory import require_memory
 
 
 def short_names() -> dict[str, Callable[..., Any]]:

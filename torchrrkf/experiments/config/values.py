@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import torchrrkf as rk
-from torchrrkf.io.limits import require_memory
+from torchrrkf.filters.memory import require_memory
 
 _VALUES_AT_ONCE = 2**22
 

@@ -14,8 +14,7 @@ from torchrrkf.experiments.config.errors import ConfigError
 from torchrrkf.experiments.twin.compiling import choose_compiled
 from torchrrkf.experiments.twin.setup import Contender, Setup
 from torchrrkf.experiments.twin.window import score_window, simulate_window
-from torchrrkf.filters.memory import require_fit
-from torchrrkf.io.limits import memory_limit, require_memory
+from torchrrkf.filters.memory import memory_limit, require_memory
 
 _TRIAL_STEPS = 10
 _LONGEST_WINDOW = 100
@@ -93,10 +92,7 @@ def _largest_chunk(setup: Setup, processes: int) -> int:
     for contender in setup.contenders:
         needed = _memory(setup, contender, least)
         what = f"{contender.name}, on {least:,} experiment{'s' * (least > 1)} at a time,"
-        if on_cuda:
-            require_fit(needed, setup.device, what, _way_out(contender, least))
-        else:
-            require_memory(needed, what, _way_out(contender, least))
+        require_memory(needed, what, _way_out(contender, least), setup.device)
     if asked:
         return most
     neighbours = 1 if on_cuda else int(os.environ.get("LOCAL_WORLD_SIZE", processes))
