@@ -22,7 +22,7 @@ def test_the_wheel_runs_a_shipped_config_without_a_compiler(tmp_path):
     (wheel,) = WheelBuilder(str(TOP)).build(directory=str(tmp_path), versions=["standard"])
     site, work = tmp_path / "site", tmp_path / "work"
     subprocess.run([sys.executable, "-m", "zipfile", "-e", wheel, site], check=True)
-    assert (site / "torchrrkf/linalg/kernels.cpp").exists()
+    assert (site / "torchrrkf/linalg/cpp/spectrum.h").exists()
     work.mkdir()
     environment = {**os.environ, "PYTHONPATH": str(site), "CXX": "no-such-compiler"}
     subprocess.run([sys.executable, "-c", RUN], cwd=work, env=environment, check=True)

@@ -105,6 +105,19 @@ def test_eigen(items, size, rank, dtype):
     assert (vectors @ torch.arange(2, size + 2, dtype=dtype).rsqrt() > -1e-6).all()
 
 
+@quick
+@given(sizes, sizes, sizes, st.sampled_from([-0.3, 0.0, 0.3]), st.booleans())
+def test_leading_eigenpairs_wherever_the_large_entries_lie(items, size, count, grading, definite):
+    factor = random(items, size + 1, size) * 10 ** (grading * torch.arange(size))
+    matrix = factor.mT @ (factor if definite else factor.flip(-2))
+    matrix = matrix / matrix.abs().amax((-2, -1), keepdim=True)
+    values, vectors = linalg.eigen(matrix, count)
+    tolerance = {"rtol": 0, "atol": 1e-13}
+    assert_close(values, torch.linalg.eigvalsh(matrix).flip(-1)[:, :count], **tolerance)
+    assert_close(vectors @ matrix, values.unsqueeze(-1) * vectors, **tolerance)
+    assert_close(vectors @ vectors.mT, torch.ones_like(values).diag_embed(), **tolerance)
+
+
 def test_eigen_of_zero_tied_split_and_graded_matrices():
     block = torch.block_diag(torch.ones(3, 3), torch.tensor([[0.0, 1], [1, 0]]), torch.eye(1))
     graded = random(6, 6) * 10.0 ** torch.arange(0, -60, -10, dtype=torch.float64)
@@ -123,6 +136,7 @@ KERNELS = {
     "density": lambda m: linalg.symmetric_update(m[..., :1, :], m[..., 1:, :])[1],
     "eigenvalues": lambda m: linalg.eigen(m.mT @ m)[0],
     "eigenvectors": lambda m: linalg.eigen(m.mT @ m)[1],
+    "leading": lambda m: linalg.eigen(m.mT @ m, 2)[1],
 }
 
 

@@ -1,4 +1,4 @@
-"""Builds and calls `kernels.cpp`, the CPU's fast path for batches of small matrices.
+"""Builds and calls the kernels in `cpp/`, the CPU's fast path for batches of small matrices.
 
 The library is compiled for this processor on first use and cached. Without a compiler, or with
 TORCHRRKF_NATIVE=0, the same results come from `torch.linalg`.
@@ -17,7 +17,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-_SOURCE = Path(__file__).with_name("kernels.cpp")
+_SOURCES = Path(__file__).with_name("cpp")
 _FLAGS = ["-std=c++17", "-O3", "-fno-math-errno", "-ffp-contract=fast", "-fPIC"]
 _TUNINGS = [
     ["-march=native", "-mprefer-vector-width=512", "-fopenmp"],
@@ -36,14 +36,15 @@ def _build(tuning: list[str]) -> ctypes.CDLL:
     compiler = [os.environ.get("CXX", "c++"), *_FLAGS, *tuning]
     # The macros name the compiler and the instruction set, which differ across a shared home.
     macros = sorted(_run([*compiler, "-dM", "-E", "-x", "c++", "-"]).splitlines())
-    digest = hashlib.sha256(b"".join([*macros, _SOURCE.read_bytes()])).hexdigest()[:20]
+    sources = [path.read_bytes() for path in sorted(_SOURCES.iterdir())]
+    digest = hashlib.sha256(b"".join(macros + sources)).hexdigest()[:20]
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchrrkf"
     target = folder / f"kernels-{digest}.so"
     if not target.exists():
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             built = Path(scratch) / target.name
-            _run([*compiler, "-shared", str(_SOURCE), "-o", str(built)])
+            _run([*compiler, "-shared", str(_SOURCES / "kernels.cpp"), "-o", str(built)])
             built.replace(target)
     return ctypes.CDLL(str(target))
 

@@ -80,19 +80,17 @@ class Eigen(Truncation):
         if belief.rows > 1.25 * size:
             belief = compress(belief)
         rows = self.scaled(belief.factor)
-        _, vectors = linalg.eigen(linalg.product(rows, rows.mT))
-        return belief.mixed(vectors[..., : self.rank, :])
+        _, vectors = linalg.eigen(linalg.product(rows, rows.mT), self.rank)
+        return belief.mixed(vectors)
 
     def _with_large_noise(self, belief: Belief, noise: DiagonalRoot) -> Belief:
         rows = self.scaled(linalg.pad_rows(belief.factor, self.rank))
         variances = self.scaled(noise.std.unsqueeze(-2)).square()
-        values, vectors = linalg.eigen(rows @ rows.mT)
-        values = values[..., : self.rank, None]
+        values, vectors = linalg.eigen(rows @ rows.mT, self.rank)
+        values = values.unsqueeze(-1)
         spanned = values > 16 * torch.finfo(rows.dtype).eps * values[..., :1, :]
         frame = fixed_normal((self.rank, rows.shape[-1]), rows)
-        directions = linalg.orthonormal_rows(
-            (vectors[..., : self.rank, :] @ rows).where(spanned, frame)
-        )
+        directions = linalg.orthonormal_rows((vectors @ rows).where(spanned, frame))
         if variances.shape[-1] == 1:  # Adding a multiple of I leaves the eigenvectors as they are.
             values = values * spanned + variances
         else:
@@ -109,8 +107,8 @@ class Eigen(Truncation):
 def _ritz_pairs(rows: Tensor, variances: Tensor, space: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """The best eigenpairs of rowsᵀ rows + diag(variances) within the orthonormal `space`."""
     overlap = space @ rows.mT
-    values, vectors = linalg.eigen(overlap @ overlap.mT + (space * variances) @ space.mT)
-    return values[..., :rank, None], vectors[..., :rank, :] @ space
+    values, vectors = linalg.eigen(overlap @ overlap.mT + (space * variances) @ space.mT, rank)
+    return values.unsqueeze(-1), vectors @ space
 
 
 @torch.compiler.disable

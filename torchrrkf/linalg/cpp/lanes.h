@@ -1,0 +1,112 @@
+// Vectors whose lanes hold different matrices. Lanes never mix: NaN in one does not reach another.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <memory>
+#include <type_traits>
+#include <utility>
+
+template <class T, int bytes>
+struct Vector {
+  typedef T type __attribute__((vector_size(bytes)));
+};
+template <class V> using Scalar = std::decay_t<decltype(V{}[0])>;
+template <class V> constexpr int lanes = sizeof(V) / sizeof(Scalar<V>);
+template <class V> constexpr Scalar<V> epsilon = std::numeric_limits<Scalar<V>>::epsilon();
+template <class V> constexpr Scalar<V> tiny = 16 * std::numeric_limits<Scalar<V>>::min();
+
+template <class V>
+V root(V x) {
+  for (int l = 0; l < lanes<V>; l++) x[l] = std::sqrt(x[l]);
+  return x;
+}
+template <class V> V magnitude(V x) { return x < 0 ? -x : x; }
+template <class V> V larger(V x, V y) { return x > y ? x : y; }
+template <class Mask>
+bool any(Mask mask) {
+  const Mask none{};
+  return std::memcmp(&mask, &none, sizeof mask) != 0;
+}
+
+template <class V>
+V read(const Scalar<V>* from) {
+  V value;
+  std::memcpy(&value, from, sizeof value);
+  return value;
+}
+template <class V> void write(Scalar<V>* to, V value) { std::memcpy(to, &value, sizeof value); }
+
+template <int half, class V, int... i>
+V interleave(V a, V b, std::integer_sequence<int, i...>) {
+  return __builtin_shufflevector(a, b, (half * lanes<V> / 2 + i / 2 + i % 2 * lanes<V>)...);
+}
+
+template <class V, int size>
+inline void transpose(V (&tile)[size]) {
+  constexpr auto each = std::make_integer_sequence<int, size>{};
+#pragma GCC unroll 4
+  for (int width = 1; width < size; width *= 2) {
+    V next[size];
+#pragma GCC unroll 8
+    for (int i = 0; i < size / 2; i++) {
+      next[2 * i] = interleave<0>(tile[i], tile[i + size / 2], each);
+      next[2 * i + 1] = interleave<1>(tile[i], tile[i + size / 2], each);
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < size; i++) tile[i] = next[i];
+  }
+}
+
+// The matrices that share a vector. Spare lanes repeat the last one.
+template <class V>
+struct Group {
+  using T = Scalar<V>;
+  static constexpr int size = lanes<V>;
+  int64_t first;
+  int count;
+
+  void load(V* to, const T* from, int64_t item_size, int length) const {
+    const T* source[size];
+    for (int l = 0; l < size; l++) source[l] = from + (first + std::min(l, count - 1)) * item_size;
+    for (int e = 0; length < size && e < length; e++)
+      for (int l = 0; l < size; l++) to[e][l] = source[l][e];
+    for (int start = 0; length >= size && start < length; start += size) {
+      const int e = std::min(start, length - size);  // The last tile overlaps the one before.
+      V tile[size];
+      for (int l = 0; l < size; l++) tile[l] = read<V>(source[l] + e);
+      transpose(tile);
+      for (int l = 0; l < size; l++) to[e + l] = tile[l];
+    }
+  }
+
+  void store(T* to, const V* from, int length) const {
+    const bool tiled = count == size && length >= size;
+    for (int e = 0; !tiled && e < length; e++)
+      for (int l = 0; l < count; l++) to[(first + l) * length + e] = from[e][l];
+    for (int start = 0; tiled && start < length; start += size) {
+      const int e = std::min(start, length - size);
+      V tile[size];
+      for (int l = 0; l < size; l++) tile[l] = from[e + l];
+      transpose(tile);
+      for (int l = 0; l < size; l++) write(to + (first + l) * length + e, tile[l]);
+    }
+  }
+};
+
+// Calls work(group, scratch) on every group, in parallel.
+template <class V, class Work>
+void for_groups(int64_t items, int threads, size_t scratch_size, Work work) {
+  struct Slot { V value; };
+  const int64_t size = lanes<V>, groups = (items + size - 1) / size;
+#pragma omp parallel num_threads(threads) if (groups > 1)
+  {
+    const std::unique_ptr<Slot[]> scratch(new Slot[scratch_size]);
+#pragma omp for schedule(static)
+    for (int64_t g = 0; g < groups; g++)
+      work(Group<V>{g * size, int(std::min(size, items - g * size))}, &scratch[0].value);
+  }
+}
