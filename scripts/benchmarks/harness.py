@@ -56,7 +56,7 @@ def _work(contender: str, problem: Any, options: dict, cpu: int | None, barrier:
         barrier.abort()
         raise
     barrier.wait()
-    while len(seconds) < 5 and sum(seconds) < 4:
+    while len(seconds) < 3 or (len(seconds) < 10 and sum(seconds) < 4):
         start = time.perf_counter()
         errors = run()
         seconds.append(time.perf_counter() - start)

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchrrkf import linalg
 from torchrrkf.steps.belief import Belief
@@ -38,16 +37,17 @@ class SigmaPoints(Propagation):
         """The new mean; rows of slopes, then of curvatures; and d."""
         reach = self.sigma_scale(mean).sqrt()[..., None, None]
         count = factor.shape[-2]
-        # Pointwise expressions, which the compiler fuses into the model.
-        sides = 1 - 2 * torch.arange(2, device=mean.device).to(mean.dtype)[:, None, None]
-        offsets = (factor.unsqueeze(-3) * (sides * reach.unsqueeze(-1))).flatten(-3, -2)
-        images = model.of_states(pad(offsets, (0, 0, 1, 0)).add_(mean.unsqueeze(-2)))
-        del offsets
+        # One expression for all the points, which the compiler fuses into the model.
+        steps = reach.expand(*reach.shape[:-2], count, 1)
+        steps = torch.cat([torch.zeros_like(reach), steps, -steps], -2)
+        row_of_point = torch.arange(-1, 2 * count, device=mean.device) % count
+        images = model.of_states(
+            torch.addcmul(mean.unsqueeze(-2), factor.index_select(-2, row_of_point), steps)
+        )
         middle, ahead, behind = images.split([1, count, count], -2)
-        # ahead − behind, then ahead + behind − 2 middle, with one temporary.
-        rows = torch.addcmul(ahead.unsqueeze(-3), behind.unsqueeze(-3), -sides)
-        rows = rows.sub_((1 - sides) * middle.unsqueeze(-3)).flatten(-3, -2)
-        rows = rows * (0.5 / reach) if reach.requires_grad else rows.mul_(0.5 / reach)
+        slopes = (ahead - behind).mul_(0.5 / reach)
+        curvatures = (ahead + behind).sub_(middle, alpha=2).mul_(0.5 / reach)
+        rows = torch.cat([slopes, curvatures], -2)
         drift = rows[..., count:, :].sum(-2, keepdim=True) / reach
         return (middle + drift).squeeze(-2), rows, drift
 
