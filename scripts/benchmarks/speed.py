@@ -12,7 +12,8 @@ from benchmarks.harness import CPUS, Problem, Timing, measure
 Row = dict[str, Any]
 
 # Multiply-adds per cycle on the standard test, counting the textbook cost of each step: about 11 a
-# state for the model, 18 for its tangent, and 4.5 k³ for the eigenvectors of a k × k matrix.
+# state for the model, 18 for its tangent, and 4.5 k³ for the eigenvectors of a k × k matrix (3 k³
+# for half of them).
 _N = 40
 _MULTIPLY_ADDS = {
     "ETKF": 24 * 11 * _N + 1.5 * 24**2 * _N + 5.5 * 24**3,
@@ -20,7 +21,7 @@ _MULTIPLY_ADDS = {
     "EnKF": 40 * 11 * _N + 4.2 * _N**3,
     "UKF": 81 * 11 * _N + (5 / 3 + 7 / 6 + 1 / 6) * _N**3,
     "EKF": 40 * 18 * _N + (7 / 6 + 1 / 2) * _N**3,
-    "SVDRRUKF": 41 * 11 * _N + 5.5 * _N**3 + 1.5 * 20**2 * _N,
+    "SVDRRUKF": 41 * 11 * _N + 4 * _N**3 + 1.5 * 20**2 * _N,
     "CDRRUKF": 41 * 11 * _N + 2 * 20 * 30 * _N + 1.5 * 20**2 * _N,
     "RRSQRT": 20 * 18 * _N + 1.5 * 20**2 * _N,
 }

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.filters.cycle import Carry, Data, Outcome, Stage, cycle
-from torchrrkf.filters.memory import keep_freed_memory
 from torchrrkf.filters.request import Request
 from torchrrkf.filters.results import Estimate, Recorder, Score, Snapshot
 from torchrrkf.filters.smoothers import Smoother
@@ -39,7 +38,7 @@ def run(
     def attempt(donors: Tensor | None) -> Estimate:
         return _Loop(filt, request, detailed, donors).run(scores, smoother() if smoother else None)
 
-    keep_freed_memory()
+    linalg.keep_freed_memory()
     first = attempt(None)
     failed = first.failed
     if failed.is_meta or not failed.any():

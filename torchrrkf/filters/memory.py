@@ -1,4 +1,4 @@
-"""Memory: refusing a run that cannot fit, and reusing what a cycle frees."""
+"""Refusing a run that cannot fit in memory."""
 
 from contextlib import suppress
 from functools import cache
@@ -44,13 +44,3 @@ def _readable(size: float) -> str:
         if size < 999.5:
             return f"{size:.3g} {unit}"
     return f"{size:.3g} PB"
-
-
-@cache
-def keep_freed_memory() -> None:
-    """Stops glibc from handing each cycle's temporaries back to the system.
-
-    Faulting them in again can take longer than the arithmetic. The allocator keeps up to twice the
-    largest block below 32 MB that was ever freed, so this frees one, without touching it.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

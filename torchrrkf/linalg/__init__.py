@@ -11,6 +11,7 @@ from torchrrkf.linalg.basics import (
     stack_columns,
     stack_rows,
 )
+from torchrrkf.linalg.pages import keep_freed_memory, room
 from torchrrkf.linalg.products import gram_if_any, product, sandwich
 from torchrrkf.linalg.spectral import (
     eigen,
@@ -43,11 +44,13 @@ __all__ = [
     "gram_if_any",
     "identity",
     "inverse_root",
+    "keep_freed_memory",
     "log_det",
     "orthonormal_rows",
     "pad_rows",
     "product",
     "ridge_solve",
+    "room",
     "rows_explained_by",
     "sandwich",
     "semidefinite_rows",

@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor
 
+from torchrrkf.linalg.pages import room
+
 
 def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
@@ -19,7 +21,7 @@ def _join(parts: tuple[Tensor, ...], axis: int) -> Tensor:
     if any(part.shape[:-2] != parts[0].shape[:-2] for part in parts):
         corners = torch.broadcast_tensors(*(part[..., :1, :1] for part in parts))
         parts = tuple(part.expand(*corners[0].shape[:-2], -1, -1) for part in parts)
-    return torch.cat(parts, axis)
+    return torch.cat(parts, axis, out=room(sum(part.numel() for part in parts), *parts))
 
 
 def stack_rows(*parts: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchrrkf import linalg
@@ -87,13 +88,15 @@ class Belief(NamedTuple):
 
 def members_of(mean: Tensor, factor: Tensor) -> Tensor:
     """An ensemble (..., members, n) from its mean and factor."""
-    return mean.unsqueeze(-2).add(factor, alpha=math.sqrt(factor.shape[-2] - 1))
+    out = linalg.room(factor.numel(), mean, factor)
+    return torch.add(mean.unsqueeze(-2), factor, alpha=math.sqrt(factor.shape[-2] - 1), out=out)
 
 
 def moments_of(members: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and factor of an ensemble (..., members, n)."""
     mean = members.mean(-2, keepdim=True)
-    return mean.squeeze(-2), (members - mean).mul_((members.shape[-2] - 1) ** -0.5)
+    anomalies = torch.sub(members, mean, out=linalg.room(members.numel(), members))
+    return mean.squeeze(-2), anomalies.mul_((members.shape[-2] - 1) ** -0.5)
 
 
 class Observed(NamedTuple):

@@ -1,7 +1,9 @@
 """Ensembles. Their factor is the anomalies over √(members − 1)."""
 
+import torch
 from torch import Tensor
 
+from torchrrkf import linalg
 from torchrrkf.steps.belief import Belief, members_of, moments_of
 from torchrrkf.steps.propagation import Noise, Propagation
 from torchrrkf.systems.covariances import StateDependent
@@ -43,7 +45,8 @@ class Members(Propagation):
             factor = factor + moments_of((white @ rows).squeeze(-2))[1]
         elif noise is not None:
             white = self._white(noise, mean.shape[-1], draws, Purpose.PROCESS, mean)
-            factor = factor + noise.colour(white, mean.shape[-1])
+            drawn = noise.colour(white, mean.shape[-1])
+            factor = torch.add(factor, drawn, out=linalg.room(factor.numel(), factor, drawn))
             if coupling is not None:
                 belief = belief.carrying(coupling=white @ coupling)
         return belief.changed(mean, factor), None

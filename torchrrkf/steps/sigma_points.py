@@ -1,5 +1,7 @@
 """The unscented transformation at any rank (Chandrasekar, Kim, Bernstein and Ridley 2008)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -41,13 +43,16 @@ class SigmaPoints(Propagation):
         steps = reach.expand(*reach.shape[:-2], count, 1)
         steps = torch.cat([torch.zeros_like(reach), steps, -steps], -2)
         row_of_point = torch.arange(-1, 2 * count, device=mean.device) % count
-        images = model.of_states(
-            torch.addcmul(mean.unsqueeze(-2), factor.index_select(-2, row_of_point), steps)
-        )
+        room = partial(linalg.room, len(row_of_point) * mean.numel(), mean, factor, reach)
+        points = torch.index_select(factor, -2, row_of_point, out=room())
+        points = torch.addcmul(mean.unsqueeze(-2), points, steps, out=room())
+        images = model.of_states(points)
+        del points
         middle, ahead, behind = images.split([1, count, count], -2)
-        slopes = (ahead - behind).mul_(0.5 / reach)
-        curvatures = (ahead + behind).sub_(middle, alpha=2).mul_(0.5 / reach)
-        rows = torch.cat([slopes, curvatures], -2)
+        room = partial(linalg.room, ahead.numel(), images, reach)
+        slopes = torch.sub(ahead, behind, out=room()).mul_(0.5 / reach)
+        curvatures = torch.add(ahead, behind, out=room()).sub_(middle, alpha=2).mul_(0.5 / reach)
+        rows = linalg.stack_rows(slopes, curvatures)
         drift = rows[..., count:, :].sum(-2, keepdim=True) / reach
         return (middle + drift).squeeze(-2), rows, drift
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrrkf.linalg import room
 from torchrrkf.systems.settings import as_count, as_indices
 
 
@@ -32,6 +33,7 @@ class Purpose(IntEnum):
 
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_CPU_CHUNK = 2**17  # pairs at a time, which keeps the temporaries in cache
 
 
 def _mix(bits: Tensor) -> Tensor:
@@ -64,12 +66,24 @@ class Draws(NamedTuple):
         """Standard normal numbers (*keys.shape, *shape), by the Box-Muller transform."""
         count = math.prod(shape)
         stream = _mix(self.keys + (self.step * 64 + int(purpose)))
-        bits = _mix(stream.unsqueeze(-1) + torch.arange((count + 1) // 2, device=stream.device))
-        high, low = ((bits >> 32) & (2**32 - 1)).to(dtype), (bits & (2**32 - 1)).to(dtype)
-        radius = (-2 * ((high + 0.5) * 2**-32).log()).sqrt()
-        angle = low * (2 * math.pi * 2**-32)
-        pairs = torch.cat([radius * angle.cos(), radius * angle.sin()], -1)
-        return pairs[..., :count].reshape(*stream.shape, *shape)
+        half = (count + 1) // 2
+        whole = torch.compiler.is_compiling() or not stream.is_cpu
+        span = max(1, half if whole else _CPU_CHUNK // max(1, stream.numel()))
+        pairs = [
+            _normal_pair(stream, start, min(half, start + span), dtype)
+            for start in range(0, max(1, half), span)
+        ]
+        parts = [pair[0] for pair in pairs] + [pair[1] for pair in pairs]
+        numbers = torch.cat(parts, -1, out=room(2 * half * stream.numel(), *parts))
+        return numbers[..., :count].reshape(*stream.shape, *shape)
+
+
+def _normal_pair(stream: Tensor, start: int, end: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    bits = _mix(stream.unsqueeze(-1) + torch.arange(start, end, device=stream.device))
+    high, low = ((bits >> 32) & (2**32 - 1)).to(dtype), (bits & (2**32 - 1)).to(dtype)
+    radius = (-2 * ((high + 0.5) * 2**-32).log()).sqrt()
+    angle = low * (2 * math.pi * 2**-32)
+    return radius * angle.cos(), radius * angle.sin()
 
 
 def fixed_normal(shape: tuple[int, ...], like: Tensor) -> Tensor:

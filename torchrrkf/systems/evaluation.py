@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.linalg import product
+from torchrrkf.linalg import product, room
 from torchrrkf.systems.operators import Linear, LinearOperator, keywords_of
 
 # Members go through a model in chunks of about this many numbers, which bounds the memory that
@@ -94,7 +94,9 @@ def in_chunks(function: Callable[[Tensor], Tensor], states: Tensor, at_least: in
     first = next(images)
     if first.requires_grad:
         return torch.cat([first, *images], -2)
-    result = first.new_empty(*first.shape[:-2], len(members), first.shape[-1])
+    shape = torch.Size([*first.shape[:-2], len(members), first.shape[-1]])
+    space = room(shape.numel(), first)
+    result = first.new_empty(shape) if space is None else space.resize_(shape)
     for place, image in zip(result.split(count, -2), chain([first], images), strict=True):
         place.copy_(image)
     return result

@@ -68,7 +68,7 @@ class DenseRoot(NamedTuple):
         return self.factor
 
     def colour(self, white: Tensor, size: int) -> Tensor:
-        return white @ self.factor
+        return linalg.product(white, self.factor)
 
     def whitener(self, size: int, present: Tensor | None = None) -> Whitener:
         inverse = self.inverse

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.linalg import room
+
 
 class TimeVarying:
     """Stands in for an operator, a covariance or Γ, with one entry per step.
@@ -65,4 +67,4 @@ def stack_steps(values: list[Tensor], event_dims: int) -> Tensor:
             corner: tuple[Any, ...] = (..., step, *map(slice, value.shape[axis:]))
             padded[corner] = value
         return padded
-    return torch.stack(values, axis)
+    return torch.stack(values, axis, out=room(len(values) * values[0].numel(), *values))
