@@ -43,7 +43,9 @@ class Timing:
     how: str
 
 
-def _work(contender: str, problem: Any, options: dict, cpu: int | None, barrier: Any) -> tuple:
+def _work(
+    contender: str, problem: Any, options: dict, runs: int, cpu: int | None, barrier: Any
+) -> tuple:
     if cpu is not None and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {cpu})
     module, name = contender.split(".")
@@ -56,7 +58,7 @@ def _work(contender: str, problem: Any, options: dict, cpu: int | None, barrier:
         barrier.abort()
         raise
     barrier.wait()
-    while len(seconds) < 3 or (len(seconds) < 10 and sum(seconds) < 4):
+    while len(seconds) < runs or (len(seconds) < 10 and sum(seconds) < 4):
         start = time.perf_counter()
         errors = run()
         seconds.append(time.perf_counter() - start)
@@ -72,11 +74,13 @@ def measure(
     per_core: bool = False,
     blas_threads: int | None = None,
     cold: bool = False,
+    runs: int = 3,
     **options: Any,
 ) -> Timing:
     """Runs `contender` ("module.function"). `per_core` runs one process a core.
 
-    `cold` empties the compiler's cache, so that the set-up time is a first run's.
+    The time is the best of at least `runs` runs. `cold` empties the compiler's cache, so that the
+    set-up time is a first run's.
     """
     count = len(CPUS) if per_core else 1
     threads = "1" if per_core else str(len(CPUS))
@@ -95,7 +99,9 @@ def measure(
             shares = [(problem, None)]
             if per_core:
                 shares = [(problem.part(slice(k, None, count)), cpu) for k, cpu in enumerate(CPUS)]
-            jobs = [pool.submit(_work, contender, p, options, cpu, barrier) for p, cpu in shares]
+            jobs = [
+                pool.submit(_work, contender, p, options, runs, cpu, barrier) for p, cpu in shares
+            ]
             seconds, errors, set_up, peaks = zip(*(job.result() for job in jobs), strict=True)
     error = np.concatenate(errors)
     how = [

@@ -1,7 +1,8 @@
 """The sections that compare speed on small problems."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from benchmarks import ours
 from benchmarks.harness import CPUS, Problem, Timing, measure
 
 Row = dict[str, Any]
+Contender = Callable[..., Timing]
 
 # Multiply-adds per cycle on the standard test, counting the textbook cost of each step: about 11 a
 # state for the model, 18 for its tangent, and 4.5 k³ for the eigenvectors of a k × k matrix (3 k³
@@ -32,8 +34,8 @@ def standard(device: str, experiments: int = 256, steps: int = 400) -> Problem:
     return ours.simulated(ours.lorenz96_system(), experiments, steps, device)
 
 
-def _best_jax(contender: str, problem: Problem, **options: Any) -> Timing:
-    """Tries one change of set-up at a time on a short run, and times the best on the whole."""
+def _best_jax(contender: str, problem: Problem, **options: Any) -> Contender:
+    """Tries one change of set-up at a time on a short run, and keeps the best."""
     trial = problem.part(steps=8)
     best = {"batching": "vmap", "ring": "slices", "blas_threads": 1}
     fastest = measure(contender, trial, **best, **options).microseconds
@@ -48,7 +50,7 @@ def _best_jax(contender: str, problem: Problem, **options: Any) -> Timing:
     if problem.device == "cpu":
         time = measure(contender, trial, **best, per_core=True, **options).microseconds
         best["per_core"] = time < fastest
-    return measure(contender, problem, **best, **options)
+    return partial(measure, contender, problem, **best, **options)
 
 
 def _row(name: str, library: str, timing: Timing) -> Row:
@@ -62,34 +64,52 @@ def _row(name: str, library: str, timing: Timing) -> Row:
     }
 
 
+def _peers(problem: Problem) -> dict[str, dict[str, Contender]]:
+    few = problem.part(slice(len(CPUS)))  # DAPPER and filterpy take one experiment at a time.
+    peers: dict[str, dict[str, Contender]] = {name: {} for name in ours.STANDARD}
+    for name in ("ETKF", "LETKF", "EnKF", "EKF"):
+        dapper = partial(measure, "other_peers.dapper", few, name=name)
+        peers[name]["DAPPER"] = partial(dapper, tuned=False, blas_threads=1)
+        peers[name]["DAPPER, tuned"] = partial(dapper, tuned=True, per_core=True)
+    for name in ("UKF", "EKF"):
+        peers[name]["filterpy"] = partial(
+            measure, "other_peers.filterpy", few, name=name, per_core=True
+        )
+        peers[name]["dynamax"] = _best_jax("jax_peers.dynamax", problem, name=name)
+    peers["ETKF"]["JAX"] = _best_jax("jax_peers.etkf", problem)
+    for name in ("SVDRRUKF", "CDRRUKF"):
+        peers[name]["dynamax UKF"] = peers["UKF"]["dynamax"]
+    return peers
+
+
+def _in_rounds(contenders: list[Contender]) -> dict[Contender, Timing]:
+    """Times all in turn, three times over, so that a machine's slow minutes fall on each alike."""
+    rounds = [
+        {contender: contender(runs=1, cold=first) for contender in dict.fromkeys(contenders)}
+        for first in (True, False, False)
+    ]
+    return {
+        contender: replace(cold, microseconds=min(r[contender].microseconds for r in rounds))
+        for contender, cold in rounds[0].items()
+    }
+
+
 def throughput(device: str) -> list[Row]:
     """Standard Lorenz-96, float64, batch 256: µs per experiment and cycle."""
-    problem, few = standard(device), standard(device).part(slice(len(CPUS)))
-    ukf = _best_jax("jax_peers.dynamax", problem, name="UKF")
-    peers: dict[str, dict[str, Timing]] = {name: {} for name in ours.STANDARD}
-    for name in ("ETKF", "LETKF", "EnKF", "EKF"):
-        peers[name]["DAPPER"] = measure(
-            "other_peers.dapper", few, name=name, tuned=False, blas_threads=1
-        )
-        peers[name]["DAPPER, tuned"] = measure(
-            "other_peers.dapper", few, name=name, tuned=True, per_core=True
-        )
-    for name in ("UKF", "EKF"):
-        peers[name]["filterpy"] = measure("other_peers.filterpy", few, name=name, per_core=True)
-    peers["ETKF"]["JAX"] = _best_jax("jax_peers.etkf", problem)
-    peers["EKF"]["dynamax"] = _best_jax("jax_peers.dynamax", problem, name="EKF")
-    peers["UKF"]["dynamax"] = peers["SVDRRUKF"]["dynamax UKF"] = peers["CDRRUKF"]["dynamax UKF"] = (
-        ukf
-    )
+    problem = standard(device)
+    fields = {
+        name: {"torchrrkf": partial(measure, "ours.lorenz96", problem, name=name), **peers}
+        for name, peers in _peers(problem).items()
+    }
+    timings = _in_rounds([contender for field in fields.values() for contender in field.values()])
     rows = []
-    for name in ours.STANDARD:
-        own = measure("ours.lorenz96", problem, name=name, cold=True)
-        rows.append(_row(name, "torchrrkf", own))
-        for library, timing in peers[name].items():
-            rows.append(
-                _row(name, library, timing)
-                | {"times slower": timing.microseconds / own.microseconds}
-            )
+    for name, field in fields.items():
+        own = timings[field["torchrrkf"]]
+        for library, contender in field.items():
+            timing = timings[contender]
+            rows.append(_row(name, library, timing))
+            if timing is not own:
+                rows[-1]["times slower"] = timing.microseconds / own.microseconds
     return rows
 
 
