@@ -1,5 +1,8 @@
 """DAPPER, filterpy and torch-kf."""
 
+import io
+from contextlib import redirect_stdout
+
 import numpy as np
 
 from benchmarks.harness import Problem, Run
@@ -7,7 +10,8 @@ from benchmarks.harness import Problem, Run
 
 def dapper(problem: Problem, name: str, tuned: bool) -> Run:
     """`tuned` turns off every statistic but the error."""
-    import dapper as peer
+    with redirect_stdout(io.StringIO()):  # Its warning about live plots would land in the tables.
+        import dapper as peer
     import dapper.da_methods as methods
     import dapper.tools.progressbar
     from dapper.mods import Chronology
