@@ -1,6 +1,6 @@
 version: 1
 description: Lorenz-96 with two sensors (Chandrasekar, Kim, Bernstein and Ridley 2008, section 7).
-experiments: 16
+experiments: 64
 steps: 1000
 define:
   # The bounds are not the paper's. Without them sigma points leave the attractor and overflow.
