@@ -19,8 +19,9 @@ _LARGEST = 128  # Beyond this a vector of matrices outgrows the cache, and LAPAC
 
 
 @cache
-def library() -> ctypes.CDLL | None:
-    return load_library(Path(__file__).with_name("cpp") / "kernels.cpp")
+def library(name: str = "kernels") -> ctypes.CDLL | None:
+    """Each `cpp/NAME.cpp` is a library of its own, so that a run builds only those that it uses."""
+    return load_library(Path(__file__).with_name("cpp") / f"{name}.cpp")
 
 
 def suits(matrices: Tensor, size: int) -> bool:

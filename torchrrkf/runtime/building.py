@@ -4,6 +4,7 @@ import ctypes
 import hashlib
 import logging
 import os
+import re
 import subprocess
 import tempfile
 from pathlib import Path
@@ -20,14 +21,19 @@ def _run(command: list[str]) -> bytes:
     return subprocess.run(command, input=b"", capture_output=True, check=True, timeout=300).stdout
 
 
+def _with_headers(source: Path) -> set[Path]:
+    names = re.findall(r'^#include "(.+)"', source.read_text("utf-8"), re.MULTILINE)
+    return {source}.union(*(_with_headers(source.parent / name) for name in names))
+
+
 def _build(main: Path, tuning: list[str]) -> ctypes.CDLL:
     compiler = [os.environ.get("CXX", "c++"), *_FLAGS, *tuning]
     # The macros name the compiler and the instruction set, which differ across a shared home.
     macros = sorted(_run([*compiler, "-dM", "-E", "-x", "c++", "-"]).splitlines())
-    sources = [path.read_bytes() for path in sorted(main.parent.iterdir())]
+    sources = [path.read_bytes() for path in sorted(_with_headers(main))]
     digest = hashlib.sha256(b"".join(macros + sources)).hexdigest()[:20]
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchrrkf"
-    target = folder / f"kernels-{digest}.so"
+    target = folder / f"{main.stem}-{digest}.so"
     if not target.exists():
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
