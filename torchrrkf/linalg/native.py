@@ -37,11 +37,17 @@ def suits(matrices: Tensor, size: int) -> bool:
     )
 
 
-def call(name: str, matrices: Tensor, others: list[Tensor], *arguments: int | float) -> None:
+def call(
+    name: str,
+    matrices: Tensor,
+    others: list[Tensor],
+    *arguments: int | float,
+    source: str = "kernels",
+) -> None:
     """Runs a kernel. `others`, its further operands and its results, must be contiguous."""
     matrices = matrices.contiguous()
     numbers = (math.prod(matrices.shape[:-2]), *arguments, thread_count())
-    getattr(library(), f"{name}_{_C_TYPES[matrices.dtype]}")(
+    getattr(library(source), f"{name}_{_C_TYPES[matrices.dtype]}")(
         *[ctypes.c_void_p(tensor.data_ptr()) for tensor in (matrices, *others)],
         *[ctypes.c_double(n) if isinstance(n, float) else ctypes.c_int64(n) for n in numbers],
     )

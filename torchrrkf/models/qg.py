@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchrrkf.grids.grid import Grid
+from torchrrkf.models import qg_native
 from torchrrkf.models.checks import as_positive
 from torchrrkf.models.integration import runge_kutta
 from torchrrkf.systems.settings import NON_NEGATIVE, Setting, Value, as_count
@@ -79,9 +80,13 @@ class QG(nn.Module):
         """
         if state.shape[-1] != self.size:
             raise ValueError(f"the ocean has {self.size} states, not {state.shape[-1]}")
-        rossby, friction, wind = (
-            setting(state)[..., None, None] for setting in (self.rossby, self.friction, self.wind)
-        )
+        values = [setting(state) for setting in (self.rossby, self.friction, self.wind)]
+        settings = torch.stack(torch.broadcast_tensors(*values), -1)
+        if qg_native.suits(state, settings):
+            return qg_native.advance(state, settings, self.froude, self.time_step, self.steps)
+        return self._in_pytorch(state, *(value[..., None, None] for value in values))
+
+    def _in_pytorch(self, state: Tensor, rossby: Tensor, friction: Tensor, wind: Tensor) -> Tensor:
         sines, eigenvalues, cells = (
             self.sines.to(state),
             self.eigenvalues.to(state),

@@ -32,3 +32,9 @@ def compile_apart(function: Any, **options: Any) -> Callable[..., Any]:
 def edit_count(tensor: torch.Tensor) -> int:
     """How often the tensor has been changed in place; 0 for one that keeps no count."""
     return 0 if tensor.is_inference() else tensor._version
+
+
+def constant_when_compiled(function: Callable[[], bool]) -> Callable[[], bool]:
+    """`torch.compiler.assume_constant_result`, without the second that its import takes."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
