@@ -8,7 +8,15 @@ from scipy.sparse import diags, kronsum
 from scipy.sparse.linalg import spsolve
 
 import torchrrkf as rk
+from torchrrkf.linalg import native
+from torchrrkf.models import qg_native
 from torchrrkf.twin import run_twin
+
+in_cpp = pytest.mark.skipif(native.library("ocean") is None, reason="the C++ is not built")
+
+
+def in_pytorch(model, state):
+    return model(state.clone().requires_grad_()).detach()
 
 
 def test_from_rest_it_reaches_the_reference_values():
@@ -21,7 +29,8 @@ def test_from_rest_it_reaches_the_reference_values():
     np.testing.assert_allclose(found, [2.532886, 1.918405, 1.911389, -0.367133], atol=1e-6)
 
 
-def test_the_tendency_is_that_of_the_stencils_written_out():
+@pytest.mark.parametrize("run", [rk.models.QG.forward, in_pytorch])
+def test_the_tendency_is_that_of_the_stencils_written_out(run):
     h, psi = 1 / 8, np.pad(random(7, 7).numpy(), 1)
 
     def at(field, north, east):
@@ -45,7 +54,7 @@ def test_the_tendency_is_that_of_the_stencils_written_out():
     expected = spsolve((kronsum(line, line) - diags([30.0] * 49)).tocsc(), change.ravel())
 
     model = rk.models.QG(9, 30, rossby=0.1, friction=1e-5, wind=3, time_step=1e-8, steps=1)
-    found = (model(torch.tensor(psi).flatten()).view(9, 9).numpy() - psi) / 1e-8
+    found = (run(model, torch.tensor(psi).flatten()).view(9, 9).numpy() - psi) / 1e-8
     np.testing.assert_allclose(at(found, 0, 0).ravel(), expected, atol=1e-5)
 
 
@@ -57,6 +66,38 @@ def test_settings_may_be_batched_and_have_gradients():
     torch.testing.assert_close(run(winds, state)[:, 1], run(2.0, state)[:, 0])
     arguments = (winds.requires_grad_(), state.requires_grad_())
     assert torch.autograd.gradcheck(run, arguments, fast_mode=True)
+
+
+@in_cpp
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-12), (torch.float32, 1e-4)])
+@pytest.mark.parametrize(
+    ("points", "froude"), [(4, 1600), (5, 1600), (8, 900), (14, 0), (35, 1600), (129, 1600)]
+)
+def test_cpp_gives_pytorchs_numbers_at_any_size(points, froude, dtype, error):
+    settings = {"rossby": torch.tensor([[1e-5], [3e-6]]), "wind": torch.tensor([1.0, -2.0])}
+    model = rk.models.QG(points, froude, time_step=1.25 if froude else 0.1, steps=2, **settings)
+    state = random(points**2, 2).to(dtype).mT
+    assert qg_native.suits(state, state)
+    torch.testing.assert_close(model(state), in_pytorch(model, state), rtol=0, atol=error)
+
+
+@in_cpp
+def test_a_lost_state_leaves_the_next_ones_alone():
+    model, states = rk.models.QG(10), random(5, 100)
+    expected = model(states)
+    states[0, 55], states[1, 0] = torch.nan, torch.inf  # the second is on the boundary
+    found = model(states)
+    assert found[0, 55].isnan() and torch.equal(found[1:], expected[1:])
+    assert model(states[:0]).shape == (0, 100)
+
+
+def test_transforms_and_the_compiler_see_the_same_model():
+    model, (state, change) = rk.models.QG(6, steps=1), random(2, 3, 36)
+    differences = (model(state + 1e-6 * change) - model(state - 1e-6 * change)) / 2e-6
+    torch.testing.assert_close(torch.func.jvp(model, (state,), (change,))[1], differences)
+    torch.testing.assert_close(torch.func.vmap(model)(state), model(state))
+    compiled = torch.compile(model, backend="eager", fullgraph=True)
+    torch.testing.assert_close(compiled(state), model(state))
 
 
 def test_tracks_are_evenly_spaced_states_from_a_new_offset_each_step():

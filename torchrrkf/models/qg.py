@@ -19,6 +19,7 @@ class QG(nn.Module):
 
     With q = Δψ − F ψ, it is ∂q/∂t = −ψ_x − ε J(ψ, q) − A Δ³ψ − 2π w sin 2πy, and ψ = Δψ = Δ²ψ = 0
     on the boundary. J is Arakawa's (1966) Jacobian, and the steps are fourth-order Runge-Kutta.
+    On a CPU they run in C++ unless a derivative is wanted, with the same numbers to round-off.
 
     Args:
         points: Along each side, the boundary included. The state is ψ on all of them, `(y, x)`.
@@ -34,9 +35,9 @@ class QG(nn.Module):
         coordinates: The grid's.
     """
 
-    sines: Tensor
-    eigenvalues: Tensor
-    curl: Tensor
+    _sines: Tensor
+    _eigenvalues: Tensor
+    _curl: Tensor
 
     def __init__(
         self,
@@ -65,7 +66,7 @@ class QG(nn.Module):
         sines = (2 / cells) ** 0.5 * torch.outer(inner, math.pi * cells * inner).sin()
         along = -((2 * cells * (math.pi / 2 * inner).sin()) ** 2)
         curl = torch.outer(sines @ (-2 * math.pi * (2 * math.pi * inner).sin()), sines.sum(0))
-        buffers = {"sines": sines, "eigenvalues": along + along.unsqueeze(-1), "curl": curl}
+        buffers = {"_sines": sines, "_eigenvalues": along + along.unsqueeze(-1), "_curl": curl}
         for name, values in buffers.items():
             self.register_buffer(name, values, persistent=False)
 
@@ -88,14 +89,14 @@ class QG(nn.Module):
 
     def _in_pytorch(self, state: Tensor, rossby: Tensor, friction: Tensor, wind: Tensor) -> Tensor:
         sines, eigenvalues, cells = (
-            self.sines.to(state),
-            self.eigenvalues.to(state),
+            self._sines.to(state),
+            self._eigenvalues.to(state),
             self.points - 1,
         )
         walled = pad(sines, (0, 0, 1, 1))  # gives the boundary its zeros
         inverse = 1 / (eigenvalues - self.froude)
         forcing, damping = (
-            wind * self.curl.to(state) * inverse,
+            wind * self._curl.to(state) * inverse,
             -friction * eigenvalues**3 * inverse,
         )
         advection, drift = rossby * (cells**3 / 6), inverse * (-cells / 2)
