@@ -13,13 +13,15 @@ quick = settings(max_examples=25, deadline=None, derandomize=True, database=None
 sizes = st.integers(1, 21)
 
 
-@pytest.fixture(params=["native", "torch"], autouse=True, scope="module")
+@pytest.fixture(params=["native", "torch", "as on a GPU"], autouse=True, scope="module")
 def path(request):
     if request.param == "native" and native.library() is None:
         pytest.skip("no C++ compiler")
     with pytest.MonkeyPatch.context() as patch:
-        if request.param == "torch":
+        if request.param != "native":
             patch.setattr(native, "suits", lambda *_: False)
+        if request.param == "as on a GPU":
+            patch.setenv("TORCHRRKF_NATIVE", "0")
         yield
 
 

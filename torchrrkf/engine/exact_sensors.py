@@ -37,8 +37,7 @@ def with_floor(
     dependent = torch.zeros_like(exact[..., 0])
     if jointly:
         directions = (rows / spread.unsqueeze(-2)).where(exact.unsqueeze(-2), 0).nan_to_num(0)
-        rank = (torch.linalg.svdvals(directions) > _MARGIN * share).sum(-1)
-        dependent = rank < exact.sum(-1)
+        dependent = linalg.lacks_rank(directions, exact.sum(-1), _MARGIN * share)
     return noise, Exactness(spread.where(exact, torch.inf), floor.where(exact, 0), dependent)
 
 

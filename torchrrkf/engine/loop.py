@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.engine.cycle import Carry, Diagnostics, Outcome, Stage, cycle
+from torchrrkf.engine.blocks import in_blocks, runs_in_blocks, smoothed
+from torchrrkf.engine.cycle import Carry, Outcome, Stage, cycle
 from torchrrkf.engine.exact_sensors import SingularityWatch
 from torchrrkf.engine.failures import against
 from torchrrkf.engine.method import Method
@@ -17,9 +18,10 @@ from torchrrkf.engine.request import Request
 from torchrrkf.engine.results import Estimate, Recorder, Score, Snapshot
 from torchrrkf.engine.smoothers import Smoother
 from torchrrkf.engine.state import FilterState
+from torchrrkf.engine.tally import Tally, choose
 from torchrrkf.engine.window import windowed_cycle
 from torchrrkf.steps.analysis.reweighting import warn_of_collapse
-from torchrrkf.steps.belief import Belief, Exactness
+from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.extras import unpacked
 from torchrrkf.steps.inflation.each_state import Multipliers
 from torchrrkf.steps.propagation.members import Members
@@ -47,63 +49,70 @@ class Loop:
         donors: Tensor | None,
     ) -> None:
         self.method, self.request, self.advance = method, request, advance
-        self.detailed, self.donors, self.stiff = detailed, donors, False
+        self.detailed, self.donors = detailed, donors
         self.like, self.batch = method.system.prior.mean, request.batch
         self.start = 0 if request.state is None else request.state.step
         self.keys = experiment_keys(method.seed, request.experiment_ids)
         self.changing, self.constant_stage = bool(method.schedules), None
 
     def run(self, scores: dict[str, Score], smoother: Smoother | None) -> Estimate:
-        request, state = self.request, self.request.state
-        recorder, total = Recorder(scores, self.batch), self.like.new_zeros(())
+        method, state, watch = self.method, self.request.state, None
+        if method.propagation.has_covariance:
+            watch = SingularityWatch(not isinstance(method.system.observation, Schedule))
         carry = None if state is None else self._resumed(state)
         lost, rejected = (self.keys.new_zeros(self.batch) for _ in range(2))
-        watch = SingularityWatch(not isinstance(self.method.system.observation, Schedule))
-        steps = torch.arange(self.start, self.start + request.steps, device=self.like.device)
-        for index, step in enumerate(steps):
-            data = self._data(index, step)
-            if carry is None:
-                outcome = self._from_prior(data)
-            else:
-                carry = self._substituted(carry)
-                if smoother and index:
-                    carry = carry._replace(belief=smoother.attach(carry.belief))
-                stage = self._stage(index, first=not request.forecasts)
-                outcome = self._cycle(self.advance, carry, data, stage)
-                if index == 0 and state is not None and state.fresh is not None:
-                    outcome = _choose(
-                        state.fresh.expand(self.batch), self._from_prior(data), outcome
-                    )
-            carry, total = outcome.carry, total + outcome.log_likelihood
-            if outcome.lost is not None:
-                lost = lost + outcome.lost.where(carry.failed_at < 0, 0)
-            if outcome.rejected is not None:
-                rejected = rejected + outcome.rejected.sum(-1)
-            if outcome.exactness is not None and self.method.propagation.has_covariance:
-                watch.add(step, outcome.exactness)
-            if smoother:
-                smoother.collect(outcome, self._snapshot(index, outcome))
-            elif scores:
-                recorder.add(self._snapshot(index, outcome))
-        watch.report()
-        for snapshot in smoother.finish() if smoother else ():
+        tally = Tally(carry, self.like.new_zeros(()), lost, rejected, watch, smoother)
+        recorder = Recorder(scores, self.batch)
+        if runs_in_blocks(method):
+            tally = in_blocks(self._cycles, tally, self.request.steps, recorder, self.detailed)
+        else:
+            for snapshot in self._cycles(tally, range(self.request.steps)):
+                recorder.add(snapshot)
+        if tally.watch:
+            tally.watch.report()
+        for snapshot in smoothed(tally.smoother) if tally.smoother else ():
             recorder.add(snapshot)
-        assert carry is not None
-        if self.method.weighted and self.donors is None:
-            warn_of_collapse(carry.extras, self.start)
-        return Estimate(recorder.stacked(), total, self._state(carry), lost, rejected)
+        assert tally.carry is not None
+        if method.weighted and self.donors is None:
+            warn_of_collapse(tally.carry.extras, self.start)
+        state = self._state(tally.carry)
+        return Estimate(recorder.stacked(), tally.log_likelihood, state, tally.lost, tally.rejected)
+
+    def _cycles(self, tally: Tally, indices: range) -> Iterator[Snapshot]:
+        """Adds those cycles to `tally`, and yields their snapshots unless a smoother takes them."""
+        first, last = self.start + indices.start, self.start + indices.stop
+        steps = torch.arange(first, last, device=self.like.device)
+        for index, step in zip(indices, steps.unbind(), strict=True):
+            outcome = self._next(tally, index, self._data(index, step))
+            tally.add(step, outcome)
+            if tally.smoother:
+                tally.smoother.collect(outcome, self._snapshot(index, outcome))
+            else:
+                yield self._snapshot(index, outcome)
+
+    def _next(self, tally: Tally, index: int, data: Data) -> Outcome:
+        if tally.carry is None:
+            return self._from_prior(tally, data)
+        carry, state = self._substituted(tally.carry), self.request.state
+        if tally.smoother and index:
+            carry = carry._replace(belief=tally.smoother.attach(carry.belief))
+        stage = self._stage(index, first=not self.request.forecasts)
+        outcome = self._cycle(self.advance, tally, carry, data, stage)
+        if index == 0 and state is not None and state.fresh is not None:
+            return choose(state.fresh.expand(self.batch), self._from_prior(tally, data), outcome)
+        return outcome
 
     def _cycle(
-        self, advance: Callable[..., Outcome], carry: Carry, data: Data, stage: Stage
+        self, advance: Callable[..., Outcome], tally: Tally, carry: Carry, data: Data, stage: Stage
     ) -> Outcome:
         """The fast route; or the careful one, from a step that needs it until one does not."""
-        if not self.stiff:
+        if not tally.stiff:
             outcome = advance(self.method, carry, data, stage, self.detailed)
             if not linalg.is_stiff(outcome.stiffness):
                 return outcome
         careful = cycle_of(self.method)
         outcome = careful(self.method, carry, data, stage._replace(stiff=True), self.detailed)
-        self.stiff = linalg.is_stiff(outcome.stiffness)
+        tally.stiff = linalg.is_stiff(outcome.stiffness)
         return outcome
 
     def _data(self, index: int, step: Tensor) -> Data:
@@ -143,7 +152,7 @@ class Loop:
             self.constant_stage = stage  # type: ignore[assignment]
         return stage
 
-    def _from_prior(self, data: Data) -> Outcome:
+    def _from_prior(self, tally: Tally, data: Data) -> Outcome:
         method, (mean, covariance) = self.method, self.method.system.start()
         mean = mean.expand(*self.batch, -1)
         if isinstance(method.propagation, Members):
@@ -160,7 +169,7 @@ class Loop:
             Belief(mean, self._aligned(factor)), memory, torch.full_like(memory, -1).long(), {}
         )
         return self._cycle(
-            cycle_of(method), self._substituted(carry), data, self._stage(0, root, True)
+            cycle_of(method), tally, self._substituted(carry), data, self._stage(0, root, True)
         )
 
     def _aligned(self, factor: Tensor) -> Tensor:
@@ -234,33 +243,3 @@ class Loop:
             None if request.inputs is None else request.inputs[-1].clone(),
             extras=carry.extras,
         )
-
-
-def _choose(mask: Tensor, chosen: Outcome, other: Outcome) -> Outcome:
-    """`chosen` for the experiments in `mask`, `other` for the rest."""
-
-    def pick(first: Tensor, second: Tensor) -> Tensor:
-        return first.where(against(mask, first), second)
-
-    one, two = chosen.carry, other.carry
-    rows = max(one.belief.rows, two.belief.rows)
-    factor = pick(
-        linalg.pad_rows(one.belief.factor, rows), linalg.pad_rows(two.belief.factor, rows)
-    )
-    belief = Belief(pick(one.belief.mean, two.belief.mean), factor)
-    extras = two.extras | {k: pick(v, two.extras.get(k, v)) for k, v in one.extras.items()}
-    diagnostics = exactness = None
-    if chosen.diagnostics and other.diagnostics:
-        diagnostics = Diagnostics(*map(pick, chosen.diagnostics, other.diagnostics))
-    if chosen.exactness and other.exactness:
-        exactness = Exactness(*map(pick, chosen.exactness, other.exactness))
-    return Outcome(
-        Carry(belief, pick(one.memory, two.memory), pick(one.failed_at, two.failed_at), extras),
-        pick(chosen.variance, other.variance),
-        pick(chosen.log_likelihood, other.log_likelihood),
-        torch.maximum(chosen.stiffness, other.stiffness),
-        diagnostics,
-        lost=None if other.lost is None else other.lost.masked_fill(mask, 0),
-        exactness=exactness,
-        rejected=None if other.rejected is None else pick(chosen.rejected, other.rejected),  # type: ignore[arg-type]
-    )

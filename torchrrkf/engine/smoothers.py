@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -27,6 +27,12 @@ class Smoother:
     def __init__(self, settle: Settle) -> None:
         self.settle = settle
         self.snapshots: list[Snapshot] = []
+
+    def __copy__(self) -> Self:
+        """With lists of its own, to which a block of cycles may add without a trace."""
+        other = object.__new__(type(self))
+        vars(other).update({k: v[:] if isinstance(v, list) else v for k, v in vars(self).items()})
+        return other
 
     def attach(self, belief: Belief) -> Belief:
         raise NotImplementedError

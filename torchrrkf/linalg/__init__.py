@@ -13,6 +13,7 @@ from torchrrkf.linalg.finite_size import finite_size_inflation
 from torchrrkf.linalg.products import gram_if_any, product, sandwich
 from torchrrkf.linalg.spectral import (
     eigen,
+    lacks_rank,
     leading_modes,
     semidefinite_rows,
     with_fixed_signs,
@@ -48,6 +49,7 @@ __all__ = [
     "identity",
     "inverse_root",
     "is_stiff",
+    "lacks_rank",
     "leading_modes",
     "log_det",
     "orthonormal_rows",

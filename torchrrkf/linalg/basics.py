@@ -1,9 +1,13 @@
 """Small helpers on sets of rows."""
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
 from torchrrkf.runtime import large
+
+_MOST_ITEMS = 16_384  # cuSOLVER's batched eigh is reported to fail above some 23,000.
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -35,6 +39,15 @@ def pad_rows(rows: Tensor, count: int) -> Tensor:
     """Appends zero rows up to `count`."""
     missing = count - rows.shape[-2]
     return torch.nn.functional.pad(rows, (0, 0, 0, missing)) if missing > 0 else rows
+
+
+def in_pieces(factorize: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor) -> list[Tensor]:
+    """Applies `eigh` or `svd` to no more matrices at a time than a GPU's library takes."""
+    batch = matrices.shape[:-2]
+    if batch.numel() <= _MOST_ITEMS:
+        return list(factorize(matrices))
+    pieces = map(factorize, matrices.flatten(0, -3).split(_MOST_ITEMS))
+    return [torch.cat(parts).unflatten(0, batch) for parts in zip(*pieces, strict=True)]
 
 
 def divide_or_zero(numerator: Tensor | float, denominator: Tensor) -> Tensor:

@@ -51,6 +51,13 @@ def holds(flag: Tensor, site: Hashable = None) -> bool:
     return bool(flag) if checks.reading else site not in checks.failing
 
 
+def settled(flag: Tensor, done: int, site: Hashable) -> bool:
+    """Whether an iteration may stop after `done` steps. Guesses try 4, 8, 16 and so on."""
+    if may_read(flag):
+        return bool(flag.all())
+    return done >= 4 and done.bit_count() == 1 and holds(flag, (site, done))
+
+
 class Checks:
     """Runs pieces of work on guesses, each guess being how its test went in the piece before."""
 
@@ -69,6 +76,11 @@ class Checks:
             token = _running.set(self)
             try:
                 result = work()
+            except Exception:  # What a wrong guess left may have upset a user's model.
+                if self.reading or (failed := self._failed()) <= self.failing:
+                    raise
+                self.failing |= failed
+                continue
             finally:
                 _running.reset(token)
             failed = self._failed()

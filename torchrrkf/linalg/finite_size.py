@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchrrkf.linalg.basics import identity
+from torchrrkf.linalg import checks
+from torchrrkf.linalg.basics import diagonal, identity
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.linalg.products import product
-from torchrrkf.linalg.spectral import eigen
 
 _MOST_STEPS = 40
 
@@ -32,33 +32,36 @@ def _finite_size_forward(weights: Tensor, remaining: Tensor) -> tuple[Tensor, Te
 
     Under t the weights become w = weights (I − (1 − 1/t) remaining)⁻¹, and t = least + scale |w|².
     """
-    count = weights.shape[-1]
-    shares, vectors = eigen(remaining)
-    shares, along = shares.clamp(0, 1).unsqueeze(-2), product(weights, vectors.mT)
+    count, unit = weights.shape[-1], identity(weights.shape[-1], weights)
     log_mode = math.log(1 - count**-2)
-    correction = (shares.mean(-1, keepdim=True) * (log_mode / 2)).exp()
+    correction = (diagonal(remaining).mean(-1)[..., None, None] * (log_mode / 2)).exp()
     least, scale = (1 - count**-2) / correction.square(), 1 / (count * correction)
-    squares, taken = scale * along.square(), 1 - shares
     variance, low, high = least, least, torch.full_like(least, torch.inf)
     tolerance = torch.finfo(weights.dtype).eps ** 0.75
-    for _ in range(_MOST_STEPS):  # Newton's method, kept within a bracket.
-        gain = 1 / (taken + shares / variance)
-        terms = squares * gain.square()
-        excess = least + terms.sum(-1, keepdim=True) - variance
-        slope = 1 - 2 * (terms * gain * shares).sum(-1, keepdim=True) / variance.square()
+    for done in range(_MOST_STEPS + 1):  # Newton's method, kept within a bracket.
+        lower = torch.linalg.cholesky_ex(unit - (1 - 1 / variance) * remaining).L
+        moved = _divided(weights, lower)
+        pulled = _divided(moved, lower)
+        excess = least + scale * moved.square().sum(-1, keepdim=True) - variance
+        slope = 1 - 2 * scale * (moved @ remaining @ pulled.mT) / variance.square()
         going = excess.abs() > tolerance * variance
-        if weights.is_cpu and not going.any():  # Another device would have to be waited for.
+        if done == _MOST_STEPS or checks.settled(~going, done, ("finite size", weights.shape)):
             break
         low, high = variance.where(excess > 0, low), variance.where(excess < 0, high)
         step = torch.minimum(excess / slope.clamp(min=1e-3), torch.maximum(excess, variance / 2))
         trial = variance + step
         trial = trial.where((trial >= low) & (trial <= high), (low + high) / 2)
         variance = trial.where(going, variance)
-    moved, pulled = product(along * gain, vectors), product(along * gain.square(), vectors)
     by_weights = 2 * scale * pulled / slope
     by_trace = -(least + variance) * log_mode / (2 * count * slope)
-    by_remaining = (1 - 1 / variance) * moved.mT * by_weights + by_trace * identity(count, weights)
+    by_remaining = (1 - 1 / variance) * moved.mT * by_weights + by_trace * unit
     return variance[..., 0, 0].contiguous(), by_weights.contiguous(), by_remaining.contiguous()
+
+
+def _divided(row: Tensor, lower: Tensor) -> Tensor:
+    """row (lower lowerᵀ)⁻¹."""
+    half = torch.linalg.solve_triangular(lower.mT, row, upper=True, left=False)
+    return torch.linalg.solve_triangular(lower, half, upper=False, left=False)
 
 
 def _finite_size_shape(weights: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor, Tensor]:

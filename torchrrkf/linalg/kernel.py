@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrrkf.runtime.internals import in_forward_mode
 
 _LIBRARY = torch.library.Library("torchrrkf", "DEF")
+_TAGS = (torch.Tag.cudagraph_unsafe,)  # A replay would skip the Python that picks the route.
 
 
 def kernel(
@@ -23,7 +24,7 @@ def kernel(
     of the tensor, or a tuple if there are several.
     """
     name = forward.__name__.strip("_").removesuffix("_forward")
-    _LIBRARY.define(name + torch.library.infer_schema(forward, mutates_args=()))
+    _LIBRARY.define(name + torch.library.infer_schema(forward, mutates_args=()), tags=_TAGS)
     _LIBRARY.impl(name, forward, "CompositeExplicitAutograd")
     torch.library.register_fake(f"torchrrkf::{name}", shapes)
     operation = getattr(torch.ops.torchrrkf, name).default

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrrkf.linalg import native
+from torchrrkf.linalg import checks, native
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.runtime import large
 from torchrrkf.runtime.internals import in_forward_mode
@@ -39,7 +39,9 @@ def sandwich(outer: Tensor, core: Tensor) -> Tensor:
 
 
 def _gram_if_any(rows: Tensor, wanted: Tensor) -> Tensor:
-    return product(rows, rows.mT) if wanted.any() else _gram_shape(rows, wanted).zero_()
+    if checks.holds(~wanted, ("unwanted", rows.shape)):
+        return _gram_shape(rows, wanted).zero_()
+    return product(rows, rows.mT)
 
 
 def _gram_shape(rows: Tensor, wanted: Tensor) -> Tensor:

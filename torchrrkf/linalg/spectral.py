@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchrrkf.linalg import native
+from torchrrkf.linalg import checks, native
+from torchrrkf.linalg.basics import diagonal, in_pieces
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.linalg.products import product, sandwich
 from torchrrkf.runtime.large import column_squares
@@ -50,6 +51,23 @@ def semidefinite_rows(matrix: Tensor, floor: Tensor | float) -> Tensor:
     return 1.5 * rows - 0.5 * (rows @ whitening.mT) @ rows
 
 
+def _lacks_rank(columns: Tensor, count: Tensor, floor: float) -> Tensor:
+    """Whether fewer than `count` singular values exceed `floor`, of so many unit columns."""
+    if checks.is_remote(columns) and columns.shape[-1] <= 4 * columns.shape[-2]:
+        gram, margin = columns.mT @ columns, max(floor, torch.finfo(columns.dtype).eps ** 0.5)
+        shifted = gram + torch.diag_embed((diagonal(gram) == 0).to(gram.dtype) - margin)
+        if checks.holds(torch.linalg.cholesky_ex(shifted).info == 0, ("rank", columns.shape)):
+            return (diagonal(gram) > 0).sum(-1) < count
+    (values,) = in_pieces(lambda each: [torch.linalg.svdvals(each)], columns)
+    return (values > floor).sum(-1) < count
+
+
+def _lacks_rank_shape(columns: Tensor, count: Tensor, floor: float) -> Tensor:
+    return count.new_empty(
+        torch.broadcast_shapes(columns.shape[:-2], count.shape), dtype=torch.bool
+    )
+
+
 def _eigen_forward(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     size = matrix.shape[-1]
     if native.suits(matrix, size):
@@ -57,7 +75,7 @@ def _eigen_forward(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
         native.call("eigen", matrix, [values, vectors], size, count)
         return values, vectors
     finite = matrix.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    values, vectors = torch.linalg.eigh(matrix.where(finite, 0))
+    values, vectors = in_pieces(torch.linalg.eigh, matrix.where(finite, 0))
     values, vectors = values[..., -count:].flip(-1), vectors[..., -count:].mT.flip(-2)
     vectors = with_fixed_signs(vectors).where(finite, torch.nan)
     return values.where(finite.squeeze(-1), torch.nan).contiguous(), vectors.contiguous()
@@ -84,7 +102,7 @@ def _leading_modes_forward(rows: Tensor, wanted: int, count: int) -> tuple[Tenso
     epsilon = torch.finfo(rows.dtype).eps
     largest = values[..., :1]
     lost = values[..., wanted - 1] <= 256 * epsilon * values[..., 0]
-    if not lost.any():
+    if checks.holds(~lost, ("all modes", rows.shape)):
         return values, vectors
     values = values * (values > 16 * epsilon * largest)
     # The Gram matrix has drowned some modes. They matter if they are all that a column has.
@@ -92,9 +110,9 @@ def _leading_modes_forward(rows: Tensor, wanted: int, count: int) -> tuple[Tenso
     lost &= ((columns > 0) & (columns < epsilon**0.5 * largest)).any(-1) & columns.isfinite().all(
         -1
     )
-    if lost.any():
+    if not checks.holds(~lost, ("lost modes", rows.shape)):
         square = torch.linalg.qr(rows[lost].mT, mode="r").R.mT
-        left, singular, _ = torch.linalg.svd(square)
+        left, singular, _ = in_pieces(torch.linalg.svd, square)
         singular = torch.nn.functional.pad(singular, (0, left.shape[-1] - singular.shape[-1]))
         singular = singular * (singular > 64 * epsilon * singular[..., :1])
         values[lost] = singular[..., :count].square()
@@ -111,5 +129,6 @@ def _leading_modes_backward(rows: Tensor, *rest: Tensor) -> Tensor:
     return product(gradient + gradient.mT, rows)
 
 
+lacks_rank = kernel(_lacks_rank, _lacks_rank_shape, NotImplementedError)
 _leading_modes = kernel(_leading_modes_forward, _leading_modes_shape, _leading_modes_backward)
 _eigen = kernel(_eigen_forward, _eigen_shape, _eigen_backward)

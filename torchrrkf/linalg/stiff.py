@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrrkf.linalg.basics import identity, stack_columns, stack_rows
+from torchrrkf.linalg import checks
+from torchrrkf.linalg.basics import identity, in_pieces, stack_columns, stack_rows
 from torchrrkf.linalg.kernel import finite_items
 from torchrrkf.linalg.products import product, sandwich
 from torchrrkf.linalg.triangular import inverse_root, log_det, ridge_solve
@@ -25,8 +26,8 @@ def stiffness(rows: Tensor) -> Tensor:
 
 
 def is_stiff(ratio: Tensor) -> bool:
-    """Whether that `stiffness` needs this route. It waits for the device."""
-    return not ratio.is_meta and ratio.item() > torch.finfo(ratio.dtype).eps ** -0.6
+    """Whether that `stiffness` needs this route, as far as `checks` knows."""
+    return not checks.holds(ratio <= torch.finfo(ratio.dtype).eps ** -0.6)
 
 
 class Solution(NamedTuple):
@@ -90,7 +91,7 @@ def _sum_below(rows: Tensor) -> Tensor:
 def symmetric_root(root: Tensor) -> Tensor:
     """The symmetric root of rootᵀ root, without squaring anything."""
     finite, poison = finite_items(root.detach())
-    left, values, right = torch.linalg.svd(finite)
+    left, values, right = in_pieces(torch.linalg.svd, finite)
     # With the bases held fixed, this has the value and also the gradient of the matrix root.
     values = values.clamp(min=torch.finfo(root.dtype).tiny)
     share = values.unsqueeze(-1) / (values.unsqueeze(-1) + values.unsqueeze(-2))

@@ -1,9 +1,11 @@
 """Triangular square roots, computed from factors without losing their precision."""
 
+from collections.abc import Hashable
+
 import torch
 from torch import Tensor
 
-from torchrrkf.linalg import native
+from torchrrkf.linalg import checks, native
 from torchrrkf.linalg.basics import diagonal, identity, pad_rows, stack_columns, stack_rows
 from torchrrkf.linalg.kernel import finite_items, kernel
 from torchrrkf.linalg.products import product
@@ -82,18 +84,18 @@ def _tolerance(like: Tensor) -> float:
     return 64 * torch.finfo(like.dtype).eps
 
 
-def _cholesky_if_accurate(gram: Tensor) -> Tensor | None:
+def _cholesky_if_accurate(gram: Tensor, site: Hashable) -> Tensor | None:
     """Forming a Gram matrix squares the condition number, so small pivots are not trusted."""
     upper, failed = torch.linalg.cholesky_ex(gram, upper=True)
     large = diagonal(upper).square() > torch.finfo(gram.dtype).eps ** 0.3 * diagonal(gram)
-    return upper if (large.all(-1) & (failed == 0)).all() else None
+    return upper if checks.holds(large.all(-1) & (failed == 0), site) else None
 
 
 def _rows_by_qr(factor: Tensor, count: int) -> Tensor:
     upper = pad_rows(torch.linalg.qr(factor, mode="r").R, count)
     floor = _tolerance(factor) * torch.linalg.vector_norm(factor[..., :count], dim=-2)
     pivots = diagonal(upper)[..., :count]
-    if (pivots.abs() > floor).all():
+    if checks.holds(pivots.abs() > floor, ("independent", factor.shape)):
         return upper[..., :count, :] * pivots.sign().unsqueeze(-1)
     # Householder's method gives a dependent column an arbitrary direction; Gram-Schmidt, none.
     basis = upper.new_zeros(*upper.shape[:-2], count, upper.shape[-2])
@@ -116,7 +118,8 @@ def _cholesky_rows_forward(factor: Tensor, count: int) -> Tensor:
     factor, poison = finite_items(factor)
     products = factor[..., :count].mT @ factor
     empty = diagonal(products) == 0
-    upper = _cholesky_if_accurate(products[..., :count] + torch.diag_embed(empty))
+    gram = products[..., :count] + torch.diag_embed(empty)
+    upper = _cholesky_if_accurate(gram, ("rows", factor.shape))
     if upper is None:
         return (_rows_by_qr(factor, count) + poison).contiguous()
     rest = torch.linalg.solve_triangular(upper.mT, products[..., count:], upper=False)
@@ -166,7 +169,7 @@ def _inverse_root_forward(rows: Tensor) -> Tensor:
     rows, poison = finite_items(rows)
     unit = identity(size, rows)
     # Reversing the indices makes the inverse upper triangular.
-    upper = _cholesky_if_accurate((rows @ rows.mT).flip(-2, -1) + unit)
+    upper = _cholesky_if_accurate((rows @ rows.mT).flip(-2, -1) + unit, ("root", rows.shape))
     if upper is None:
         upper = torch.linalg.qr(stack_rows(rows.flip(-2).mT, unit), mode="r").R
         upper = upper * diagonal(upper).sign().unsqueeze(-1)

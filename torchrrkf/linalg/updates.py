@@ -11,8 +11,9 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchrrkf.linalg import native
+from torchrrkf.linalg import checks, native
 from torchrrkf.linalg.basics import identity, stack_columns, stack_rows
+from torchrrkf.linalg.iterated import iterated_update
 from torchrrkf.linalg.kernel import finite_items, kernel
 from torchrrkf.linalg.products import product, sandwich
 from torchrrkf.linalg.spectral import eigen
@@ -60,6 +61,8 @@ def symmetric_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple
     if stiff:
         solution = solve_stiff(target, rows)
         return stack_rows(solution.weights, symmetric_root(solution.root)), solution.density
+    if checks.is_remote(rows):
+        return iterated_update(target, rows)
     transform, density, roots, _ = _symmetric_update(stack_rows(target, rows))
     return transform, density - roots.log().sum(-1)
 

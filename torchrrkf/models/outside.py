@@ -25,7 +25,7 @@ class ModelError(ValueError):
     """An outside model crashed, timed out or gave a wrong answer. The message names the member."""
 
 
-class _OutsideModel(nn.Module):
+class OutsideModel(nn.Module):
     differentiable = False
     field_shape: tuple[int, ...] | None = None
     vectorized = False
@@ -116,7 +116,7 @@ def _name(rows: np.ndarray, axes: Sequence[int]) -> str:
     return one(first) if first == last else f"{one(first)} to {one(last)}"
 
 
-class NumPyModel(_OutsideModel):
+class NumPyModel(OutsideModel):
     """A model or observation in NumPy. It serves every filter, without gradients.
 
     Args:
@@ -162,7 +162,7 @@ class NumPyModel(_OutsideModel):
         return image.reshape(states.shape)
 
 
-class ExternalProgram(_OutsideModel):
+class ExternalProgram(OutsideModel):
     """A model that is a program, which reads one state from a file and writes the next.
 
     Each run has a new, empty working folder. It serves every filter, without gradients.

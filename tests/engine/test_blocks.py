@@ -1,0 +1,105 @@
+"""The path that a GPU takes: it seldom waits, and a wrong guess changes no result."""
+
+import pytest
+import torch
+from catalogue import build, chaotic_system, random, stable_matrix
+from torch.testing import assert_close
+from waits import Waits
+
+import torchrrkf as rk
+from torchrrkf import linalg
+from torchrrkf.linalg import checks, native
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    def switch():
+        monkeypatch.setenv("TORCHRRKF_NATIVE", "0")
+        monkeypatch.setattr(native, "library", lambda *_: None)
+
+    return switch
+
+
+def linear_system(size=6, noise=0.5, prior=1.0, q=0.05):
+    dynamics, start = rk.Linear(stable_matrix(size)), rk.Gaussian(random(size), prior)
+    return rk.System(dynamics, rk.Select(range(0, size, 2)), q, noise, start)
+
+
+def test_work_is_done_again_only_after_a_wrong_guess():
+    guesses, runner = [], checks.Checks()
+
+    def work(good):
+        guesses.append(checks.holds(torch.tensor([True, good]), "site"))
+        return guesses[-1]
+
+    results = [
+        runner.run(lambda good=good: work(good)) for good in (True, False, False, True, True)
+    ]
+    assert results == [True, False, False, False, True]
+    assert guesses == [True, True, False, False, False, True]
+
+
+def test_an_error_counts_only_if_no_guess_was_wrong():
+    def work(good):
+        if checks.holds(torch.tensor(good), "site"):
+            raise ValueError("from the model")
+        return "safe"
+
+    assert checks.Checks().run(lambda: work(False)) == "safe"
+    with pytest.raises(ValueError, match="from the model"):
+        checks.Checks().run(lambda: work(True))
+
+
+@pytest.mark.parametrize("name", ["KF", "UKF", "ETKF", "LETKF", "EnKFN", "RRSQRT"])
+@pytest.mark.parametrize("precise", [1e-3, 1e-7, 1e-14])
+def test_precise_sensors_in_the_middle_of_a_block_change_nothing(name, precise, as_on_a_gpu):
+    noises = [rk.Diagonal([precise if k in (3, 4) else 0.5, 0.5, 0.5]) for k in range(7)]
+    system, y = linear_system(noise=rk.TimeVarying(noises)), random(2, 7, 3)
+    expected, seen = build(name, system, members=8).smooth(y), []
+    filtered = build(name, system, members=8)(y)
+    as_on_a_gpu()
+    found = build(name, system, members=8).smooth(y)
+    record = {"mean": lambda each: seen.append(each.step) or each.mean, "variance": None}
+    for one, two in (
+        (found, expected),
+        (build(name, system, members=8)(y, record=record), filtered),
+    ):
+        assert_close(one.records, two.records, rtol=1e-6, atol=1e-8)
+        assert_close(one.log_likelihood, two.log_likelihood, rtol=1e-7, atol=0)
+    assert seen == list(range(7))
+
+
+@pytest.mark.parametrize("name", ["ETKF", "LETKF", "EnKFN"])
+def test_gradients_are_the_same_and_need_no_wait(name, as_on_a_gpu):
+    def loss():
+        filt = build(name, chaotic_system(name), inflation=rk.Learned(1.05))
+        return filt(random(2, 4, 4)).mean.square().mean(), list(filt.parameters())
+
+    expected = torch.autograd.grad(*loss())
+    as_on_a_gpu()
+    arguments = loss()
+    with Waits() as waits:
+        found = torch.autograd.grad(*arguments)
+    assert_close(found, expected, rtol=1e-9, atol=0)
+    assert not waits.calls
+
+
+def test_a_model_outside_pytorch_runs_once_for_each_step(as_on_a_gpu):
+    as_on_a_gpu()
+    calls, noises = [], rk.TimeVarying([1.0, 1.0, 1e-5, 1.0, 1.0])
+    model = rk.models.NumPyModel(lambda states: calls.append(1) or 0.9 * states)
+    system = rk.System(model, rk.Select([0]), 0.1, noises, rk.Gaussian(random(3), 1.0))
+    filt = rk.filters.ETKF(system, members=4)
+    state = filt(random(1, 1)).state
+    calls.clear()
+    filt(random(4, 1), state=state)
+    assert len(calls) == 4
+
+
+def test_no_eigh_gets_more_matrices_than_cusolver_takes(as_on_a_gpu):
+    as_on_a_gpu()
+    rows = random(2, 9000, 2, 3)
+    with Waits() as waits:
+        values, _ = linalg.eigen(rows @ rows.mT)
+    assert waits.most_matrices == 16_384
+    assert_close(values, torch.linalg.svdvals(rows).square())
