@@ -179,3 +179,15 @@ def test_a_failed_member_stays_alone_in_any_dtype_and_on_any_device(name):
 def test_a_bad_argument_is_named(model, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         model(**options)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_lorenz63_in_place_takes_the_steps_that_autograd_follows(dtype):
+    model = models.Lorenz63(9.0, 20.0, 2.0, steps=7)
+    states = torch.linspace(-9, 20, 30, dtype=dtype).reshape(3, 5, 2).permute(2, 1, 0)
+    states[1, 2, 0] = torch.nan
+    given = states.clone()
+    found, expected = model(states), model(given.requires_grad_())
+    assert_close((found, states), (expected, given), equal_nan=True)
+    assert found.isnan().sum() == 3 and not found.is_inference()
+    assert_close(model(states[0, 0]), found[0, 0])
