@@ -147,3 +147,16 @@ def test_what_it_refuses():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_bearing_may_be_anywhere_on_its_circle():
+    members = torch.linspace(-3.1, 3.1, 400).double().unsqueeze(-1).roll(50, 0)
+    angles = rk.Angles(states=[0], observations=[0])
+    system = rk.System(None, rk.Select([0]), None, 0.04, rk.Ensemble(members), angles=angles)
+    for bearing in (3.1, -3.0, 0.0):
+        found = ParticleFilter(system)([[bearing]])
+        misfits = (members - bearing + math.pi) % math.tau - math.pi
+        weights = (-misfits.square() / 0.08).softmax(0)
+        expected = bearing + (weights * misfits).sum()
+        assert abs(math.remainder(float(found.mean - expected), math.tau)) < 1e-9
+        assert float(found.variance) < 0.05

@@ -163,7 +163,8 @@ def _weighted(method: Method, carry: Carry, stage: Stage, draws: Draws) -> Belie
     belief = belief._replace(weights=carried_weights(carry.extras, belief.mean, belief.rows))
     if stage.transition is None:
         return belief
-    return method.propagation.resampled(belief, draws, method.constrain)  # type: ignore[operator]
+    constrain = method.constrain if method.rules else None
+    return method.propagation.resampled(belief, draws, constrain)  # type: ignore[operator]
 
 
 def _forecast(method: Method, belief: Belief, data: Data, stage: Stage, draws: Draws) -> Forecast:

@@ -23,9 +23,11 @@ def compare(
 ) -> Comparison:
     sensors = measurement.observation.at(data.step, data.inputs, bounds=method.bounds)
     reading, circle = data.reading, sensors.operator.circle
-    if belief.weights is not None:
-        members = belief.weights.members(belief.mean, belief.factor)
-        predicted, rows = belief.weights.moments(sensors.of_states(members, ensemble=True))
+    if belief.weights is not None and (circle or not sensors.operator.linear):
+        images = sensors.of_states(belief.weights.members(belief.mean, belief.factor))
+        if circle:  # Each member's own misfit takes the short way round.
+            images = circle.near(images, reading.values[..., None, : images.shape[-1]])
+        predicted, rows = belief.weights.moments(images)
     elif reading.predicted is None:
         predicted, rows = method.propagation.through(sensors, belief.mean, belief.factor)
     else:

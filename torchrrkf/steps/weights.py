@@ -36,10 +36,10 @@ class Weights(NamedTuple):
         return ((self.log.clamp(min=floor) + math.log(count / (count - 1))) / 2).exp().unsqueeze(-1)
 
     def members(self, mean: Tensor, factor: Tensor) -> Tensor:
-        return mean.unsqueeze(-2) + factor / self.scale
+        return torch.addcdiv(mean.unsqueeze(-2), factor, self.scale)
 
     def moments(self, members: Tensor) -> tuple[Tensor, Tensor]:
-        mean = (self.shares.unsqueeze(-1) * members).sum(-2, keepdim=True)
+        mean = self.shares.unsqueeze(-2) @ members
         return mean.squeeze(-2), (members - mean) * self.scale
 
 

@@ -1,7 +1,5 @@
 """Bayes' rule on weighted members."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -9,6 +7,7 @@ from torchrrkf.steps.analysis.base import Analysed, Analysis
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.steps.extras import Extras, unpacked
 from torchrrkf.steps.weights import Weights
+from torchrrkf.systems.angles import Circle
 from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.system import System
@@ -30,20 +29,27 @@ class Reweighting(Analysis):
             raise ValueError("a particle filter takes no cross_covariance")
         self.prepare(system, 0)
 
-    def prepare(self, system: System, step: int) -> None:
+    def prepare(self, system: System, step: int) -> Circle | None:
         if system.measurement(step, after_transition=False).exact:
             raise ValueError(
                 "a particle filter needs noise on every sensor: no member can match an exact "
                 "reading. Give observation_noise a positive variance, or use an ensemble filter"
             )
+        return system.circle("states")
 
-    def forward(self, belief: Belief, seen: Observed, prepared: Any, draws: Draws) -> Analysed:
+    def forward(
+        self, belief: Belief, seen: Observed, prepared: Circle | None, draws: Draws
+    ) -> Analysed:
         before = belief.weights
         assert before is not None
-        members = before.members(belief.mean, belief.factor)
-        misfits = seen.innovation - seen.rows / before.scale
-        joint = before.log - misfits.square().sum(-1) / 2
+        scale = before.scale
+        members = torch.addcdiv(belief.mean.unsqueeze(-2), belief.factor, scale)
+        misfits = torch.addcdiv(seen.innovation, seen.rows, scale, value=-1)
+        joint = torch.add(before.log, misfits.square().sum(-1), alpha=-0.5)
         log = joint.log_softmax(-1)
+        if prepared is not None:  # The weight may have moved to the far side of the circle.
+            heaviest = members.take_along_dim(log.argmax(-1)[..., None, None], -2)
+            members = prepared.near(members, heaviest)
         collapsed = _collapsed(members.detach(), log.detach().exp())
         after = Weights(log, before.collapsed_at.where(~collapsed, draws.step))
         return Analysed(Belief(*after.moments(members), weights=after), joint.logsumexp(-1))
@@ -52,7 +58,7 @@ class Reweighting(Analysis):
 def _collapsed(members: Tensor, shares: Tensor) -> Tensor:
     """Copies that nothing has parted count as one. Resampling leaves them side by side."""
     starts = (members != members.roll(1, -2)).any(-1)
-    groups = starts.cumsum(-1) % starts.shape[-1]
+    groups = starts.cumsum(-1).sub_(starts[..., :1].long())
     merged = torch.zeros_like(shares).scatter_add(-1, groups, shares)
     # Members that are all alike come from a prior without spread, or collapsed before.
     return (_FEWEST * merged.square().sum(-1) > 1) & starts.any(-1)

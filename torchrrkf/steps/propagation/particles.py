@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.steps.belief import Belief, members_of, moments_of
+from torchrrkf.linalg import checks
+from torchrrkf.steps.belief import Belief, moments_of
 from torchrrkf.steps.propagation.base import Forecast
 from torchrrkf.steps.propagation.members import Members
+from torchrrkf.steps.subsets import chosen, only_where
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.draws import Draws, Purpose
-from torchrrkf.systems.evaluation import Evaluation, Noise
+from torchrrkf.systems.evaluation import Evaluation, Noise, StateNoise
 from torchrrkf.systems.settings import FRACTION, NON_NEGATIVE, Setting, Value
 
 
@@ -39,41 +41,76 @@ class Particles(Members):
         self.jitter = None if none else Setting(jitter, "jitter", domain=NON_NEGATIVE)
 
     def resampled(
-        self, belief: Belief, draws: Draws, constrain: Callable[[Tensor], Tensor]
+        self, belief: Belief, draws: Draws, constrain: Callable[[Tensor], Tensor] | None
     ) -> Belief:
-        """Every experiment does the work, and those that are not due pick each member once."""
-        weights, count = belief.weights, self.members
+        """The belief, with equal weights in the experiments that are due."""
+        mean, factor, weights = belief.mean, belief.factor, belief.weights
         assert weights is not None
-        members = weights.members(belief.mean, belief.factor)
-        due = (weights.effective_size < count * self.resample_below(members)).unsqueeze(-1)
-        places = torch.arange(count, device=members.device)
-        edges = weights.shares.detach().cumsum(-1)
-        offset = torch.special.ndtr(draws.normal(Purpose.RESAMPLING, (1,), members.dtype))
-        picks = torch.searchsorted(edges, (places + offset) * (edges[..., -1:] / count))
-        picks = picks.clamp(max=count - 1).where(due, places)
-        chosen = members.gather(-2, picks.unsqueeze(-1).expand(members.shape))
-        if self.jitter is not None:
-            copied = (picks == picks.roll(1, -1)) | (picks == picks.roll(-1, -1))
-            bandwidth = self.jitter(members) * count ** (-1 / (members.shape[-1] + 4))
-            moved = chosen + bandwidth[..., None, None] * _noise_like(members, weights, draws)
-            moved = constrain(moved.movedim(-2, 0)).movedim(0, -2)
-            chosen = moved.where(copied.unsqueeze(-1), chosen)
-        weights = weights._replace(log=weights.log.masked_fill(due, -math.log(count)))
-        return Belief(*weights.moments(chosen), weights=weights)
+        due = weights.effective_size < self.members * self.resample_below(mean)
+        if checks.may_read(due) and not due.any():
+            return belief
+
+        def renewed(*parts: Tensor) -> tuple[Tensor, ...]:
+            mean, factor, log, keys, *jitter = parts
+            own, before = draws._replace(keys=keys), weights._replace(log=log)
+            members = _renewed(mean, factor, before, own, constrain, *jitter)
+            after = before._replace(log=torch.full_like(log, -math.log(self.members)))
+            return *after.moments(members), after.log
+
+        old = (mean, factor.expand(*due.shape, -1, -1), weights.log)
+        each = [draws.keys] if self.jitter is None else [draws.keys, self.jitter(mean)]
+        operands = (*old, *(part.expand(due.shape) for part in each))
+        if constrain is None:
+            mean, factor, log = only_where(due, renewed, operands, old)
+        else:  # It may have settings for the whole batch.
+            mean, factor, log = chosen(due, renewed(*operands), old)
+        return Belief(mean, factor, weights=weights._replace(log=log))
 
     def forecast(
         self, model: Evaluation, belief: Belief, noise: Noise, coupling: Tensor | None, draws: Draws
     ) -> Forecast:
-        weights = belief.weights
+        weights, rows = belief.weights, None
         assert weights is not None
-        plain = Belief(*moments_of(weights.members(belief.mean, belief.factor)))
-        plain = super().forecast(model, plain, noise, coupling, draws).belief
-        moments = weights.moments(members_of(plain.mean, plain.factor))
-        return Forecast(Belief(*moments, weights=weights), None)
+        members = weights.members(belief.mean, belief.factor)
+        if isinstance(noise, StateNoise):
+            rows = self._state_noise(noise, Belief(*moments_of(members)), draws)
+        images = model.of_states(members, ensemble=True)
+        if noise is not None:
+            rows = self.drawn(noise, Belief(images, images), draws) if rows is None else rows
+            images = torch.add(images, rows, alpha=math.sqrt(self.members - 1))
+        return Forecast(Belief(*weights.moments(images), weights=weights), None)
 
 
-def _noise_like(members: Tensor, weights: Weights, draws: Draws) -> Tensor:
-    """A draw for each member from the unbiased weighted covariance.
+def _renewed(
+    mean: Tensor,
+    factor: Tensor,
+    weights: Weights,
+    draws: Draws,
+    constrain: Callable[[Tensor], Tensor] | None,
+    jitter: Tensor | None = None,
+) -> Tensor:
+    """Members of equal weight."""
+    members = weights.members(mean, factor)
+    count, size = members.shape[-2:]
+    places = torch.arange(count, device=members.device)
+    edges = weights.shares.detach().cumsum(-1)
+    offset = torch.special.ndtr(draws.normal(Purpose.RESAMPLING, (1,), members.dtype))
+    picks = torch.searchsorted(edges, (places + offset) * (edges[..., -1:] / count))
+    picks = picks.clamp(max=count - 1)
+    survivors = members.gather(-2, picks.unsqueeze(-1).expand(members.shape))
+    if jitter is None:
+        return survivors
+    copied = (picks == picks.roll(1, -1)) | (picks == picks.roll(-1, -1))
+    bandwidth = jitter[..., None, None] * count ** (-1 / (size + 4))
+    rows = bandwidth * _unbiased_root(members, weights)
+    moved = survivors + draws.normal(Purpose.JITTER, (count, rows.shape[-2]), members.dtype) @ rows
+    if constrain is not None:
+        moved = constrain(moved.movedim(-2, 0)).movedim(0, -2)
+    return moved.where(copied.unsqueeze(-1), survivors)
+
+
+def _unbiased_root(members: Tensor, weights: Weights) -> Tensor:
+    """A root of the unbiased weighted covariance.
 
     Where one member holds all the weight there is none, and that of equal weights stands in.
     """
@@ -81,6 +118,5 @@ def _noise_like(members: Tensor, weights: Weights, draws: Draws) -> Tensor:
     spread_out = weights.effective_size.unsqueeze(-1) > 1 + torch.finfo(members.dtype).eps ** 0.5
     weights = weights._replace(log=weights.log.where(spread_out, -math.log(count)))
     unbiased = ((1 - 1 / count) / (1 - 1 / weights.effective_size)).sqrt()
-    rows = weights.moments(members)[1] * unbiased[..., None, None]
-    rows = linalg.cholesky_rows(rows) if count > 2 * size else rows
-    return draws.normal(Purpose.JITTER, (count, rows.shape[-2]), members.dtype) @ rows
+    rows = weights.moments(members)[1]
+    return (linalg.cholesky_rows(rows) if count > 2 * size else rows) * unbiased[..., None, None]
