@@ -54,7 +54,8 @@ def test_a_linear_system_gets_the_best_linear_estimate_of_each_window(lag, form,
     problem, (kind, values, written_out) = Problem.constant(noise_rank=0), BACKGROUNDS[form]
     problem.A = [0.4 * random(6, 6, seed=k).numpy() for k in range(6)]
     system = problem.system(dynamics=rk.TimeVarying([rk.Linear(A) for A in problem.A[:5]]))
-    filt = variational(system, lag, background=kind(values), inflation=1.2, direct=direct)
+    options = {"background": kind(values), "inflation": 1.2, "direct": direct, "probes": 4000}
+    filt = variational(system, lag, **options)
     estimate, B = filt(problem.y), 1.44 * written_out(values).numpy()
     anchor, at, likelihood = problem.mean, 0, 0
     for k in range(6):
@@ -69,8 +70,8 @@ def test_a_linear_system_gets_the_best_linear_estimate_of_each_window(lag, form,
             likelihood += 0 if direct else np.log(np.linalg.det(S) / np.linalg.det(R)) / 2
         anchor, P = kalman_update(anchor, B, C @ M, R, y)
         np.testing.assert_allclose(estimate.mean[k], M @ anchor, atol=1e-8)
-        variance = np.diag(M @ P @ M.T if direct else B)
-        np.testing.assert_allclose(estimate.variance[k], variance, atol=1e-10)
+        share = 1e-7 if direct else 4 * (2 / 4000) ** 0.5
+        np.testing.assert_allclose(estimate.variance[k], np.diag(M @ P @ M.T), share, 1e-10)
     np.testing.assert_allclose(estimate.log_likelihood, likelihood)
 
 
@@ -257,6 +258,10 @@ def test_a_window_goes_through_a_restart_file_and_into_a_larger_batch(tmp_path):
 
 def test_a_solver_that_was_not_asked_for_says_what_it_cannot_report():
     system = rk.System(lambda x: x, rk.Select([0]), None, 1.0, rk.Gaussian([0] * 300, 1.0))
-    with pytest.warns(UserWarning, match="variance is then the background's own"):
+    with pytest.warns(UserWarning, match="that of 32 probes, to about 25%"):
         estimate = rk.filters.Var3D(system, background=3.0)([[4.0]])
     assert estimate.mean[0, 0].item() == pytest.approx(3.0)
+    assert estimate.variance[0, 0].item() == pytest.approx(0.75, rel=0.75)
+    assert_close(estimate.variance[0, 1:], torch.full_like(estimate.mean[0, 1:], 3.0))
+    without = rk.filters.Var3D(system, background=3.0, direct=False, probes=0)([[4.0]])
+    assert without.variance[0, 0].item() == pytest.approx(3.0)

@@ -59,6 +59,7 @@ def windowed_cycle(
         partial(_constrained, method) if method.rules else None,
         _Comparer(method, data, stage),
         stage.measurement.observation.linear,
+        _steady(method, data, stage),
     )
     anchor, window = belief, None
     if stage.transition is not None:
@@ -114,6 +115,13 @@ class _Comparer:
             self.data = data._replace(reading=data.reading._replace(present=present))
         self.first = False
         return found
+
+
+def _steady(method: Method, data: Data, stage: Stage) -> bool:
+    sensors = stage.measurement.observation
+    fixed = sensors.linear and sensors.ours and not sensors.linear_takes_step
+    plain = not (stage.stiff or stage.measurement.exact or torch.compiler.is_compiling())
+    return fixed and plain and data.reading.present is None and method.gate is None
 
 
 def _constrained(method: Method, states: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ class IEnKS(Filter):
         rotate: bool = False,
         lag: int = 1,
         iterations: int = 10,
-        tolerance: float = 1e-3,
+        tolerance: float = 1e-2,
         finite_size: bool = False,
         inflation: InflationLike = None,
         constraint: Model | None = None,

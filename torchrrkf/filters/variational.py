@@ -26,8 +26,10 @@ class Var3D(Filter):
         tolerance: An experiment stops once an iteration moves it by less than so many of its
             standard deviations.
         direct: True writes out B's root, and gives the variance and likelihood that B implies.
-            False takes conjugate gradients, at a cost linear in n: the variance is then B's own,
-            and the likelihood lacks its determinant. By default, True up to a rank of 256.
+            False takes conjugate gradients, at a cost linear in n, and the likelihood then lacks
+            its determinant. By default, True up to a rank of 256.
+        probes: The further solves, of fixed random errors, from which conjugate gradients estimate
+            the variance, to a share of about √(2 / probes). With 0 it is B's own.
         inflation: Multiplies B's spread: a number, `(*batch)`, `PerState` or `Learned`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
         gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
@@ -41,6 +43,7 @@ class Var3D(Filter):
         iterations: int = 10,
         tolerance: float = 1e-6,
         direct: bool | None = None,
+        probes: int = 32,
         inflation: Value | PerState | None = None,
         constraint: Model | None = None,
         gate: Value | None = None,
@@ -51,7 +54,7 @@ class Var3D(Filter):
             system,
             propagation=propagation,
             forecast_truncation=Discard(),
-            analysis=Variational(background, inflation, 0, iterations, tolerance, direct),
+            analysis=Variational(background, inflation, 0, iterations, tolerance, direct, probes),
             constraint=constraint,
             gate=gate,
         )
@@ -76,8 +79,10 @@ class Var4D(Filter):
             standard deviations.
         direct: True runs each row of B's root through the tangent-linear model, and gives the
             variance and likelihood that B implies. False takes conjugate gradients with the
-            adjoint, at a cost linear in n: the variance is then B's own, and the likelihood lacks
-            its determinant. By default, True up to a rank of 256.
+            adjoint, at a cost linear in n, and the likelihood then lacks its determinant. By
+            default, True up to a rank of 256.
+        probes: The further solves, of fixed random errors, from which conjugate gradients estimate
+            the variance, to a share of about √(2 / probes). With 0 it is B's own.
         inflation: Multiplies B's spread: a number, `(*batch)`, `PerState` or `Learned`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does. It acts before every
             run of the model, so it should leave a valid state alone.
@@ -93,6 +98,7 @@ class Var4D(Filter):
         iterations: int = 10,
         tolerance: float = 1e-6,
         direct: bool | None = None,
+        probes: int = 32,
         inflation: Value | PerState | None = None,
         constraint: Model | None = None,
         gate: Value | None = None,
@@ -102,7 +108,7 @@ class Var4D(Filter):
             system,
             propagation=Tangent(),
             forecast_truncation=Discard(),
-            analysis=Variational(background, inflation, lag, iterations, tolerance, direct),
+            analysis=Variational(background, inflation, lag, iterations, tolerance, direct, probes),
             constraint=constraint,
             gate=gate,
         )

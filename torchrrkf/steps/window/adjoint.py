@@ -11,10 +11,13 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg import checks
 from torchrrkf.systems.doubts import warn
+from torchrrkf.systems.draws import Draws, Purpose, experiment_keys
 from torchrrkf.systems.roots import Root
 
-_MOST_STEPS = 1000
+_MOST_STEPS, _CHECKED_AT = 1000, (24, 48, 96, 192, 384)
+_PROBED_AT_ONCE = 2**17  # numbers of the state; autograd keeps a whole run for each
 Map: TypeAlias = Callable[[Tensor], Tensor]
 
 
@@ -28,10 +31,9 @@ class Background(NamedTuple):
     def _widened(self, rows: Tensor) -> Tensor:
         return rows if self.widening is None else rows * self.widening.unsqueeze(-2)
 
-    def rows(self, axes: int) -> Tensor:
-        """The root written out, with so many axes."""
-        rows = self._widened(self.root.rows(self.size))
-        return rows[(None,) * (axes - rows.ndim)]
+    def rows(self) -> Tensor:
+        """The root written out."""
+        return self._widened(self.root.rows(self.size))
 
     def spread(self) -> Tensor:
         """The standard deviations, as one row."""
@@ -84,63 +86,120 @@ def solved_by_adjoint(
     state: Tensor,
     centre: Tensor,
     guess: Tensor,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Minimizes the cost as it is linearized at `state`, starting from the weights `guess`.
 
     `predict` gives the whitened readings up to a constant, `innovation` is the misfit at `state`,
-    and `centre` the background. Returns the weights, and how far they move the readings.
+    and `centre` the background. Returns the weights, and the misfits that `guess` and they leave.
     """
     slope, offset = _Slope(predict, state), (centre - state).unsqueeze(-2)
+    tracked = innovation.requires_grad or background.increment(guess).requires_grad
+    with torch.set_grad_enabled(tracked):
+
+        def misfit(weights: Tensor) -> Tensor:
+            return innovation - slope.tangent(offset + background.increment(weights))
+
+        before, precision = misfit(guess), torch.finfo(guess.dtype).eps ** 1.2
+        with torch.no_grad():
+            descent = background.overlaps(slope.adjoint(before)) - guess
+        goal = _Goal(precision, _squares(guess.detach()))
+        weights = _minimum(slope, background, misfit, 0.0, guess, descent, goal)
+        return weights, before, misfit(weights)
+
+
+def sampled_errors(
+    predict: Map, background: Background, state: Tensor, count: int, tracked: bool
+) -> tuple[Tensor, Tensor]:
+    """`count` errors (*batch, count, n) of the background, and what the analysis leaves of each.
+
+    Each is the analysis of a draw of the background's error and of the readings' (Papandreou and
+    Yuille 2010), so the latter have the analysis's covariance. The draws are always the same.
+    """
+    together = max(1, min(count, _PROBED_AT_ONCE // state.numel()))
+    slope = _Slope(predict, state.expand(together, *state.shape))
+    sizes = [background.root.row_count(background.size), slope.image.shape[-1]]
+    numbers = torch.arange(count + together, device=state.device)
+
+    def probed(keys: Tensor) -> tuple[Tensor, Tensor]:
+        draws = Draws(experiment_keys(0, keys), numbers[0])
+        white = draws.normal(Purpose.FRAME, (sum(sizes),), state.dtype)
+        white = white.reshape(together, *[1] * (state.ndim - 1), 1, -1)
+        prior, noise = white.expand(-1, *state.shape[:-1], 1, -1).split(sizes, -1)
+
+        def misfit(weights: Tensor) -> Tensor:
+            return noise - slope.tangent(background.increment(weights))
+
+        with torch.no_grad():
+            descent = background.overlaps(slope.adjoint(misfit(prior)))
+        weights = _minimum(slope, background, misfit, prior, prior, descent, _Goal(1e-5, 0.0))
+        return background.increment(prior), background.increment(weights)
+
+    with torch.set_grad_enabled(tracked):
+        groups = [probed(numbers[k : k + together]) for k in range(0, count, together)]
+        before, after = (torch.cat(part)[:count].squeeze(-2) for part in zip(*groups, strict=True))
+        return before.movedim(0, -2), after.movedim(0, -2)
+
+
+class _Goal(NamedTuple):
+    """A solve ends at a squared residual of `precision` × (`known` + the solution's square)."""
+
+    precision: float
+    known: Tensor | float
+
+
+def _minimum(
+    slope: _Slope,
+    background: Background,
+    misfit: Map,
+    prior: Tensor | float,
+    guess: Tensor,
+    descent: Tensor,
+    goal: _Goal,
+) -> Tensor:
+    """The weights that minimize |weights − prior|² + |misfit|², given the descent at `guess`."""
 
     def hessian(weights: Tensor) -> Tensor:
         seen = slope.tangent(background.increment(weights))
         return weights + background.overlaps(slope.adjoint(seen))
 
-    def moved(weights: Tensor) -> Tensor:
-        return slope.tangent(offset + background.increment(weights))
-
-    def descent(weights: Tensor) -> Tensor:
-        return background.overlaps(slope.adjoint(innovation - moved(weights))) - weights
-
     with torch.no_grad():
-        weights = guess + _conjugate_gradients(hessian, descent(guess), _squares(guess))
-    tracked = innovation.requires_grad or background.increment(guess).requires_grad
-    with torch.set_grad_enabled(tracked):
-        if tracked:
-            weights = weights + _Implicit.apply(descent(weights), hessian)
-        return weights, moved(weights)
+        weights = guess + _conjugate_gradients(hessian, descent, goal)
+    if not torch.is_grad_enabled():
+        return weights
+    descent = background.overlaps(slope.adjoint(misfit(weights))) + prior - weights
+    return weights + _Implicit.apply(descent, hessian, goal.precision)
 
 
 class _Implicit(torch.autograd.Function):
     """Zero, with the gradient of a further solve. So no step of the solver is stored."""
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, hessian: Map) -> Tensor:
-        ctx.hessian = hessian
+    def forward(ctx: Any, residual: Tensor, hessian: Map, precision: float) -> Tensor:
+        ctx.hessian, ctx.goal = hessian, _Goal(precision, 0.0)
         return torch.zeros_like(residual)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _conjugate_gradients(ctx.hessian, gradient, 0.0), None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _conjugate_gradients(ctx.hessian, gradient, ctx.goal), None, None
 
 
 def _squares(rows: Tensor) -> Tensor:
     return rows.square().sum(-1, keepdim=True)
 
 
-def _conjugate_gradients(hessian: Map, residual: Tensor, known: Tensor | float) -> Tensor:
+def _conjugate_gradients(hessian: Map, residual: Tensor, goal: _Goal) -> Tensor:
     """Solves for each experiment by itself (Hestenes and Stiefel 1952).
 
-    The result corrects a solution whose squared length is `known`. No eigenvalue is below 1, so
-    the residual bounds its error.
+    No eigenvalue is below 1, so the residual bounds the error. Where reading it would make the host
+    wait, it is checked only as the steps double; further steps leave a solution as it is.
     """
     solution, direction, squares = torch.zeros_like(residual), residual, _squares(residual)
-    precision = torch.finfo(residual.dtype).eps ** 1.2
-    poison = 0 * squares
-    for _ in range(0 if residual.is_meta else _MOST_STEPS):
-        unsolved = squares > precision * (known + _squares(solution))
-        if not unsolved.any():
+    poison, free = 0 * squares, not checks.is_remote(residual)
+    for done in range(1 if residual.is_meta else _MOST_STEPS + 1):
+        unsolved = squares > goal.precision * (goal.known + _squares(solution))
+        due = free or residual.is_meta or done in _CHECKED_AT or done == _MOST_STEPS
+        if due and checks.holds(~unsolved, ("conjugate gradients", goal.precision, done)):
             break
         image = hessian(direction)
         length = (squares / (direction * image).sum(-1, keepdim=True)).where(unsolved, 0)
@@ -148,10 +207,9 @@ def _conjugate_gradients(hessian: Map, residual: Tensor, known: Tensor | float) 
         before, squares = squares, _squares(residual)
         direction = residual + (squares / before).where(unsolved, 0) * direction
     else:
-        if not residual.is_meta:
-            warn(
-                f"conjugate gradients have not converged in {_MOST_STEPS} steps, so the analysis "
-                "is not the cost's minimum: the readings are far more precise than the background. "
-                "Thin them, shorten the lag, or pass direct=True"
-            )
+        warn(
+            f"conjugate gradients have not converged in {_MOST_STEPS} steps, so the analysis "
+            "is not the cost's minimum: the readings are far more precise than the background. "
+            "Thin them, shorten the lag, or pass direct=True"
+        )
     return solution + poison

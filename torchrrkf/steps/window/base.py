@@ -11,14 +11,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrrkf import linalg
+from torchrrkf.linalg import checks
 from torchrrkf.steps.analysis.base import Analysis
 from torchrrkf.steps.belief import Belief, Comparison
 from torchrrkf.steps.propagation.base import Propagation
+from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.evaluation import Evaluation
 from torchrrkf.systems.settings import as_count
 from torchrrkf.systems.system import System
+
+_MANY = 5  # Whoever asks for fewer iterations does not expect them to converge.
 
 
 def _mean_through(model: Evaluation, mean: Tensor) -> Tensor:
@@ -55,6 +58,7 @@ class Span(NamedTuple):
     constraint: Callable[[Tensor], Tensor] | None  # of states (*batch, count, n)
     compare: Callable[[Belief], Comparison]
     linear: bool  # whether one iteration is exact
+    steady: bool  # whether the sensors see a factor as at every other such step of this stage
 
     def inside(self, mean: Tensor) -> Tensor:
         """`mean` within the constraint."""
@@ -105,7 +109,7 @@ class Windowed(Analysis):
     lag: int
     iterations: int
     tolerance: float
-    uses_autograd = False  # Whether it takes its adjoint from there, and so knows no variance.
+    uses_autograd = False  # Whether its adjoint comes from there: the forecast then has no factor.
     no_smoother = "it works over a window, and keeps only the estimate at the window's end"
 
     def __init__(self, lag: int, iterations: int, tolerance: float) -> None:
@@ -113,7 +117,7 @@ class Windowed(Analysis):
         if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
             raise ValueError(f"tolerance must be at least 0 and below 1, not {tolerance!r:.60}")
         self.lag, self.iterations = lag, as_count(iterations, "iterations")
-        self.tolerance = float(tolerance)
+        self.tolerance, self._told_of_leap = float(tolerance), False
 
     def check(self, system: System) -> None:
         if system.cross_covariance is not None:
@@ -122,18 +126,31 @@ class Windowed(Analysis):
     def fit(self, span: Span, anchor: Belief, prepared: Any, draws: Draws) -> Fit:
         raise NotImplementedError
 
-    def moving(self, step: Tensor, seen_step: Tensor) -> Tensor | None:
-        """Which experiments (*batch, 1, 1) have not converged; None if all are known to have.
+    def moving(self, length: Tensor) -> Tensor | None:
+        """Which experiments have not converged; None if all are known to have.
 
-        `step` (*batch, 1, rows) is the last change of the weights, and `seen_step` that of the
-        whitened readings. Together they measure it in standard deviations of the analysis.
-
-        One that has converged keeps its point of linearization. Further iterations then repeat
-        its last one, so its result does not depend on the others.
+        `length` (*batch) is the `step_length` of the last iteration.
         """
-        length = sum(linalg.column_squares(part.detach().mT) for part in (step, seen_step))
-        least = max(self.tolerance**2, torch.finfo(step.dtype).eps) * step.shape[-1]
-        moving = (length > least).unsqueeze(-1)  # type: ignore[union-attr]
-        # Any other device would make the host wait.
-        may_look = moving.is_cpu and not torch.compiler.is_compiling()
-        return None if may_look and not moving.any() else moving
+        moving = length > max(self.tolerance**2, torch.finfo(length.dtype).eps)
+        return None if checks.may_read(moving) and not moving.any() else moving
+
+    def report(self, step: Tensor) -> None:
+        """Warns, once, if the weights' `step` in the last of many iterations was still a leap."""
+        if self._told_of_leap or self.iterations < _MANY:
+            return
+        leaps = step.detach().abs() > 0.5
+        if not checks.holds(~leaps, "settled") and leaps.any():
+            self._told_of_leap = True
+            warn(
+                f"at some step {self.iterations} iterations have not converged: the last still "
+                "moved the estimate by over half the forecast's spread, so it may be far from the "
+                "best fit. Allow more iterations, shorten the lag, or take data more often"
+            )
+
+
+def step_length(step: Tensor, seen_step: Tensor) -> Tensor:
+    """The mean square (*batch) of a step, in standard deviations of the analysis.
+
+    `step` (*batch, 1, rows) is that of the weights, and `seen_step` that of the whitened readings.
+    """
+    return torch.cat([step, seen_step], -1).detach().square().sum((-2, -1)) / step.shape[-1]

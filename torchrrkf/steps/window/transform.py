@@ -8,7 +8,8 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.steps.analysis.symmetric import rotated
 from torchrrkf.steps.belief import Belief, Observed
-from torchrrkf.steps.window.base import Fit, Leg, Span, Windowed
+from torchrrkf.steps.subsets import only_where
+from torchrrkf.steps.window.base import Fit, Leg, Span, Windowed, step_length
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.settings import as_count
 
@@ -31,39 +32,71 @@ class IterativeTransform(Windowed):
     def fit(self, span: Span, anchor: Belief, prepared: Any, draws: Draws) -> Fit:
         forecast = _to_end(span, span.legs, anchor)
         first = span.compare(forecast)
-        seen, unit = first.seen, linalg.identity(anchor.rows, anchor.mean)
-        point = linalg.stack_rows(torch.zeros_like(unit[:1]), unit)
-        transform, density = self._solved(point[:1], seen)
-        # Along a precise sensor the members must stay far enough apart to show the model's slope.
-        floor = torch.finfo(unit.dtype).eps ** 0.5
-        weights = point[:1]
-        for _ in range(0 if span.linear else self.iterations - 1):
-            step = transform[..., :1, :] - weights
-            moving = self.moving(step, linalg.product(step, seen.rows))
-            if moving is None:
-                break
-            root = torch.lerp(transform[..., 1:, :], unit, floor)
-            point = linalg.stack_rows(transform[..., :1, :], root).where(moving, point)
-            weights, root = point[..., :1, :], point[..., 1:, :]
-            seen = span.compare(_to_end(span, span.legs, anchor.updated(point))).seen
-            # The slope, as it acts on the anchor's own anomalies.
-            seen = seen._replace(rows=torch.linalg.solve_ex(root, seen.rows).result)
-            transform, _ = self._solved(weights, seen)
+        seen = first.seen
+        transform, density, widening = self._solved(seen.innovation, seen.rows, seen.stiff)
+        if not span.linear and self.iterations > 1:
+            transform = self._iterated(span, anchor, transform, widening, seen)
         anchor = anchor.updated(rotated(transform, draws) if self.rotate else transform)
         if span.legs:
             anchor = _one_leg(span, span.legs[0], anchor)
         belief = _to_end(span, span.legs[1:], anchor)
         return Fit(forecast, first, density, belief, anchor)
 
-    def _solved(self, weights: Tensor, seen: Observed) -> tuple[Tensor, Tensor]:
-        """The transform and density of the problem that is linearized at `weights`."""
-        target = seen.innovation + linalg.product(weights, seen.rows)
+    def _iterated(
+        self, span: Span, anchor: Belief, transform: Tensor, widening: Tensor, seen: Observed
+    ) -> Tensor:
+        """All experiments run the model, but one that has converged keeps its transform."""
+        slope, stiff, step = seen.rows, seen.stiff, transform[..., :1, :]
+        length = step_length(step, linalg.product(step, slope))
+
+        def refitted(*parts: Tensor) -> tuple[Tensor, ...]:
+            point, slope, widening, innovation, rows = parts
+            weights, root = point[..., :1, :], point[..., 1:, :]
+            slope = _undone(root, rows, slope, widening, stiff)
+            target = innovation + linalg.product(weights, slope)
+            transform, _, widening = self._solved(target, slope, stiff)
+            step = transform[..., :1, :] - weights
+            return transform, slope, widening, step_length(step, linalg.product(step, slope))
+
+        for _ in range(self.iterations - 1):
+            if (moving := self.moving(length)) is None:
+                return transform
+            point = _parted(transform) if stiff else transform
+            seen = span.compare(_to_end(span, span.legs, anchor.updated(point))).seen
+            operands = (point, slope, widening, seen.innovation, seen.rows)
+            kept = (transform, slope, widening, length)
+            transform, slope, widening, length = only_where(moving, refitted, operands, kept)
+        self.report(transform[..., :1, :] - point[..., :1, :])
+        return transform
+
+    def _solved(self, target: Tensor, slope: Tensor, stiff: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The transform and density of a linear problem, and the factor on the prior's spread."""
         if not self.finite_size:
-            return linalg.symmetric_update(target, seen.rows, seen.stiff)
-        plain, density = linalg.triangular_update(target, seen.rows, seen.stiff)
-        multiplier = linalg.finite_size_inflation(plain)[..., None, None]
-        transform, _ = linalg.symmetric_update(target, multiplier * seen.rows, seen.stiff)
-        return multiplier * transform, density
+            transform, density = linalg.symmetric_update(target, slope, stiff)
+            return transform, density, density.new_ones(*density.shape, 1, 1)
+        plain, density = linalg.triangular_update(target, slope, stiff)
+        widening = linalg.finite_size_inflation(plain)[..., None, None]
+        transform, _ = linalg.symmetric_update(target, widening * slope, stiff)
+        return widening * transform, density, widening
+
+
+def _parted(transform: Tensor) -> Tensor:
+    """Along a precise sensor the members must stay far enough apart to show the model's slope."""
+    unit, floor = linalg.identity(transform.shape[-1], transform), torch.finfo(transform.dtype).eps
+    root = torch.lerp(transform[..., 1:, :], unit, floor**0.5)
+    return linalg.stack_rows(transform[..., :1, :], root)
+
+
+def _undone(root: Tensor, rows: Tensor, slope: Tensor, widening: Tensor, stiff: bool) -> Tensor:
+    """root⁻¹ rows: the new slope, as it acts on the anchor's own anomalies.
+
+    The root came from the last `slope`, and root⁻² = widening⁻² I + slope slopeᵀ. So products do.
+    """
+    if stiff:
+        return torch.linalg.solve_ex(root, rows).result
+    mixed = linalg.product(root, rows)
+    pulled = linalg.product(linalg.product(slope, slope.mT), mixed)
+    return pulled.addcdiv(mixed, widening.square())
 
 
 def _to_end(span: Span, legs: tuple[Leg, ...], belief: Belief) -> Belief:
