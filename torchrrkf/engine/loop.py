@@ -140,11 +140,12 @@ class Loop:
         system, step = self.method.system, self.start + index
         truncation = self.method.forecast_truncation
         lag = 0 if first else self.method.analysis.lag or 0
+        prepared = self.method.analysis.prepare(system, step)
         stage = Stage(
             None if first else system.transition(step - 1),
             prior,
             system.measurement(step, after_transition=not first),
-            self.method.analysis.prepare(system, step),
+            prepared if self.request.forecasts else self.method.analysis.unscored(prepared),
             None if truncation is None else truncation.prepare(system, step),
             earlier=tuple(system.transition(max(0, step - back)) for back in range(lag, 1, -1)),
         )

@@ -117,6 +117,7 @@ class Method(nn.Module):
         self.clips = [rule for rule in self.rules if isinstance(rule, Bounds)]
         self.swept = [each for each in modules if isinstance(each, Setting) and each.batch_shape]
         self.steered = [each for each in modules if isinstance(each, AdaptiveStateInflation)]
+        self.analysis.lists_nearby |= bool(self.steered)
         self.schedules = [each for each in modules if isinstance(each, Schedule)]
         self.has_members, self.linear = isinstance(self.propagation, Members), system.linear
         self.weighted = isinstance(self.propagation, Particles)

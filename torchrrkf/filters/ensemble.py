@@ -1,5 +1,7 @@
 """The standard ensemble filters."""
 
+from collections.abc import Sequence
+
 from torchrrkf.engine.filter import Filter
 from torchrrkf.steps.analysis.base import Analysis
 from torchrrkf.steps.analysis.hybrid import with_background
@@ -135,6 +137,9 @@ class LETKF(Filter):
         system: A `System` with a diagonal R and no cross-covariance.
         members: N, at least 2. It may be left out if the prior is an `Ensemble`.
         localization: A taper of R⁻¹ by distance, such as `GaspariCohn(half_width)`.
+        stride: The weights are computed at every `stride`-th point of each axis, and interpolated
+            multilinearly (Yang, Kalnay, Hunt and Bowler 2009). Keep it below the half-width in
+            cells. A number, or one for each column of the coordinates.
         seed: With the experiment's number and the step, it fixes every random draw.
         rotate: Whether to mix the members at random after each analysis, keeping their mean and
             covariance (Sakov and Oke 2008).
@@ -159,6 +164,7 @@ class LETKF(Filter):
         *,
         members: int | None = None,
         localization: Taper,
+        stride: int | Sequence[int] = 1,
         seed: int = 0,
         rotate: bool = False,
         coordinates: Coordinates | None = None,
@@ -174,7 +180,7 @@ class LETKF(Filter):
             system,
             propagation=Members(members, replace_lost),
             analysis=with_background(
-                Local(localization, coordinates, observation_coordinates, rotate),
+                Local(localization, coordinates, observation_coordinates, rotate, stride),
                 background,
                 background_weight,
             ),

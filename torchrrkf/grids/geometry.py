@@ -93,12 +93,16 @@ class Geometry:
         places = self.places(cells)
         columns = [places[name] for name in self.columns]
         if self.sphere:
-            return Coordinates.spherical(
+            found = Coordinates.spherical(
                 columns[0], columns[1], level=columns[2] if self.vertical else None
             )
-        vertical = self.columns.index(self.vertical) if self.vertical else None
-        periods = [self.periods.get(name) for name in self.columns]
-        return Coordinates(np.stack(columns, -1), periods, vertical=vertical)
+        else:
+            vertical = self.columns.index(self.vertical) if self.vertical else None
+            periods = [self.periods.get(name) for name in self.columns]
+            found = Coordinates(np.stack(columns, -1), periods, vertical=vertical)
+        if all(isinstance(part, Axis) for part in self.parts):
+            found.axes = [self.axes[name] for name in self.columns]
+        return found
 
     def locate(self, places: np.ndarray) -> Stencil:
         """Interpolation to finite `places` (count, axes), whose columns follow `axes`."""

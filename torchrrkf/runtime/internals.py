@@ -23,6 +23,11 @@ def uncompiled(module: nn.Module) -> nn.Module:
     return getattr(module, "_orig_mod", module)
 
 
+def has_hooks(module: nn.Module) -> bool:
+    """Whether a call of the module runs more than its `forward`."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def compile_apart(function: Any, **options: Any) -> Callable[..., Any]:
     """`torch.compile` on a copy: it caches by code object, and gives up after a few variants."""
     copy = FunctionType(function.__code__.replace(), function.__globals__, function.__name__)

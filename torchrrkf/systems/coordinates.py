@@ -25,6 +25,7 @@ class Coordinates:
     curved = False
     vertical: int | None = None
     placeless = 0  # states that follow the points, and are nowhere
+    axes: list[np.ndarray] | None = None  # each column's values in a grid's order, land included
 
     def __init__(
         self,

@@ -27,12 +27,17 @@ class Analysis(Part):
     local = False  # Whether each state sees only some of the sensors.
     squares_members = False  # Whether it forms members × members matrices even for few sensors.
     keeps_members = False  # Whether each new member is the update of the forecast's in its row.
+    lists_nearby = False  # Set by whoever will call `nearby`, before `check`.
     lag: int | None = None  # The length of its window, if it runs the model itself.
     own_rows = 0  # Those of a factor that it brings with it.
     no_smoother: str | None = None  # Why smoothing has no meaning, if it has none.
 
     def forward(self, belief: Belief, seen: Observed, prepared: Any, draws: Draws) -> Analysed:
         raise NotImplementedError
+
+    def unscored(self, prepared: Any) -> Any:
+        """`prepared` for a cycle whose density nobody reads, which may then be left out."""
+        return prepared
 
     def nearby(
         self, prepared: Any, seen: Observed, step: Tensor, size: int, each: int

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.steps.analysis.base import Analysed, Analysis
-from torchrrkf.steps.analysis.local import Local, Solver, Tapered
+from torchrrkf.steps.analysis.local import Local
+from torchrrkf.steps.analysis.local_plain import Solver, Tapered
 from torchrrkf.steps.analysis.symmetric import rotated
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.systems.draws import Draws

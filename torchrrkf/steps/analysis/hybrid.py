@@ -57,6 +57,7 @@ class Hybrid(Analysis):
         check_size(background, system.size, "background")
         if system.cross_covariance is not None:
             raise ValueError("a hybrid takes no cross_covariance")
+        self.analysis.lists_nearby = True
         self.analysis.check(system)
 
     @torch.no_grad()

@@ -1,68 +1,33 @@
 """The local ensemble transform (Hunt, Kostelich and Szunyogh 2007)."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torchrrkf import linalg
+from torchrrkf.linalg import local
+from torchrrkf.runtime.internals import has_hooks
+from torchrrkf.steps.analysis import local_plain
 from torchrrkf.steps.analysis.base import Analysed, Analysis
+from torchrrkf.steps.analysis.local_fused import Fused
+from torchrrkf.steps.analysis.local_plain import Solver, Tapered
 from torchrrkf.steps.analysis.symmetric import random_rotation
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.steps.localization import places
+from torchrrkf.steps.localization.lattice import as_stride, doubt_spacing, strided_places
 from torchrrkf.steps.localization.nearby import Nearby, chunks, everywhere, in_order
-from torchrrkf.steps.localization.neighbours import (
-    Neighbours,
-    Reach,
-    Sharing,
-    fixed_neighbours,
-    shared_places,
-)
-from torchrrkf.steps.localization.taper import Neighbourhood, Taper
-from torchrrkf.steps.localization.tracks import Tracks, moving_neighbours
+from torchrrkf.steps.localization.neighbours import Reach, Sharing, fixed_neighbours, shared_places
+from torchrrkf.steps.localization.taper import GaspariCohn, Taper
+from torchrrkf.steps.localization.tracks import moving_neighbours
+from torchrrkf.steps.localization.vicinity import Table, Vicinity, follows_flow, root_weights
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.covariances import Diagonal
 from torchrrkf.systems.doubts import is_ours
 from torchrrkf.systems.draws import Draws
+from torchrrkf.systems.settings import Setting
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entries, entry
-
-_CHUNK = 2**22  # Numbers in the local ensembles of one chunk of places.
-
-
-class Vicinity(NamedTuple):
-    """The sensors near each place, and near each sensor."""
-
-    places: Neighbours | Tracks
-    sites: Neighbours | Tracks
-    sharing: Sharing | None  # None if each state is a place
-    placeless: int
-
-    def to(self, like: Tensor) -> "Vicinity":
-        sharing = self.sharing and Sharing(*(part.to(like.device) for part in self.sharing))
-        return Vicinity(self.places.to(like), self.sites.to(like), sharing, self.placeless)
-
-    def require(self, count: int) -> None:
-        if self.sites.shape[0] != count:
-            raise ValueError(
-                f"observation_coordinates has {self.sites.shape[0]} points for {count} observations"
-            )
-
-
-class Tapered(NamedTuple):
-    """The data as a chunk of places sees it."""
-
-    chunk: slice
-    rows: Tensor  # (*batch, places, members, k)
-    innovation: Tensor  # (*batch, places, 1, k)
-    heard: Tensor  # (..., places): whether any reading has weight
-    sensors: Tensor  # (places, k)
-    weights: Tensor  # (..., places, k): the root of the taper
-
-
-# From the factor's columns at those places, to the shift of their means and their new values.
-Solver: TypeAlias = Callable[[Tapered, Tensor], tuple[Tensor, Tensor]]
 
 
 class Local(Analysis):
@@ -78,12 +43,16 @@ class Local(Analysis):
         coordinates: Of the states; by default the model's, or else those of the sensors' grid.
         observation_coordinates: By default the places of a grid's sensors, or of selected states.
         rotate: Whether to mix the members at random afterwards, keeping mean and covariance.
+        stride: The weights are computed at every `stride`-th point of each axis, and interpolated
+            multilinearly. A number, or one for each column of the coordinates.
     """
 
     needs_members = True
     squares_members = True
     local = True
     backwards = False  # Whether the table of sensors near sensors counts from the last.
+    _stride: int | tuple[int, ...] = 1
+    _nodes: tuple[Tensor, Sharing] | None = None
 
     def __init__(
         self,
@@ -91,6 +60,7 @@ class Local(Analysis):
         coordinates: Coordinates | None = None,
         observation_coordinates: Coordinates | None = None,
         rotate: bool = False,
+        stride: int | Sequence[int] = 1,
     ) -> None:
         super().__init__()
         if not isinstance(localization, Taper):
@@ -99,7 +69,7 @@ class Local(Analysis):
             raise TypeError("observation_coordinates must be Coordinates(points)")
         self.taper, self.rotate, self.keeps_members = localization, rotate, not rotate
         self.coordinates, self.observation_coordinates = coordinates, observation_coordinates
-        self._from_system = coordinates is None
+        self._from_system, self._stride = coordinates is None, as_stride(stride)
         self._reach: Reach | None = None
         self._found: tuple[nn.Module, Reach, Vicinity] | None = None
         self._placed: tuple[object, Vicinity] | None = None
@@ -121,6 +91,7 @@ class Local(Analysis):
                 "localization needs a diagonal observation_noise and no cross_covariance"
             )
         places.check_sensors(system, given)
+        self._nodes = self._strided(self.coordinates, not system.prior.mean.is_meta)
         self.prepare(system, 0)
         if given is not None and not system.prior.mean.is_meta:
             places.doubt_places(system, self.coordinates, given.points, self.taper.reach)
@@ -143,74 +114,78 @@ class Local(Analysis):
             reach = self._reach.times(1.2 if list(self.taper.parameters()) else 1)
             found = self._found = (sensor, reach, self._search(sensor, reach))
             self._placed = None
-        if self._placed is None or self._placed[0] != (like.device, like.dtype):
+        fused = local.available(like) and not follows_flow(self.taper)
+        parts = list(self.taper.modules()) if fused else []
+        ours = fused and all(is_ours(part) and not has_hooks(part) for part in parts)
+        # By value, since a tensor does not know of every write into its memory.
+        values = [part.value.tolist() for part in parts if ours and isinstance(part, Setting)]
+        constant = ours and not self._may_drift()
+        key = (like.device, like.dtype, fused, ours, constant and values)
+        if self._placed is None or self._placed[0] != key:
             with torch.inference_mode(False):
-                self._placed = ((like.device, like.dtype), found[2].to(like))
+                placed = found[2].to(like)._replace(fused=fused, widths=ours and self._is_usual())
+                self._placed = (key, placed.weighed(self.taper) if constant else placed)
         return self._placed[1]
+
+    def unscored(self, prepared: Vicinity) -> Vicinity:
+        return prepared._replace(scored=False)
+
+    def _is_usual(self) -> bool:
+        """Whether the taper is one `GaspariCohn` for all experiments, over distances of ours."""
+        tapers = [each for each in (self.taper, self.taper.vertical_taper) if each is not None]
+        single = all(isinstance(each, GaspariCohn) and not each.half_width.shape for each in tapers)
+        return single and type(self.coordinates).__module__ == Coordinates.__module__
 
     @torch.inference_mode(False)
     def _search(self, sensor: nn.Module, reach: Reach) -> Vicinity:
-        coordinates = self.coordinates
+        coordinates, flowing = self.coordinates, follows_flow(self.taper)
         assert coordinates is not None
         sites = places.sensor_sites(sensor, coordinates, self.observation_coordinates)
-        follows_flow = type(self.taper).weigh is not Taper.weigh
-        sharing = None if follows_flow else shared_places(coordinates, reach.height is not None)
-        points = coordinates.points if sharing is None else coordinates.points[sharing.states[:, 0]]
         search = moving_neighbours if sites.ndim == 3 else fixed_neighbours
-        pairs = (points, sites), (None, sites.flip(-2) if self.backwards else sites)
-        around = (search(coordinates, own, others, reach, follows_flow) for own, others in pairs)
-        return Vicinity(next(around), next(around), sharing, coordinates.placeless)
 
-    def _weights(self, found: Neighbours, near: Neighbourhood | None) -> Tensor:
-        def lent(tensor: Tensor) -> Tensor:
-            return tensor if is_ours(self.taper) else tensor.clone()
+        def unstrided() -> tuple[Table, Sharing | None]:
+            sharing = None if flowing else shared_places(coordinates, reach.height is not None)
+            points = coordinates.points[slice(None) if sharing is None else sharing.states[:, 0]]
+            return search(coordinates, points, sites, reach, flowing), sharing
 
-        if near is None:
-            weights = self.taper(lent(found.distances))
+        if self._nodes is None:
+            (around, sharing), each = unstrided(), None
         else:
-            weights = self.taper.weigh(Neighbourhood(*map(lent, near)))
-        if (upright := self.taper.vertical_taper) is not None:
-            weights = weights * upright(found.heights)
-        return linalg.sqrt_or_zero(weights * found.valid)
+            nodes, sharing = self._nodes
+            around = search(coordinates, nodes, sites, reach, False)
+            each = unstrided() if self.lists_nearby else None
+        others = sites.flip(-2) if self.backwards else sites
+        earlier = search(coordinates, None, others, reach, flowing)
+        return Vicinity(around, earlier, sharing, coordinates.placeless, each)
 
-    def _tapered(
-        self, around: Neighbours | Tracks, own: Tensor, seen: Observed, squares: int, step: Tensor
-    ) -> Iterator[Tapered]:
-        """`own` (*batch, places, members) is the factor there, for a taper that reads it."""
-        observed, members = seen.rows.mT.contiguous(), seen.rows.shape[-2]
-        total, count = around.shape
-        per_place = seen.innovation[..., 0, 0].numel() * (members * count + squares)
-        length = max(1, _CHUNK // per_place)
-        for start in range(0, total, length):
-            chunk = slice(start, start + length)
-            found = around.of(chunk, step)
-            rows = _gathered(observed, -2, found.indices)
-            innovation, near = _gathered(seen.innovation[..., 0, :], -1, found.indices), None
-            if found.offsets is not None:
-                anomalies = own[..., chunk, :]
-                near = Neighbourhood(found.distances, anomalies, rows, innovation, found.offsets)
-            weights = self._weights(found, near)
-            heard = weights > 0
-            if seen.present is not None:
-                heard = heard & _gathered(seen.present, -1, found.indices)
-            rows, innovation = rows * weights[..., None], innovation * weights
-            innovation = innovation[..., None, :]
-            yield Tapered(chunk, rows.mT, innovation, heard.any(-1), found.indices, weights)
+    @torch.inference_mode(False)
+    def _strided(self, coordinates: Coordinates, doubting: bool) -> tuple[Tensor, Sharing] | None:
+        stride, upright = self._stride, self.taper.vertical_taper
+        if stride == 1:
+            return None
+        if follows_flow(self.taper):
+            raise ValueError(
+                "a taper that follows the flow weighs each state on its own, so it takes no stride"
+            )
+        nodes = strided_places(coordinates, stride, upright is not None)
+        if doubting:
+            doubt_spacing(coordinates, *nodes, Reach(self.taper.reach, upright and upright.reach))
+        return nodes
 
     def nearby(
         self, prepared: Vicinity, seen: Observed, step: Tensor, size: int, each: int
     ) -> Iterator[Nearby]:
-        around, _, sharing, placeless = prepared
-        for states in chunks(0, size - placeless, each + around.shape[1]):
+        around, sharing = prepared.unstrided or (prepared.places, prepared.sharing)
+        for states in chunks(0, size - prepared.placeless, each + around.shape[1]):
             own = sharing.positions[states] // sharing.states.shape[1] if sharing else states
             found = around.of(own, step)  # type: ignore[arg-type]
-            yield in_order(states, found.indices, self._weights(found, None).square(), seen)
-        yield from everywhere(size - placeless, size, seen, each)
+            yield in_order(states, found.indices, root_weights(self.taper, found).square(), seen)
+        yield from everywhere(size - prepared.placeless, size, seen, each)
 
     def between_sensors(self, prepared: Vicinity, step: Tensor) -> Tensor:
         """The taper (..., p, p) of each pair."""
         found = prepared.sites.of(slice(None), step)
-        weights, count = self._weights(found, None).square(), prepared.sites.shape[0]
+        weights, count = root_weights(self.taper, found).square(), prepared.sites.shape[0]
         half = weights.new_zeros(*weights.shape[:-1], count)
         half = half.scatter_add(-1, found.indices.expand_as(weights), weights)
         whole = half + half.mT + linalg.identity(count, half)
@@ -223,76 +198,25 @@ class Local(Analysis):
         return solve
 
     def forward(self, belief: Belief, seen: Observed, prepared: Vicinity, draws: Draws) -> Analysed:
-        around, sites, sharing, placeless = prepared
         prepared.require(seen.rows.shape[-1])
-        size, solve = belief.factor.shape[-1], self._solver(seen, draws)
-        # (*batch, state, time, member): a smoother's past states share their place's transform.
-        columns = belief.joined().unflatten(-1, (-1, size)).transpose(-3, -1)
-        times, pooled = columns.shape[-2], _Pooled(columns[..., size - placeless :, :, :])
-        columns = columns[..., : size - placeless, :, :]
-        if sharing is not None:
-            columns = _gathered(columns, -3, sharing.states).flatten(-3, -2)
-        count, squares = columns.shape[-2], min(belief.rows, around.shape[1]) ** 2
-        shifts, factors, reached = [], [], []
-        anomalies = belief.factor.mT[..., : size - placeless, :]
-        for near in self._tapered(around, anomalies, seen, squares, draws.step):
-            own = columns[..., near.chunk, :, :]
-            if placeless:
-                own = linalg.stack_rows(own, pooled.before)
-            shift, factor = solve(near, own)
-            if placeless:
-                pooled.add(shift[..., count:], factor[..., count:, :])
-            shifts.append(_by_state(shift[..., :count, None], times))
-            factors.append(_by_state(factor[..., :count, :], times))
-            reached.append(near.heard.repeat_interleave(count // times, -1))
-        parts = [torch.cat(part, -1) for part in (shifts, factors, reached)]
-        if sharing is not None:
-            parts = [part.index_select(-1, sharing.positions) for part in parts]
-        if placeless:
-            heard = parts[2].any(-1, keepdim=True).repeat_interleave(placeless, -1)
-            others = (*(_by_state(part, times) for part in pooled.average()), heard)
-            parts = [torch.cat(pair, -1) for pair in zip(parts, others, strict=True)]
-        shift = parts[0].flatten(-3)
-        result = belief.from_columns(shift, parts[1].flatten(-2))
+        fused, step = None, draws.step
+        if prepared.fused and not seen.stiff:
+            fused = Fused(belief, seen, self.taper, prepared, step)
+        sensed = fused.sensed() if fused and fused.applies() else None
+        if fused and sensed and type(self)._solver is Local._solver:
+            moved = fused.update(sensed)
+        else:
+            solve = self._solver(seen, draws)
+            moved = local_plain.update(belief, seen, self.taper, prepared, solve, step)
+        result = belief.from_columns(moved.shift, moved.factor)
         if self.rotate:
-            result = result.mixed(random_rotation(belief.rows, draws, shift))
-        return Analysed(result, self._log_density(sites, seen, draws.step), parts[2])
-
-    def _log_density(self, sites: Neighbours | Tracks, seen: Observed, step: Tensor) -> Tensor:
-        own, total = seen.rows.mT, seen.rows.new_zeros(())
-        for near in self._tapered(sites, own, seen, own.shape[-1] ** 2, step):
-            chunk, rows, innovation = near[:3]
-            transform, _ = linalg.triangular_update(innovation, rows, seen.stiff)
-            predicted = linalg.product(own[..., chunk, None, :], transform.mT).squeeze(-2)
-            error = seen.innovation[..., 0, chunk] - predicted[..., 0]
-            variance = 1 + predicted[..., 1:].square().sum(-1)
-            total = total - (error.square() / variance + variance.log()).sum(-1) / 2
-        return total
-
-
-def _gathered(values: Tensor, axis: int, indices: Tensor) -> Tensor:
-    return values.index_select(axis, indices.flatten()).unflatten(axis, indices.shape)
-
-
-def _by_state(columns: Tensor, times: int) -> Tensor:
-    """From (..., place, state and time, member) to (..., member, time, state)."""
-    return columns.unflatten(-2, (-1, times)).flatten(-4, -3).transpose(-3, -1)
-
-
-class _Pooled:
-    """Averages the local analyses of the states that have no place."""
-
-    def __init__(self, columns: Tensor) -> None:
-        self.before = columns.flatten(-3, -2).unsqueeze(-3)
-        self.weight = self.shift = self.change = columns.new_zeros(())
-
-    def add(self, shift: Tensor, factor: Tensor) -> None:
-        change = factor - self.before
-        weights = (-change * (factor + self.before)).sum(-1, keepdim=True).clamp(min=0)
-        self.weight = self.weight + weights.sum(-3, keepdim=True)
-        self.shift = self.shift + (weights * shift.unsqueeze(-1)).sum(-3, keepdim=True)
-        self.change = self.change + (weights * change).sum(-3, keepdim=True)
-
-    def average(self) -> tuple[Tensor, Tensor]:
-        shift, change = (linalg.divide_or_zero(s, self.weight) for s in (self.shift, self.change))
-        return shift, self.before + change
+            result = result.mixed(random_rotation(belief.rows, draws, moved.shift))
+        if not prepared.scored:
+            return Analysed(result, moved.shift.new_zeros(()), moved.reached)
+        if fused and sensed:
+            predicted = fused.predictions(sensed)
+        else:
+            predicted = local_plain.predictions(seen, self.taper, prepared.sites, step)
+        error, variance = predicted.unbind(-1)
+        density = (error.square() / variance + variance.log()).sum(-1) / -2
+        return Analysed(result, density, moved.reached)

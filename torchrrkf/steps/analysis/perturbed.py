@@ -5,7 +5,8 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.steps.analysis.base import Analysed, Analysis
 from torchrrkf.steps.analysis.confined import NOT_OPTIMAL
-from torchrrkf.steps.analysis.local import Local, Solver, Tapered
+from torchrrkf.steps.analysis.local import Local
+from torchrrkf.steps.analysis.local_plain import Solver, Tapered
 from torchrrkf.steps.belief import Belief, Observed, Past, moments_of
 from torchrrkf.steps.localization.injection import Confinement, InjectionLike, Projector, WeightLike
 from torchrrkf.systems.draws import Draws, Purpose

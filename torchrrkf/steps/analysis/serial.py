@@ -8,10 +8,11 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg.serial import sensors_in_turn, serial_update, states_in_turn
 from torchrrkf.steps.analysis.base import Analysed, Analysis
-from torchrrkf.steps.analysis.local import Local, Vicinity
+from torchrrkf.steps.analysis.local import Local
 from torchrrkf.steps.analysis.symmetric import random_rotation, rotated
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.steps.localization.taper import Taper
+from torchrrkf.steps.localization.vicinity import Vicinity, root_weights
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.system import System
 
@@ -78,6 +79,6 @@ class LocalSerial(Local):
     def _turns(self, seen: Observed, prepared: Vicinity, step: Tensor) -> Tensor:
         found = prepared.sites.of(slice(None), step)
         later = seen.rows.shape[-1] - 1 - found.indices.flip(0)
-        weights = self._weights(found, None).square().flip(-2)
+        weights = root_weights(self.taper, found).square().flip(-2)
         lines = linalg.stack_rows(seen.rows, -seen.innovation).mT
         return sensors_in_turn(lines, later, weights, seen.stiff)

@@ -118,6 +118,14 @@ class Sharing(NamedTuple):
 
     states: Tensor  # (places, most): those at each place, the last repeated as padding
     positions: Tensor  # (n,): where each state is in `states.flatten()`
+    # With a stride, a state is a blend of the nodes around it. `positions` is then (n, corners),
+    # and past the end for a corner that has no share.
+    shares: Tensor | None = None  # like `states`, and zero for its padding
+    breaks: tuple[int, ...] = ()  # between two of these, no two places have a state in common
+
+    def to(self, like: Tensor) -> Sharing:
+        shares = None if self.shares is None else self.shares.to(like)
+        return Sharing(moved(self.states, like), moved(self.positions, like), shares, self.breaks)
 
 
 def shared_places(coordinates: Coordinates, split: bool) -> Sharing | None:

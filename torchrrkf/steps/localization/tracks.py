@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrrkf.linalg.local import taper_candidates
 from torchrrkf.steps.localization.neighbours import Neighbours, Reach, moved, search_space
 from torchrrkf.systems.coordinates import Coordinates
 
@@ -39,16 +40,20 @@ class Tracks(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return (self.sites.shape[1] if self.places is None else len(self.places)), self.width
 
-    def of(self, chunk: slice, step: Tensor) -> Neighbours:
+    def _lists(self, chunk: slice, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The places of `chunk`, the sensors at `step`, and each place's span of the pool."""
         sites, spans = (
             part.index_select(0, step.reshape(1))[0] for part in (self.sites, self.spans)
         )
         spans = spans[chunk] if self.blocks is None else spans.index_select(0, self.blocks[chunk])
+        return (sites if self.places is None else self.places)[chunk], sites, spans
+
+    def of(self, chunk: slice, step: Tensor) -> Neighbours:
+        centres, sites, spans = self._lists(chunk, step)
         slots = torch.arange(self.width, device=spans.device)
         # The pool ends in padding, so a list may be read past its end.
         indices = self.pool.index_select(0, (spans[:, :1] + slots).flatten()).long()
-        centres = (sites if self.places is None else self.places)[chunk].unsqueeze(1)
-        axes = len(self.ruler.periods)
+        centres, axes = centres.unsqueeze(1), len(self.ruler.periods)
 
         def near(columns: Tensor) -> Tensor:
             # Axis by axis in memory, so that the arithmetic runs along the long one.
@@ -62,6 +67,20 @@ class Tracks(NamedTuple):
         if self.with_offsets:
             offsets = self.ruler.offsets(near(sites[:, :axes]), centres[..., :axes])
         return Neighbours(indices.view(-1, self.width), distances, valid, offsets, heights)
+
+    def tapered(self, chunk: slice, step: Tensor, half_widths: Tensor) -> tuple[Tensor, Tensor]:
+        """The indices of `of`, and the root of `GaspariCohn`'s weights, by the CPU's kernel."""
+        ruler, (centres, sites, spans) = self.ruler, self._lists(chunk, step)
+        axes, periods, vertical = len(ruler.periods), ruler.periods, -1
+        if ruler.curved:  # It is embedded in three axes, which the level follows.
+            periods, vertical = periods.new_zeros(axes + 1), 3
+        elif self.split:
+            vertical = ruler.vertical or 0
+        scales = torch.nn.functional.pad(half_widths, (0, 1), value=getattr(ruler, "radius", 0))
+        table = spans.new_empty(len(spans), self.width), sites.new_empty(len(spans), self.width)
+        space = (centres[:, axes:], sites[:, axes:], periods, scales)
+        taper_candidates(*space, spans, self.pool, vertical, self.split, *table)
+        return table
 
     def to(self, like: Tensor) -> Tracks:
         parts = (moved(part, like) if isinstance(part, Tensor) else part for part in self)

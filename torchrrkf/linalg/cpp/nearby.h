@@ -1,0 +1,146 @@
+// The tapered sensors around a few places, one place per lane, and their Gram matrix.
+#pragma once
+
+#include "products.h"
+
+template <class V>
+class Buffer {
+  struct Slot { V value; };
+  const std::unique_ptr<Slot[]> slots;
+
+ public:
+  explicit Buffer(size_t size) : slots(new Slot[size + 1]) {}
+  operator V*() const { return &slots[0].value; }
+};
+
+// See update_places in local.py.
+template <class T>
+struct Surroundings {
+  const T* lines;
+  const bool* present;
+  const int64_t* indices;
+  const T* weights;
+  bool* drowned;
+  int64_t items, sensors, members, first, places, width, weights_step, threads;
+};
+
+// R is (members × sensors heard), and d their innovations. `gram` is the upper triangle of
+// [· (R d)ᵀ; · R Rᵀ]; or with fewer sensors than members that of the `dual`, [· dᵀ; · Rᵀ R].
+template <class V>
+class Nearby {
+  using T = Scalar<V>;
+  static constexpr int size = lanes<V>, longest = 127;  // odd, so that rows do not collide in the cache
+  const Surroundings<T>& around;
+  const int members, side;
+  const Buffer<V> scales, part;
+  const std::unique_ptr<const T*[]> sources;
+
+ public:
+  const Buffer<V> panel, gram;  // the panel is [dᵀ; R], whole in the dual case
+  int order, span;              // of the Gram matrix without its border, and of the panel's rows
+  bool dual;
+  V heard, trace;
+
+  explicit Nearby(const Surroundings<T>& around)
+      : around(around), members(around.members), side(1 + std::min(around.members, around.width)),
+        scales(around.width), part(side * side), sources(new const T*[around.width * size]),
+        panel((members + 1) * std::min<int64_t>(around.width, std::max(longest, members))),
+        gram(side * side) {}
+
+  // Above this an eigenvalue drowns the small ones in its round-off.
+  static T limit() { return 1 / std::sqrt(epsilon<V>); }
+
+  // Returns whether any of the places hears a sensor.
+  bool gather(int64_t item, Group<V> group) {
+    const int count = list(item, group), length = members + 1;
+    dual = count < members, order = std::min(count, members), trace = V{};
+    const int full = order + 1;
+    if (dual && count) {
+      fill(0, count);
+      multiply<V>(panel + span, {1, span}, panel + span, {span, 1}, +part, count, members, count, true);
+      gram[0] = V{};
+      for (int i = 0; i < count; i++) {
+        gram[i + 1] = panel[i];
+        for (int j = i; j < count; j++) gram[(i + 1) * full + j + 1] = part[i * count + j];
+      }
+    }
+    for (int start = 0; !dual && start < count; start += longest) {
+      fill(start, std::min(longest, count - start));
+      multiply<V>(+panel, {span, 1}, +panel, {1, span}, start ? +part : +gram, length, span, length, true);
+      for (int i = 0; start && i < length; i++)
+        for (int j = i; j < length; j++) gram[i * length + j] += part[i * length + j];
+    }
+    for (int i = 1; i < full; i++) trace += gram[i * full + i];
+    return count;
+  }
+
+  void mark(int64_t item, Group<V> group, V bound) const {
+    for (int l = 0; l < group.count; l++)
+      around.drowned[item * around.places + group.first + l] = bound[l] > limit();
+  }
+
+ private:
+  // Keeps the sensors that have a weight and a reading, and pads to the longest list.
+  int list(int64_t item, Group<V> group) {
+    const int width = around.width, length = members + 1;
+    const T* lines = around.lines + item * around.sensors * length;
+    const bool* present = around.present ? around.present + item * around.sensors : nullptr;
+    T* scale = reinterpret_cast<T*>(+scales);
+    const T** source = sources.get();
+    int counts[size] = {}, most = 0;
+    for (int l = 0; l < group.count; l++) {
+      const int64_t* indices = around.indices + (group.first + l) * width;
+      const T* weights = around.weights + item * around.weights_step + (group.first + l) * width;
+      int count = 0;
+      for (int j = 0; j < width; j++) {
+        source[count * size + l] = lines + indices[j] * length, scale[count * size + l] = weights[j];
+        count += (weights[j] != 0) & (!present || present[indices[j]]);
+      }
+      counts[l] = count, most = std::max(most, count);
+    }
+    for (int l = 0; l < size; l++) {
+      heard[l] = counts[l] > 0;
+      for (int j = counts[l]; j < most; j++) source[j * size + l] = lines, scale[j * size + l] = 0;
+    }
+    return most;
+  }
+
+  void fill(int start, int count) {
+    const int length = members + 1;
+    span = count;
+    for (int j = 0; j < count; j++) {
+      const T* from[size];
+      std::copy_n(&sources[(start + j) * size], size, from);
+      const V scale = scales[start + j];
+      V* to = panel + j;
+      int i = 0;
+      for (; i + size <= length; i += size) {
+        V tile[size];
+        for (int l = 0; l < size; l++) tile[l] = read<V>(from[l] + i);
+        transpose(tile);
+        for (int l = 0; l < size; l++) to[(i + l) * count] = tile[l] * scale;
+      }
+      for (; i < length; i++) {
+        V entry;
+        for (int l = 0; l < size; l++) entry[l] = from[l][i];
+        to[i * count] = entry * scale;
+      }
+    }
+  }
+};
+
+// Each thread makes a Worker, and calls it on groups of places. No group mixes experiments.
+template <class V, class Worker, class... Arguments>
+void for_places(const Surroundings<Scalar<V>>& around, const Arguments&... arguments) {
+  const int64_t size = lanes<V>, groups = (around.places + size - 1) / size, total = around.items * groups;
+  [[maybe_unused]] const int share = 1 + total / (32 * around.threads);
+#pragma omp parallel num_threads(around.threads) if (total > 16)
+  {
+    Worker work(around, arguments...);
+#pragma omp for schedule(dynamic, share)
+    for (int64_t g = 0; g < total; g++) {
+      const int64_t first = g % groups * size;
+      work(g / groups, Group<V>{first, int(std::min(size, around.places - first))});
+    }
+  }
+}

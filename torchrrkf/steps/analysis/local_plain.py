@@ -1,0 +1,156 @@
+"""The local analysis in PyTorch, by chunks of places: for gradients, any device and any solver."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchrrkf import linalg
+from torchrrkf.linalg.local import prediction
+from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
+from torchrrkf.steps.localization.taper import Neighbourhood, Taper
+from torchrrkf.steps.localization.vicinity import Table, Vicinity, root_weights
+
+_CHUNK = 2**22  # Numbers in the local ensembles of one chunk of places.
+
+
+class Tapered(NamedTuple):
+    """The data as a chunk of places sees it."""
+
+    chunk: slice
+    rows: Tensor  # (*batch, places, members, k)
+    innovation: Tensor  # (*batch, places, 1, k)
+    heard: Tensor  # (..., places): whether any reading has weight
+    sensors: Tensor  # (places, k)
+    weights: Tensor  # (..., places, k): the root of the taper
+
+
+class Moved(NamedTuple):
+    """The analysis of a belief's `joined()` columns."""
+
+    shift: Tensor  # (*batch, times × n)
+    factor: Tensor  # (*batch, members, times × n)
+    reached: Tensor  # (..., n)
+
+
+# From the factor's columns at those places, to the shift of their means and their new values.
+Solver: TypeAlias = Callable[[Tapered, Tensor], tuple[Tensor, Tensor]]
+
+
+def update(
+    belief: Belief, seen: Observed, taper: Taper, prepared: Vicinity, solve: Solver, step: Tensor
+) -> Moved:
+    around, _, sharing, placeless = prepared[:4]
+    size = belief.factor.shape[-1]
+    columns = by_column(belief.joined(), size)
+    times, pooled = columns.shape[-2], Pooled(columns[..., size - placeless :, :, :])
+    count = times * (1 if sharing is None else sharing.states.shape[1])
+    columns, anomalies = columns[..., : size - placeless, :, :], belief.factor.mT
+    each = min(belief.rows, around.shape[1]) ** 2 + (count - 1) * belief.rows
+    shifts, factors, reached = [], [], []
+    for near in _tapered(taper, around, anomalies[..., : size - placeless, :], seen, each, step):
+        if sharing is None:
+            own = columns[..., near.chunk, :, :]
+        else:
+            own = _gathered(columns, -3, sharing.states[near.chunk]).flatten(-3, -2)
+        if placeless:
+            own = linalg.stack_rows(own, pooled.before)
+        shift, factor = solve(near, own)
+        if placeless:
+            pooled.add(shift[..., count:], factor[..., count:, :] - pooled.before)
+        shifts.append(by_state(shift[..., :count, None], times))
+        factors.append(by_state(factor[..., :count, :], times))
+        reached.append(near.heard.repeat_interleave(count // times, -1))
+    parts = [torch.cat(part, -1) for part in (shifts, factors, reached)]
+    if sharing is not None:
+        parts = _unshared(sharing, *parts, columns.transpose(-3, -1))
+    if placeless:
+        heard = parts[2].any(-1, keepdim=True).repeat_interleave(placeless, -1)
+        others = (*(by_state(part, times) for part in pooled.average()), heard)
+        parts = [torch.cat(pair, -1) for pair in zip(parts, others, strict=True)]
+    return Moved(parts[0].flatten(-3), parts[1].flatten(-2), parts[2])
+
+
+def predictions(seen: Observed, taper: Taper, sites: Table, step: Tensor) -> Tensor:
+    """The error and variance (..., p, 2) of each sensor, given the tapered ones before it."""
+    own, lines = seen.rows.mT, linalg.stack_rows(seen.innovation, seen.rows).mT
+    parts = [
+        prediction(near.innovation, near.rows, lines[..., near.chunk, :], seen.stiff)
+        for near in _tapered(taper, sites, own, seen, own.shape[-1] ** 2, step)
+    ]
+    return torch.cat(parts, -2)
+
+
+def _tapered(
+    taper: Taper, around: Table, own: Tensor, seen: Observed, each: int, step: Tensor
+) -> Iterator[Tapered]:
+    """`own` (*batch, places, members) is the factor there, for a taper that reads it."""
+    observed, members = seen.rows.mT.contiguous(), seen.rows.shape[-2]
+    total, count = around.shape
+    per_place = seen.innovation[..., 0, 0].numel() * (members * count + each)
+    length = max(1, _CHUNK // per_place)
+    for start in range(0, total, length):
+        chunk = slice(start, start + length)
+        found = around.of(chunk, step)
+        rows = _gathered(observed, -2, found.indices)
+        innovation, near = _gathered(seen.innovation[..., 0, :], -1, found.indices), None
+        if isinstance(found, Neighbours) and found.offsets is not None:
+            anomalies = own[..., chunk, :]
+            near = Neighbourhood(found.distances, anomalies, rows, innovation, found.offsets)
+        weights = root_weights(taper, found, near)
+        heard = weights > 0
+        if seen.present is not None:
+            heard = heard & _gathered(seen.present, -1, found.indices)
+        rows, innovation = rows * weights[..., None], innovation * weights
+        innovation = innovation[..., None, :]
+        yield Tapered(chunk, rows.mT, innovation, heard.any(-1), found.indices, weights)
+
+
+def _unshared(
+    sharing: Sharing, shift: Tensor, factor: Tensor, heard: Tensor, before: Tensor
+) -> list[Tensor]:
+    """From the results for each place's list of states to those of the states."""
+    if sharing.shares is None:
+        return [part.index_select(-1, sharing.positions) for part in (shift, factor, heard)]
+    shares = sharing.shares.flatten()
+
+    corners, last = sharing.positions.mT, len(shares) - 1
+    needed, corners = corners <= last, corners.clamp(max=last)
+    shares = _gathered(shares, -1, corners) * needed
+    shift, factor = ((_gathered(part, -1, corners) * shares).sum(-2) for part in (shift, factor))
+    heard = (_gathered(heard, -1, corners) & needed).any(-2)
+    return [shift, factor.where(heard[..., None, None, :], before), heard]
+
+
+def _gathered(values: Tensor, axis: int, indices: Tensor) -> Tensor:
+    return values.index_select(axis, indices.flatten()).unflatten(axis, indices.shape)
+
+
+def by_column(factor: Tensor, size: int) -> Tensor:
+    """As (..., state, time, member): a smoother's past states share their place's transform."""
+    return factor.unflatten(-1, (-1, size)).transpose(-3, -1)
+
+
+def by_state(columns: Tensor, times: int) -> Tensor:
+    """From (..., place, state and time, member) to (..., member, time, state)."""
+    return columns.unflatten(-2, (-1, times)).flatten(-4, -3).transpose(-3, -1)
+
+
+class Pooled:
+    """Averages the local analyses of the states that have no place."""
+
+    def __init__(self, columns: Tensor) -> None:
+        self.before = columns.flatten(-3, -2).unsqueeze(-3)
+        self.weight = self.shift = self.change = columns.new_zeros(())
+
+    def add(self, shift: Tensor, change: Tensor) -> None:
+        weights = (-change * (change + 2 * self.before)).sum(-1, keepdim=True).clamp(min=0)
+        self.weight = self.weight + weights.sum(-3, keepdim=True)
+        self.shift = self.shift + (weights * shift.unsqueeze(-1)).sum(-3, keepdim=True)
+        self.change = self.change + (weights * change).sum(-3, keepdim=True)
+
+    def average(self) -> tuple[Tensor, Tensor]:
+        shift, change = (linalg.divide_or_zero(s, self.weight) for s in (self.shift, self.change))
+        return shift, self.before + change

@@ -1,0 +1,100 @@
+"""What a local analysis works out before its cycles: places, their sensors, and the weights."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, TypeAlias
+
+from torch import Tensor
+
+from torchrrkf import linalg
+from torchrrkf.steps.localization.nearby import chunks
+from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
+from torchrrkf.steps.localization.taper import Neighbourhood, Taper
+from torchrrkf.steps.localization.tracks import Tracks
+from torchrrkf.systems.doubts import is_ours
+
+
+class Weighed(NamedTuple):
+    """`Neighbours` under a taper that does not change."""
+
+    indices: Tensor
+    weights: Tensor  # (..., places, k): the root of the taper
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.indices.shape[0], self.indices.shape[1]
+
+    def of(self, chunk: slice, step: Tensor) -> Weighed:
+        return Weighed(self.indices[chunk], self.weights[..., chunk, :])
+
+    def to(self, like: Tensor) -> Weighed:
+        return Weighed(self.indices.to(like.device), self.weights.to(like))
+
+
+Table: TypeAlias = Neighbours | Tracks | Weighed
+
+
+class Vicinity(NamedTuple):
+    """The sensors near each place, and near each sensor."""
+
+    places: Table
+    sites: Table
+    sharing: Sharing | None  # None if each state is a place
+    placeless: int
+    unstrided: tuple[Table, Sharing | None] | None = None  # for a part that asks state by state
+    fused: bool = False  # whether the CPU's kernels can take it
+    widths: bool = False  # whether they can also work out the taper from its half-widths
+    scored: bool = True  # whether anybody can read the density
+
+    def to(self, like: Tensor) -> Vicinity:
+        def placed(table: Table, sharing: Sharing | None) -> tuple[Table, Sharing | None]:
+            return table.to(like), sharing and sharing.to(like)
+
+        places, sharing = placed(self.places, self.sharing)
+        unstrided = self.unstrided and placed(*self.unstrided)
+        return Vicinity(places, self.sites.to(like), sharing, self.placeless, unstrided)
+
+    def weighed(self, taper: Taper) -> Vicinity:
+        return self._replace(places=_weighed(taper, self.places), sites=_weighed(taper, self.sites))
+
+    def require(self, count: int) -> None:
+        if self.sites.shape[0] != count:
+            raise ValueError(
+                f"observation_coordinates has {self.sites.shape[0]} points for {count} observations"
+            )
+
+
+def follows_flow(taper: Taper) -> bool:
+    return type(taper).weigh is not Taper.weigh
+
+
+def root_weights(
+    taper: Taper, found: Neighbours | Weighed, near: Neighbourhood | None = None
+) -> Tensor:
+    """The root of the taper, (..., places, k). `near` is for one that follows the flow."""
+    if isinstance(found, Weighed):
+        return found.weights
+
+    def lent(tensor: Tensor) -> Tensor:
+        return tensor if is_ours(taper) else tensor.clone()
+
+    if near is None:
+        weights = taper(lent(found.distances))
+    else:
+        weights = taper.weigh(Neighbourhood(*map(lent, near)))
+    if (upright := taper.vertical_taper) is not None:
+        weights = weights * upright(found.heights)
+    return linalg.sqrt_or_zero(weights * found.valid)
+
+
+def _weighed(taper: Taper, table: Table) -> Table:
+    if not isinstance(table, Neighbours):
+        return table
+    (count, width), step = table.shape, table.indices.new_zeros(())
+    one = root_weights(taper, table.of(slice(1), step))
+    if one.numel() > width and one.numel() * count > 2**24:  # A sweep would multiply a large table.
+        return table
+    weights = one.new_empty(*one.shape[:-2], count, width)
+    for chunk in chunks(0, count, 8 * one.numel()):
+        weights[..., chunk, :] = root_weights(taper, table.of(chunk, step))
+    return Weighed(table.indices, weights)
