@@ -9,7 +9,7 @@ from torchrrkf.linalg.basics import (
     stack_columns,
     stack_rows,
 )
-from torchrrkf.linalg.finite_size import finite_size_inflation
+from torchrrkf.linalg.finite_size import finite_size_inflation, finite_size_update
 from torchrrkf.linalg.products import gram_if_any, product, sandwich
 from torchrrkf.linalg.spectral import (
     eigen,
@@ -30,6 +30,7 @@ from torchrrkf.linalg.triangular import (
     triangular_inverse,
 )
 from torchrrkf.linalg.updates import (
+    covariance_update,
     shared_update,
     symmetric_apply,
     symmetric_update,
@@ -41,10 +42,12 @@ __all__ = [
     "as_combination",
     "cholesky_rows",
     "column_squares",
+    "covariance_update",
     "diagonal",
     "divide_or_zero",
     "eigen",
     "finite_size_inflation",
+    "finite_size_update",
     "gram_if_any",
     "identity",
     "inverse_root",

@@ -9,8 +9,24 @@ from torchrrkf.linalg import checks
 from torchrrkf.linalg.basics import diagonal, identity
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.linalg.products import product
+from torchrrkf.linalg.transforms import with_fast_path
+from torchrrkf.linalg.updates import symmetric_update, triangular_update
 
 _MOST_STEPS = 40
+
+
+def finite_size_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor, Tensor]:
+    """`symmetric_update` after `finite_size_inflation`, with the density from before it."""
+    return _inflated(target, rows, stiff) if stiff else _fast_update(target, rows)
+
+
+def _inflated(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor, Tensor]:
+    plain, density = triangular_update(target, rows, stiff)
+    multiplier = finite_size_inflation(plain)[..., None, None]
+    return multiplier * symmetric_update(target, multiplier * rows, stiff)[0], density
+
+
+_fast_update = with_fast_path("finite_size", _inflated)
 
 
 def finite_size_inflation(transform: Tensor) -> Tensor:

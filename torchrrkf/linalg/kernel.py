@@ -57,24 +57,6 @@ def kernel(
     return run
 
 
-def opaque_loop(loop: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Hides a long loop from the compiler, which would unroll it, unless autograd must follow it.
-
-    The result is contiguous, and has the shape of the first argument.
-    """
-
-    def shape(first: Tensor, *_: Any) -> Tensor:
-        return first.new_empty(first.shape)
-
-    hidden = kernel(loop, shape, NotImplementedError)
-
-    def run(*arguments: Any) -> Tensor:
-        tracked = any(isinstance(a, Tensor) and a.requires_grad for a in arguments)
-        return (loop if tracked and torch.is_grad_enabled() else hidden)(*arguments)
-
-    return run
-
-
 def refuse_forward_mode() -> None:
     """The kernels would drop a tangent, and say nothing."""
     if in_forward_mode():

@@ -24,17 +24,20 @@ def library(name: str = "kernels") -> ctypes.CDLL | None:
     return load_library(Path(__file__).with_name("cpp") / f"{name}.cpp")
 
 
-def suits(matrices: Tensor, size: int) -> bool:
+def suits(matrices: Tensor, size: int, source: str = "kernels") -> bool:
     """Whether the kernels are faster for these matrices, whose factors have `size` rows."""
     items = math.prod(matrices.shape[:-2])
     return (
-        matrices.device.type == "cpu"
-        and matrices.dtype in _C_TYPES
-        and size <= _LARGEST
+        size <= _LARGEST
         # A few matrices leave lanes idle, which only small ones can afford.
         and (items >= 4 or size * matrices.shape[-2] * matrices.shape[-1] <= 200_000)
-        and library() is not None
+        and serves(matrices, source)
     )
+
+
+def serves(operand: Tensor, source: str) -> bool:
+    """Whether that library is there, and takes a tensor of this kind."""
+    return operand.is_cpu and operand.dtype in _C_TYPES and library(source) is not None
 
 
 def call(

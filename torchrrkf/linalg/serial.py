@@ -7,8 +7,9 @@ adds its *move* to a line, times the taper and the covariance of the two.
 import torch
 from torch import Tensor
 
+from torchrrkf.linalg import native
 from torchrrkf.linalg.basics import identity, stack_rows
-from torchrrkf.linalg.kernel import opaque_loop
+from torchrrkf.linalg.loops import opaque_loop
 from torchrrkf.linalg.products import product
 from torchrrkf.linalg.triangular import cholesky_rows, log_det, triangular_inverse
 
@@ -45,11 +46,17 @@ def _is_news(left: Tensor, whole: Tensor, axis: int) -> Tensor:
     return sizes[0] > _ROUND_OFF * torch.finfo(left.dtype).eps * sizes[1]
 
 
-def _sensors_in_turn(lines: Tensor, later: Tensor, weights: Tensor, stiff: bool) -> Tensor:
+def sensors_in_turn(lines: Tensor, later: Tensor, weights: Tensor, stiff: bool) -> Tensor:
     """Each sensor's line (..., p, k + 1) as it is when its turn comes; its mean is less the data.
 
     `later` (p, m) lists the sensors after each that it reaches, with `weights` (..., p, m).
     """
+    if stiff:
+        return _sensors_in_turn(lines, later, weights, stiff)
+    return _hidden_sensors(lines, later, weights)
+
+
+def _sensors_in_turn(lines: Tensor, later: Tensor, weights: Tensor, stiff: bool = False) -> Tensor:
     given, lines, turns = lines, lines.clone(memory_format=torch.contiguous_format), []
     for sensor, (others, taper) in enumerate(zip(later, weights.unbind(-2), strict=True)):
         own = lines[..., sensor : sensor + 1, :].clone()
@@ -79,4 +86,34 @@ def _states_in_turn(lines: Tensor, turns: Tensor, sensors: Tensor, weights: Tens
     return lines.contiguous()
 
 
-sensors_in_turn, states_in_turn = opaque_loop(_sensors_in_turn), opaque_loop(_states_in_turn)
+def _for_kernel(weights: Tensor, batch: torch.Size) -> tuple[Tensor, int]:
+    """The `weights` (..., a, b), and the step from one experiment's to the next."""
+    if weights.shape[:-2].numel() == 1:
+        return weights.contiguous(), 0
+    return weights.expand(*batch, -1, -1).contiguous(), weights.shape[-2:].numel()
+
+
+def _fast_sensors(lines: Tensor, later: Tensor, weights: Tensor) -> Tensor:
+    if not native.serves(lines, "serial"):
+        return _sensors_in_turn(lines, later, weights)
+    weights, step = _for_kernel(weights.to(lines.dtype), lines.shape[:-2])
+    others = [later.long().contiguous(), weights, lines.new_empty(lines.shape)]
+    sizes = (*lines.shape[-2:], later.shape[-1], step)
+    native.call("sensors_in_turn", lines, others, *sizes, source="serial")
+    return others[-1]
+
+
+def _fast_states(lines: Tensor, turns: Tensor, sensors: Tensor, weights: Tensor) -> Tensor:
+    if not native.serves(lines, "serial"):
+        return _states_in_turn(lines, turns, sensors, weights)
+    batch, result = lines.shape[:-3], lines.new_empty(lines.shape)
+    weights, step = _for_kernel(weights.to(lines.dtype), batch)
+    turns = turns.to(lines.dtype).expand(*batch, -1, -1).contiguous()
+    others = [turns, sensors.long().contiguous(), weights, result]
+    sizes = (*lines.shape[-3:], turns.shape[-2], sensors.shape[-1], step)
+    native.call("states_in_turn", lines.flatten(-3, -2), others, *sizes, source="serial")
+    return result
+
+
+_hidden_sensors = opaque_loop(_sensors_in_turn, _fast_sensors)
+states_in_turn = opaque_loop(_states_in_turn, _fast_states)

@@ -18,6 +18,7 @@ from torchrrkf.linalg.kernel import finite_items, kernel
 from torchrrkf.linalg.products import product, sandwich
 from torchrrkf.linalg.spectral import eigen
 from torchrrkf.linalg.stiff import solve_stiff, symmetric_root
+from torchrrkf.linalg.transforms import series_limit, with_fast_path
 from torchrrkf.linalg.triangular import cholesky_rows, inverse_root, log_det, ridge_solve
 
 
@@ -63,8 +64,27 @@ def symmetric_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple
         return stack_rows(solution.weights, symmetric_root(solution.root)), solution.density
     if checks.is_remote(rows):
         return iterated_update(target, rows)
+    return _symmetric(target, rows)
+
+
+def _by_eigenvectors(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     transform, density, roots, _ = _symmetric_update(stack_rows(target, rows))
     return transform, density - roots.log().sum(-1)
+
+
+def covariance_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor, Tensor]:
+    """With A⁻¹ itself in place of a root."""
+    return _squared(target, rows, stiff) if stiff else _inverse(target, rows)
+
+
+def _squared(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor, Tensor]:
+    transform, density = triangular_update(target, rows, stiff)
+    root = transform[..., 1:, :]
+    return stack_rows(transform[..., :1, :], product(root.mT, root)), density
+
+
+_symmetric = with_fast_path("symmetric", _by_eigenvectors, series_limit)
+_inverse = with_fast_path("inverse", _squared)
 
 
 def symmetric_apply(

@@ -40,6 +40,15 @@ V read(const Scalar<V>* from) {
 }
 template <class V> void write(Scalar<V>* to, V value) { std::memcpy(to, &value, sizeof value); }
 
+// GCC would load an operand again for each product that it is in, and so starve the multipliers.
+template <class V>
+inline V in_register(V value) {
+#if defined(__AVX__) && !defined(__clang__)
+  if constexpr (sizeof(V) <= __BIGGEST_ALIGNMENT__) asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 template <int half, class V, int... i>
 V interleave(V a, V b, std::integer_sequence<int, i...>) {
   return __builtin_shufflevector(a, b, (half * lanes<V> / 2 + i / 2 + i % 2 * lanes<V>)...);

@@ -16,8 +16,8 @@ void multiply_tile(const T* a, Steps of_a, const T* b, Steps of_b, T* c, int inn
   for (int k = 0; k < inner; k++, a += of_a.column, b += of_b.row) {
     V right[width];
     for (int j = 0; j < width; j++)
-      if constexpr (spread) right[j] = read<V>(b + j * lanes<V>);
-      else right[j] = b[j * of_b.column];
+      if constexpr (spread) right[j] = in_register(read<V>(b + j * lanes<V>));
+      else right[j] = in_register(b[j * of_b.column]);
     for (int i = 0; i < height; i++)
       for (int j = 0; j < width; j++) sums[i][j] += a[i * of_a.row] * right[j];
   }

@@ -27,8 +27,6 @@ class FiniteSize(Analysis):
         self.rotate, self.keeps_members = rotate, not rotate
 
     def forward(self, belief: Belief, seen: Observed, prepared: Any, draws: Draws) -> Analysed:
-        plain, density = linalg.triangular_update(seen.innovation, seen.rows, seen.stiff)
-        multiplier = linalg.finite_size_inflation(plain)[..., None, None]
-        transform, _ = linalg.symmetric_update(seen.innovation, multiplier * seen.rows, seen.stiff)
-        transform = multiplier * (rotated(transform, draws) if self.rotate else transform)
+        transform, density = linalg.finite_size_update(seen.innovation, seen.rows, seen.stiff)
+        transform = rotated(transform, draws) if self.rotate else transform
         return Analysed(belief.updated(transform), density)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrrkf import linalg
@@ -14,11 +15,10 @@ from torchrrkf.systems.draws import Draws
 
 
 def _half_gain(innovation: Tensor, rows: Tensor, stiff: bool) -> tuple[Tensor, Tensor]:
-    transform, density = linalg.triangular_update(innovation, rows, stiff)
-    root = transform[..., 1:, :]
-    # The whole gain would multiply the anomalies by rootᵀ root.
-    halfway = (linalg.product(root.mT, root) + linalg.identity(root.shape[-1], root)) / 2
-    return linalg.stack_rows(transform[..., :1, :], halfway), density
+    transform, density = linalg.covariance_update(innovation, rows, stiff)
+    # The whole gain would multiply the anomalies by the rows after the first.
+    half = linalg.identity(rows.shape[-2] + 1, rows)[:, 1:] / 2
+    return torch.addcmul(half, transform, 1 - half.sum(-1, keepdim=True)), density
 
 
 class HalfGain(Analysis):

@@ -57,11 +57,9 @@ class Perturbed(Analysis):
             right = linalg.product(root, rows.mT)
             density = linalg.log_det(root) - left[..., 0, :].square().sum(-1) / 2
         else:
-            update, density = linalg.triangular_update(seen.innovation, rows)
-            root, right, unit = update[..., 1:, :], None, linalg.identity(belief.rows, rows)
-            transform = linalg.product(
-                unit + linalg.product(noise, rows.mT), linalg.product(root.mT, root)
-            )
+            update, density = linalg.covariance_update(seen.innovation, rows)
+            right, unit = None, linalg.identity(belief.rows, rows)
+            transform = linalg.product(unit + linalg.product(noise, rows.mT), update[..., 1:, :])
             left = linalg.stack_rows(update[..., :1, :], transform - unit)
 
         def moved(mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:

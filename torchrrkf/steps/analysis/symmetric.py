@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg.transforms import centred_rotation
 from torchrrkf.steps.analysis.base import Analysed, Analysis
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.systems.draws import Draws, Purpose
@@ -48,9 +48,4 @@ def rotated(transform: Tensor, draws: Draws) -> Tensor:
 def random_rotation(members: int, draws: Draws, like: Tensor) -> Tensor:
     """A uniformly distributed rotation of the vectors that sum to zero."""
     white = draws.normal(Purpose.ROTATION, (members - 1, members - 1), like.dtype)
-    turn = linalg.rows_explained_by(white, linalg.identity(members - 1, like))
-    # A reflection takes all axes but the last to a basis of those vectors.
-    unit = linalg.identity(members, like)
-    normal = unit[-1] - members**-0.5
-    basis = (unit - 2 * torch.outer(normal, normal) / normal.square().sum())[:-1]
-    return linalg.product(linalg.product(turn, basis).mT, basis)
+    return centred_rotation(white)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.linalg.kernel import opaque_loop
+from torchrrkf.linalg.loops import opaque_loop
 from torchrrkf.steps.inflation.base import Inflation, Update
 from torchrrkf.steps.localization.nearby import Nearby
 from torchrrkf.systems.settings import FRACTION, POSITIVE, Setting, Value

@@ -1,0 +1,126 @@
+// Functions of A = I + scale · G, where G = rows rowsᵀ, for one small and well-conditioned A.
+#pragma once
+
+#include "square.h"
+
+template <class T>
+class Gram {
+  static constexpr int panel = 64;  // sensors at a time
+  static constexpr int most_powers = 12, most_degree = 255;
+  T *gram, *work;
+
+ public:
+  static constexpr T largest_for_root = 128;  // of scale · bound, which `most_degree` covers
+  const int n, m;
+  T *matrix, *pull;  // the last result, (m, m); and target rowsᵀ
+  T bound, squares = 0;  // on G's eigenvalues; and the target's squared length
+
+  static size_t scratch_size(int n) {
+    const int m = padded<T>(n);
+    return size_t(m) * (2 * m + 2 + std::max(panel, (most_powers + 2) * m));
+  }
+
+  Gram(const T* target, const T* rows, int n, int width, T* scratch) : n(n), m(padded<T>(n)) {
+    gram = scratch, matrix = gram + m * m, pull = matrix + m * m, work = pull + 2 * m;
+    std::fill(pull, pull + m, T(0));
+    if (width == 0) std::fill(gram, gram + m * m, T(0));
+    for (int start = 0; start < width; start += panel) {
+      const int span = std::min(panel, width - start);
+      if (n < m) std::fill(work, work + span * m, T(0));
+      transpose_block(rows + start, width, work, m, n, span);
+      const Term<T> earlier{1, gram};
+      symmetric_product<T>(gram, m, 1, work, work, m, span, &earlier, start > 0);
+      combine_rows(pull + m, target + start, 1, work, m, span, 0, m);
+      add_multiple<T>(pull, 1, pull + m, 0, m);
+      T part = 0;
+      for (int k = start; k < start + span; k++) part += target[k] * target[k];
+      squares += part;
+    }
+    bound = std::sqrt(dot(gram, gram, m * m));
+  }
+
+  void times_matrix(T* out, const T* row) const { combine_rows(out, row, 1, matrix, m, n, 0, m); }
+
+  // Cholesky's method on [A, I], row after row, which leaves [U, U⁻ᵀ]. Returns log det U.
+  T factor(T scale, bool with_inverse) {
+    double product = 1, logarithm = 0;
+    for (int j = 0; j < n; j++) {
+      T* row = work + 2 * m * j;
+      const int start = j - j % lanes<Wide<T>>, end = with_inverse ? m + j + 1 : m;
+      if (with_inverse) std::fill(row + m, row + 2 * m, T(0));
+      combine_rows(row, work + j, 2 * m, work, 2 * m, j, start, end);
+      const T pivot = 1 + scale * gram[j * m + j] - row[j], share = 1 / std::sqrt(pivot);
+      // Only the entries right of U's diagonal are used again, so A's diagonal needs no 1.
+      using V = Wide<T>;
+      int k = start;
+      for (; k < m; k += lanes<V>)
+        write(row + k, share * (scale * read<V>(gram + j * m + k) - read<V>(row + k)));
+      for (; k < end; k += lanes<V>) write(row + k, -share * read<V>(row + k));
+      if (with_inverse) row[m + j] = share;
+      if ((product *= pivot) > 1e200) logarithm += std::log(product), product = 1;
+    }
+    return (logarithm + std::log(product)) / 2;
+  }
+
+  // Sets `matrix` to A⁻¹, and returns half of log det A.
+  T invert(T scale) {
+    const T half_log_det = factor(scale, true);
+    symmetric_product<T>(matrix, m, 1, work + m, work + m, 2 * m, n);
+    return half_log_det;
+  }
+
+  // Sets `matrix` to √scale A^(−1/2), by a Chebyshev series that is exact to round-off. Summed as
+  // by Paterson and Stockmeyer (1973), degree d takes about 2 √d products.
+  void inverse_root(T scale) {
+    const double reach = std::max(double(scale * bound), 1e-4);
+    double c[most_degree + most_powers + 2] = {};
+    const int degree = series(reach, std::sqrt(double(scale)), c);
+    const int powers = std::clamp(int(std::sqrt(degree + 1.0) + 0.5), 2, most_powers);
+    const auto power = [&](int k) { return work + (k - 1) * m * m; };  // T_k of G, put on [−1, 1]
+    const auto add_identity = [&](T* to, T weight) {
+      for (int i = 0; i < n; i++) to[i * m + i] += weight;
+    };
+    const T stretch = 2 * scale / reach;
+    for (int e = 0; e < m * m; e++) work[e] = stretch * gram[e];
+    add_identity(work, -1);
+    for (int k = 2; k <= powers; k++) {
+      const Term<T> first{-1, work};
+      symmetric_product<T>(power(k), m, 2, power(k / 2), power(k - k / 2), m, n, &first, k % 2);
+      if (k % 2 == 0) add_identity(power(k), -1);
+    }
+    // Clenshaw's recurrence in the highest power, whose coefficients are sums of the lower ones.
+    const int last = degree / powers;
+    T* turns[2] = {matrix, power(powers + 1)};
+    for (int j = last; j >= 0; j--) {
+      Term<T> terms[most_powers];
+      for (int i = 1; i < powers; i++) {
+        const double coefficient = c[j * powers + i];
+        terms[i - 1] = {T(j ? 2 * coefficient : coefficient), power(i)};
+        if (j) c[j * powers - i] -= coefficient;
+      }
+      T* out = turns[j % 2];
+      terms[powers - 1] = {-1, out};
+      symmetric_product<T>(out, m, j ? 2 : 1, power(powers), turns[1 - j % 2], m, j < last ? n : 0,
+                           terms, powers - (j + 2 > last));
+      add_identity(out, c[j * powers]);
+    }
+  }
+
+ private:
+  // The coefficients of size · (1 + x)^(−1/2) on [0, reach], and their degree. They fall like a
+  // power of `ratio`, and obey a recurrence that is stable downward.
+  static int series(double reach, double size, double* c) {
+    const double root = std::sqrt(1 + reach), ratio = (root - 1) / (root + 1);
+    const double needed = std::log(double(std::numeric_limits<T>::epsilon())) / std::log(ratio);
+    const int degree = std::min(int(needed), most_degree);
+    double sum = c[degree] = 1;
+    for (int k = degree; k > 0; k--) {
+      c[k - 1] = (k * (ratio + 1 / ratio) * c[k] - (k + 0.5) * c[k + 1]) * (1 / (k - 0.5));
+      sum += k > 1 ? c[k - 1] : c[0] / 2;
+    }
+    c[0] /= 2;
+    size /= sum;
+    for (int k = 0; k <= degree; k++) c[k] *= k % 2 ? -size : size;
+    return degree;
+  }
+};
