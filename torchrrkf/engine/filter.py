@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrrkf.engine.cycle import Outcome, cycle
 from torchrrkf.engine.failures import with_failures_apart
+from torchrrkf.engine.linear.loop import LinearLoop
 from torchrrkf.engine.loop import Loop, cycle_of
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.request import Remembered, Request, analysis_request, make_request, one_step
@@ -50,6 +51,11 @@ class Filter(Method):
     state: FilterState | None = None
     compiled_cycle: Callable[..., Outcome] | None = None
     _analysed: tuple[int, Remembered | None] = (0, None)  # `analyse`'s next step, and its memory
+    _linear: LinearLoop | None = None
+
+    def _take_stock(self) -> None:
+        super()._take_stock()
+        self._linear = LinearLoop.of(self)
 
     def forward(
         self,
@@ -157,9 +163,11 @@ class Filter(Method):
         )
         records = {k: v.squeeze(whole.log_likelihood.ndim) for k, v in whole.records.items()}
         # The next input is not known yet, and this one must not be applied twice.
-        estimate = replace(whole, records=records, state=replace(whole.state, inputs=None))
-        self.state = estimate.state.detach()
-        return estimate
+        state = whole.state if drive is None else replace(whole.state, inputs=None)
+        self.state = state.detach()
+        return Estimate(
+            records, whole.log_likelihood, state, whole.lost_members, whole.rejected_readings
+        )
 
     def analyse(
         self,
@@ -210,11 +218,13 @@ class Filter(Method):
         record: Record,
         smoother: Callable[[], Smoother] | None = None,
     ) -> Estimate:
-        # A smoother's passengers change shape from step to step, which would force recompilation.
-        advance = cycle if smoother else self.compiled_cycle or cycle_of(self)
         keep_freed_memory()
         with full_precision():
             request, (scores, detailed) = door(), scores_of(record)
+            if self._linear and (estimate := self._linear.run(request, scores, bool(smoother))):
+                return estimate
+            # A smoother's passengers change shape at each step, which would force recompilation.
+            advance = cycle if smoother else self.compiled_cycle or cycle_of(self)
 
             def attempt(donors: Tensor | None) -> Estimate:
                 loop = Loop(self, request, advance, detailed, donors)
@@ -250,7 +260,9 @@ class Filter(Method):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"compiled_cycle": None, "_findings": None}
+        return super().__getstate__() | dict.fromkeys(
+            ["compiled_cycle", "_findings", "_watch", "_linear"]
+        )
 
     @property
     def mean(self) -> Tensor | None:

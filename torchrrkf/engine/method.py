@@ -28,7 +28,7 @@ from torchrrkf.steps.truncation.base import Truncation
 from torchrrkf.steps.truncation.ordering import needs_inputs
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.angles import wrapped
-from torchrrkf.systems.changes import Revisions, revisions
+from torchrrkf.systems.changes import Revisions, Watch, revisions
 from torchrrkf.systems.constraints import Bounds
 from torchrrkf.systems.covariances import StateDependent
 from torchrrkf.systems.doubts import cast
@@ -47,6 +47,7 @@ class Method(nn.Module):
     inflation: Inflation | None
     constraint: nn.Module | None
     gate: Setting | None
+    _watch: Watch | None = None
 
     def __init__(
         self,
@@ -92,8 +93,16 @@ class Method(nn.Module):
     def refresh(self) -> None:
         """Checks the parts, and again whenever one of them or of the system has changed."""
         refuse_forward_mode()
-        if self._revisions() == self._checked:
+        if self._watch is not None and self._watch.sees_no_change(self):
             return
+        self._watch = None
+        if self._revisions() == self._checked:
+            self._take_stock()
+        else:
+            self._check_anew()
+        self._watch = Watch(self)
+
+    def _check_anew(self) -> None:
         self._checked = []
         for name, part in self._own_parts().items():
             cast(part, name, self.system.prior.mean)
@@ -122,14 +131,16 @@ class Method(nn.Module):
         self.has_members, self.linear = isinstance(self.propagation, Members), system.linear
         self.weighted = isinstance(self.propagation, Particles)
         self._models = revisions(system.dynamics, system.observation)
+        self._parts, self.moves = self.parts(), system.operator("dynamics")
+        self._constraint_batch = () if self.constraint is None else broadcast_batch(self.constraint)
 
     def warm_up(
         self, inputs: Tensor | None, roles: tuple[str, ...] = ROLES, batched: bool = False
     ) -> None:
         """Makes the trial calls that are still due. `inputs` are those of one step."""
-        trial, system = self._trial(inputs)._replace(roles=roles), self.system
+        trial = self._trial(inputs, roles)
         models = (trial.models, roles)
-        if not system.prior.mean.is_meta:
+        if not trial.system.prior.mean.is_meta:
             if self._findings is None or self._findings[0] != models:
                 may_be_random = self.has_members or not self.propagation.has_covariance
                 # Iterations need the same run each time, and a window of no length runs only once.
@@ -137,18 +148,18 @@ class Method(nn.Module):
                 with without_trace():
                     self._findings = (models, Findings(trial, may_be_random))
             self._findings[1].report(self, batched)
-        for part in self.parts():
+        for part in self._parts:
             part.warm_up(trial)
 
-    def _trial(self, inputs: Tensor | None) -> Trial:
-        batch = () if self.constraint is None else broadcast_batch(self.constraint)
+    def _trial(self, inputs: Tensor | None, roles: tuple[str, ...] = ROLES) -> Trial:
         return Trial(
             self.system,
             self._models,
             inputs,
             self.constrain if self.rules else None,
             self.bounds,
-            batch,
+            self._constraint_batch,
+            roles,
         )
 
     def constrain(self, states: Tensor) -> Tensor:

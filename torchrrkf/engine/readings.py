@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrrkf.systems.settings import Array, as_tensor
 from torchrrkf.systems.system import System, output_size
-from torchrrkf.systems.time_varying import Schedule, entry
+from torchrrkf.systems.time_varying import Schedule, entries, entry
 
 
 class Reading(NamedTuple):
@@ -39,8 +39,8 @@ def as_series(y: Array, like: Tensor) -> Tensor:
     return data
 
 
-def readings_of(data: Tensor, system: System, start: int, count: int | None) -> Reading:
-    """The series with time first. `count` is the number of sensors, if a trial call showed it."""
+def as_read_by(system: System, data: Tensor, start: int, count: int | None) -> Tensor:
+    """The series with NaN where no sensor is. `count` is theirs, if a trial call showed it."""
     if isinstance(system.observation, Schedule):
         _check_padding(data, system, start)
     elif (count := count or _stated_count(system, 0)) not in (None, data.shape[-1]):
@@ -49,9 +49,7 @@ def readings_of(data: Tensor, system: System, start: int, count: int | None) -> 
             f"expected {(*data.shape[:-1], count)}"
         )
     exists = system.existing_sensors(start, *data.shape[-2:])
-    if exists is not None:
-        data = data.where(exists, torch.nan)
-    return _split_missing(data.movedim(-2, 0).contiguous())
+    return data if exists is None else data.where(exists, torch.nan)
 
 
 def _stated_count(system: System, step: int) -> int | None:
@@ -64,17 +62,21 @@ def _check_padding(data: Tensor, system: System, start: int) -> None:
     """Where the sensors vary in number, what lies beyond a step's own must be NaN."""
     if data.is_meta:
         return
-    filled = (~data.isnan()).reshape(-1, *data.shape[-2:]).any(0).cpu()
-    for step, row in enumerate(filled, start):
-        count = _stated_count(system, step)
-        if count is not None and (count > len(row) or row[count:].any()):
+    steps, width = data.shape[-2:]
+    filled = (~data.isnan()).reshape(-1, steps, width).any(0).tolist()
+    sensors = entries(system.observation)[start:]
+    for step, (row, model) in enumerate(zip(filled, sensors, strict=False), start):
+        count = output_size(model) or _stated_count(system, step)
+        if count is not None and (count > width or any(row[count:])):
             raise ValueError(
                 f"y has shape {tuple(data.shape)}, but step {step} observes {count} components"
-                + (": the others must be NaN" if count < len(row) else "")
+                + (": the others must be NaN" if count < width else "")
             )
 
 
-def _split_missing(data: Tensor) -> Reading:
+def readings_of(series: Tensor) -> Reading:
+    """The series with time first, and its gaps apart."""
+    data = series.movedim(-2, 0).contiguous()
     if data.is_meta:
         return Reading(data, data.isfinite())
     if data.detach().sum().isfinite():

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchrrkf.engine.doubts import doubt_batch_axes
 from torchrrkf.engine.method import Method
-from torchrrkf.engine.readings import Reading, as_series, readings_of
+from torchrrkf.engine.readings import Reading, as_read_by, as_series, readings_of
 from torchrrkf.engine.state import FilterState
 from torchrrkf.steps.belief import moments_of
 from torchrrkf.steps.extras import Extras, unpacked
@@ -27,18 +28,24 @@ from torchrrkf.systems.trials import ROLES
 
 @dataclass(frozen=True)
 class Request:
-    """Time comes first here, so that each step's slice is contiguous."""
+    """In `readings` and `inputs` time comes first, so that each step's slice is contiguous."""
 
     batch: tuple[int, ...]
-    readings: Reading  # (T, ..., p)
+    y: Tensor  # (..., T, p), with NaN in the gaps
     inputs: Tensor | None  # (T, ..., m)
     experiment_ids: Tensor
     state: FilterState | None
     forecasts: bool = True  # False if `state` is the forecast for the first reading already
+    predicted: Tensor | None = None  # (T, ..., members, p)
 
     @property
     def steps(self) -> int:
-        return len(self.readings.values)
+        return self.y.shape[-2]
+
+    @cached_property
+    def readings(self) -> Reading:
+        """(T, ..., p). The loop of a linear system reads `y` itself, and saves this copy."""
+        return readings_of(self.y)._replace(predicted=self.predicted)
 
     def reading(self, index: int) -> Reading:
         return Reading(*(None if part is None else part[index] for part in self.readings))  # type: ignore[arg-type]
@@ -59,27 +66,28 @@ def make_request(
     experiment_ids: Sequence[int] | Tensor | int | None,
 ) -> Request:
     method.refresh()
-    system, like = method.system, method.system.prior.mean
+    system = method.system
+    like = system.prior.mean
     data = as_series(y, like)
     steps = data.shape[-2]
     drive = None if inputs is None else as_tensor(inputs, "inputs").to(like)
     system.check_inputs(drive, steps)
     first_inputs = None if drive is None else drive[..., 0, :]
 
-    known = None if state is None else state.experiment_ids
-    ids = _ids(known if experiment_ids is None else experiment_ids, data.shape[:-2], like.device)
-    batch = broadcast_batch(
-        method.swept,
+    if state is not None and experiment_ids is None:
+        experiment_ids = state.experiment_ids
+    ids = _ids(experiment_ids, data.shape[:-2], like.device)
+    batch = _batch_of(
+        method,
         y=data.shape[:-2],
         inputs=() if drive is None else drive.shape[:-2],
         state=() if state is None else state.mean.shape[:-1],
         experiment_ids=ids.shape,
     )
-    method.require_memory(batch)
     if state is None:
         doubt_batch_axes(method.swept, data.shape[:-2], (system.size, data.shape[-1]))
     # One analysis of the prior runs no dynamics, which may then lack their inputs or be None.
-    dynamics = system.operator("dynamics")
+    dynamics = method.moves
     unready = isinstance(dynamics.model, Absent) or (dynamics.takes_inputs and drive is None)
     forecasts = steps > 1 or state is not None or not unready
     if forecasts and isinstance(dynamics.model, Absent):
@@ -92,9 +100,9 @@ def make_request(
         count = None
     start = 0 if state is None else state.step
     _check_schedules(method, start + steps - 1)
-    readings = readings_of(data, system, start, count)
+    data = as_read_by(system, data, start, count)
     drive = None if drive is None else drive.movedim(-2, 0).contiguous()
-    return Request(batch, readings, drive, ids, state)
+    return Request(batch, data, drive, ids, state)
 
 
 def analysis_request(
@@ -128,16 +136,12 @@ def analysis_request(
     given = {"members": states, "y": data, "predicted": seen, "inputs": drive}
     shapes = {name: part.shape[:-2] for name, part in given.items() if part is not None}
     ids = _ids(experiment_ids, broadcast_batch([], **shapes), like.device)
-    batch = broadcast_batch(method.swept, experiment_ids=ids.shape, **shapes)
-    method.require_memory(batch)
-    readings = readings_of(data, system, step, None if seen is None else seen.shape[-1])
+    batch = _batch_of(method, experiment_ids=ids.shape, **shapes)
+    data = as_read_by(system, data, step, None if seen is None else seen.shape[-1])
     if seen is not None:
-        used = (
-            seen if readings.present is None else seen.where(readings.present[0].unsqueeze(-2), 0)
-        )
-        if not (used.is_meta or used.isfinite().all()):
+        if not (seen.is_meta or (seen.isfinite() | data.isnan()).all()):
             raise ValueError("predicted must be finite wherever y is given")
-        readings = readings._replace(predicted=seen.expand(1, *batch, -1, -1))
+        seen = seen.expand(1, *batch, -1, -1)
     circle = system.circle("states")
     mean, factor = moments_of(
         (circle.gathered(states) if circle else states).expand(*batch, -1, -1)
@@ -146,12 +150,21 @@ def analysis_request(
     if memory is not None and memory.inflation.shape == batch:
         state = replace(state, inflation=memory.inflation, extras=memory.extras).to(like)
     drive = None if drive is None else drive.movedim(-2, 0)
-    return Request(batch, readings, drive, ids, state, forecasts=False)
+    return Request(batch, data, drive, ids, state, forecasts=False, predicted=seen)
 
 
 def one_step(values: Array, name: str) -> Tensor:
     """(..., components) as a series (..., 1, components). A number is one component."""
-    return torch.atleast_1d(as_tensor(values, name)).unsqueeze(-2)
+    tensor = as_tensor(values, name)
+    return tensor.unsqueeze(-2) if tensor.ndim else tensor.reshape(1, 1)
+
+
+def _batch_of(method: Method, **shapes: Sequence[int]) -> tuple[int, ...]:
+    """The batch shape of a call, if there is memory for it."""
+    batch = broadcast_batch(method.swept, **{name: own for name, own in shapes.items() if own})
+    if batch:  # One experiment was checked with the parts.
+        method.require_memory(batch)
+    return batch
 
 
 def _require_members(values: Tensor, name: str, count: int, size: int) -> None:
@@ -168,8 +181,15 @@ def _ids(
     """By default each experiment's place along the last axis of the data's `batch`."""
     if given is None:
         given = torch.arange(batch[-1] if batch else 1, device=device)
-    ids = as_experiment_ids(given, device)
-    return ids.reshape(()) if not batch and ids.numel() == 1 else ids
+    ids = given if _are_ids(given, device) else as_experiment_ids(given, device)
+    return ids.reshape(()) if ids.ndim and not batch and ids.numel() == 1 else ids
+
+
+def _are_ids(given: object, device: torch.device) -> TypeGuard[Tensor]:
+    """A quick look, for those that a state carries from step to step."""
+    if not isinstance(given, Tensor) or given.dtype is not torch.long or given.device != device:
+        return False
+    return given.is_cpu and given.numel() > 0 and (given.min() if given.ndim else given).item() >= 0
 
 
 def _fitted(
@@ -189,11 +209,13 @@ def _fitted(
         raise ValueError("the state's members have weights, which only a particle filter takes")
     if driven and state.inputs is None:
         raise ValueError("the state has no pending input, since its run was given no inputs")
+    if state.inputs is None and state.mean.shape[:-1] == batch:
+        return state
     pending = None if state.inputs is None else as_tensor(state.inputs, "inputs").to(state.mean)
     return replace(state, mean=state.mean.expand(*batch, size), inputs=pending)
 
 
 def _check_schedules(method: Method, last: int) -> None:
-    moving = (method.system.dynamics, method.system.process_noise)
     for part in method.schedules:
-        entry(part, max(0, last - any(part is other for other in moving)))
+        moves = part is method.system.dynamics or part is method.system.process_noise
+        entry(part, max(0, last - moves))

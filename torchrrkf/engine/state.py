@@ -64,8 +64,12 @@ class FilterState:
         )
 
     def _tensors(self) -> dict[str, Tensor]:
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        values = ((name, getattr(self, name)) for name in STORED_KEYS[1:])
+        return {name: value for name, value in values if isinstance(value, Tensor)}
+
+    def _all_tensors(self) -> list[Tensor]:
+        values = (*vars(self).values(), *self.extras.values())
+        return [value for value in values if isinstance(value, Tensor)]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> FilterState:
         """Applies `function` to every tensor."""
@@ -77,10 +81,15 @@ class FilterState:
 
     def detach(self) -> FilterState:
         """The state without its gradient."""
-        return self.map(Tensor.detach)
+        return (
+            self.map(Tensor.detach) if any(t.requires_grad for t in self._all_tensors()) else self
+        )
 
     def to(self, like: Tensor) -> FilterState:
         """The state on `like`'s device and in its precision."""
+        dtypes, device = (like.dtype, torch.long, torch.bool), like.device
+        if all(t.dtype in dtypes and t.device == device for t in self._all_tensors()):
+            return self
         return self.map(lambda t: t.to(like) if t.is_floating_point() else t.to(like.device))
 
     def to_dict(self) -> dict[str, Tensor]:

@@ -43,3 +43,21 @@ def constant_when_compiled(function: Callable[[], bool]) -> Callable[[], bool]:
     """`torch.compiler.assume_constant_result`, without the second that its import takes."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def children_of(modules: list[nn.Module]) -> list[nn.Module | None]:
+    """The direct children of each, many times as fast as `children()`."""
+    return [child for module in modules for child in module._modules.values()]
+
+
+def is_hooked(modules: list[nn.Module]) -> bool:
+    """Whether calling one of them would run more than its class's `forward`."""
+    everywhere = nn.modules.module
+    return bool(everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks) or any(
+        m._forward_hooks or m._forward_pre_hooks or "forward" in m.__dict__ for m in modules
+    )
+
+
+def is_traced() -> bool:
+    """Whether something follows the operations, and would miss any that PyTorch does not run."""
+    return in_transform() or torch.compiler.is_compiling() or torch._C._is_tracing()

@@ -5,6 +5,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.runtime.internals import children_of
+
 Revisions: TypeAlias = list[tuple[nn.Module, int]]
 
 
@@ -25,6 +27,26 @@ def revisions(*parts: nn.Module) -> Revisions:
         if isinstance(module, Watched):
             module.refresh()
     return [(module, module.revision if isinstance(module, Watched) else 0) for module in modules]
+
+
+class Watch:
+    """Tells quickly that `revisions(root)` would give what it gave when the watch was made.
+
+    It does not hold `root`, which may then hold it without a circle.
+    """
+
+    def __init__(self, root: nn.Module) -> None:
+        self.modules = list(root.modules())[1:]
+        self.children = children_of([root, *self.modules])
+        self.watched = [module for module in self.modules if isinstance(module, Watched)]
+        self.revisions = [module.revision for module in self.watched]
+
+    def sees_no_change(self, root: nn.Module) -> bool:
+        if children_of([root, *self.modules]) != self.children:
+            return False
+        for module in self.watched:
+            module.refresh()
+        return [module.revision for module in self.watched] == self.revisions
 
 
 def differs(now: Tensor, before: Tensor) -> bool:

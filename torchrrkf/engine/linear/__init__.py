@@ -1,0 +1,1 @@
+"""The exact filter of a linear system, as one loop in C++."""

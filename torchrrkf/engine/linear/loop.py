@@ -1,0 +1,220 @@
+"""Takes the place of `Loop` where the parts make the exact Kalman filter of a linear system.
+
+It returns what `Loop` would, to round-off. For whatever it cannot do, or would have to refuse or
+report, it returns None, and `Loop` runs the request from its start.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from operator import attrgetter
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrrkf import linalg
+from torchrrkf.engine.linear import matrices
+from torchrrkf.engine.linear.matrices import Source
+from torchrrkf.engine.method import Method
+from torchrrkf.engine.request import Request
+from torchrrkf.engine.results import Estimate, Score
+from torchrrkf.engine.state import FilterState
+from torchrrkf.linalg import linear
+from torchrrkf.linalg.linear import RECORDS, Given, Operand, Wanted
+from torchrrkf.runtime import large
+from torchrrkf.runtime.internals import is_hooked, is_traced
+from torchrrkf.steps.analysis.kalman import Kalman
+from torchrrkf.steps.inflation.base import Constant
+from torchrrkf.steps.propagation.tangent import Tangent
+from torchrrkf.steps.truncation.compress import Compress, CompressIfNeeded
+from torchrrkf.systems.covariances import Dense, Diagonal, Isotropic, LowRank, Zero
+from torchrrkf.systems.doubts import is_ours
+from torchrrkf.systems.operators import Linear, Select
+from torchrrkf.systems.settings import Setting, StateValues
+from torchrrkf.systems.system import System, output_size
+from torchrrkf.systems.time_varying import entries
+
+_MOST_STATES = 256  # Beyond this, BLAS wins.
+_CONSTANT = ("inflation", "retained_variance", "lost_members")  # records that no cycle changes
+_PARTS = {Tangent, Compress, CompressIfNeeded, Kalman, Constant, StateValues, Setting}
+_NOISES = {Zero, Isotropic, Diagonal, Dense, LowRank}
+
+
+def _is_matrix(model: nn.Module) -> bool:
+    kind = type(model)
+    plain = all(getattr(kind, f, None) is getattr(Linear, f) for f in ("forward", "apply_linear"))
+    return kind is Select or (plain and is_ours(model))
+
+
+def _is_exact_and_linear(method: Method) -> bool:
+    """By the exact types, since a subclass may do anything."""
+    system, size = method.system, method.system.size
+    parts = [m for part in method.children() if part is not system for m in part.modules()]
+    dynamics, sensors = entries(system.dynamics), entries(system.observation)
+    sensor_noises = entries(system.observation_noise)
+    fed = [m.input_matrix for m in dynamics + sensors if isinstance(m, Linear) and m.input_matrix]
+    others = (method.constraint, method.gate, method.analysis_truncation)
+    return (
+        size <= _MOST_STATES
+        and type(system) is System
+        and type(method).settled is Method.settled
+        and all(p is None for p in (*others, system.cross_covariance, system.angles, system.limits))
+        and {type(part) for part in parts} <= _PARTS
+        and all(map(_is_matrix, dynamics + sensors))
+        and {output_size(model) for model in dynamics} == {size}
+        and len({output_size(model) for model in sensors}) == 1
+        and len({matrix.shape[-1] for matrix in fed}) <= 1
+        and {type(noise) for noise in entries(system.process_noise) + sensor_noises} <= _NOISES
+        and (
+            all(noise.definite for noise in sensor_noises)
+            or all(isinstance(noise, Diagonal) for noise in sensor_noises)
+        )
+    )
+
+
+class LinearLoop:
+    """Holds for as long as the method's parts and its system's are not replaced or changed."""
+
+    @staticmethod
+    def of(method: Method) -> LinearLoop | None:
+        return LinearLoop(method) if _is_exact_and_linear(method) else None
+
+    def __init__(self, method: Method) -> None:
+        system = self.system = method.system
+        matrix_of = partial(matrices.matrix_of, size=system.size)
+        self.size, self.modules = system.size, list(method.modules())[1:]
+        self.moving = (
+            Source(system.dynamics, matrix_of),
+            Source(system.dynamics, matrices.input_matrix_of),
+            Source(system.process_noise, matrices.process_noise_of),
+        )
+        self.measuring = (
+            Source(system.observation, matrix_of),
+            Source(system.observation, matrices.input_matrix_of),
+            Source(system.observation_noise, matrices.sensor_noise_of),
+        )
+        self.inflation = (
+            method.inflation.multiplier if isinstance(method.inflation, Constant) else None
+        )
+        self.always_compresses = type(method.forecast_truncation) is Compress
+
+    def run(self, request: Request, scores: dict[str, Score], smooths: bool) -> Estimate | None:
+        y, state = request.y, request.state
+        if not self._takes(request, scores, smooths):
+            return None
+        given = self._given(request)
+        if torch.is_grad_enabled() and any(part and part[0].requires_grad for part in given):
+            return None
+        if not linear.is_available():
+            return None
+        batch, size = request.batch, self.size
+        mean, total = y.new_empty(*batch, size), y.new_empty(batch)
+        factor = y.new_empty(*_covariance_batch(given, batch), size, size)
+        records = {name: self._room(name, request) for name in scores}
+        timed = [records.get(name) for name in RECORDS]
+        wanted = Wanted(
+            (mean, 1, False),
+            (factor, 2, False),
+            (total, 0, False),
+            [None if each is None else (each, each.ndim - len(batch) - 1, True) for each in timed],
+        )
+        compresses = self.always_compresses or given.process_noise is not None
+        options = {"forecasts": state is not None, "compresses": compresses, "smooths": smooths}
+        if not linear.run(given, wanted, batch, y.dtype, **options):
+            return None
+        lost, rejected = (y.new_zeros(batch, dtype=torch.long) for _ in range(2))
+        return Estimate(records, total, _state_after(request, mean, factor), lost, rejected)
+
+    def _takes(self, request: Request, scores: dict[str, Score], smooths: bool) -> bool:
+        y, state, inflation = request.y, request.state, self.inflation
+        if not y.is_cpu or y.dtype not in (torch.float64, torch.float32):
+            return False
+        if (
+            is_traced()
+            or is_hooked(self.modules)
+            or (smooths and inflation and inflation.per_state)
+        ):
+            return False
+        for name, score in scores.items():
+            if not isinstance(score, attrgetter) or (name not in RECORDS and name not in _CONSTANT):
+                return False
+        return state is None or (
+            state.fresh is None and not state.extras and state.failed_at.max().item() < 0
+        )
+
+    def _given(self, request: Request) -> Given:
+        y, state, inputs, steps = request.y, request.state, request.inputs, request.steps
+        if state is None:
+            (mean, factor), start, pending = self._prior(), 0, None
+        else:
+            mean, factor, start, pending = state.mean, state.factor, state.step, state.inputs
+        first, moves = (0, steps - 1) if state is None else (start - 1, steps)
+        inflation = None if self.inflation is None else self.inflation.setting
+        return Given(
+            (y, 1, True),
+            None if inputs is None else (inputs.movedim(0, -2), 1, True),
+            None if pending is None else (pending, 1, False),
+            (mean, 1, False),
+            (factor, 2, False),
+            *[source(y, first, moves) for source in self.moving],
+            *[source(y, start, steps) for source in self.measuring],
+            None if inflation is None else (inflation.value, inflation.event_dims, False),
+        )
+
+    def _prior(self) -> tuple[Tensor, Tensor]:
+        """With the factor that the truncation makes of it."""
+        (mean, covariance), size = self.system.start(), self.size
+        root, rows = covariance.root(mean), mean.new_zeros(1, size)
+        rows = rows if root is None else linalg.stack_rows(rows, root.rows(size))
+        fits = rows.shape[-2] == size and not self.always_compresses
+        return mean, rows if fits else linalg.cholesky_rows(rows, size)
+
+    def _room(self, name: str, request: Request) -> Tensor:
+        y, state = request.y, request.state
+        shape = (*request.batch, y.shape[-2])
+        if name == "inflation" and state is not None:
+            return state.inflation.unsqueeze(-1).expand(shape).clone()
+        if name in _CONSTANT:
+            return (
+                y.new_zeros(shape, dtype=torch.long)
+                if name == "lost_members"
+                else y.new_ones(shape)
+            )
+        if name != "log_likelihood":
+            own = y.shape[-1] if name.startswith("innovation") else self.size
+            shape += (own, own) if name == "factor" else (own,)
+        return large.empty(shape, y)
+
+
+def _covariance_batch(given: Given, batch: tuple[int, ...]) -> tuple[int, ...]:
+    """The batch axes, with 1 for those along which the experiments have one covariance."""
+    if not batch:
+        return batch
+    assert given.y is not None
+    shapes = [(1,) * len(batch), *map(_own_batch, given[Given._fields.index("factor") :])]
+    if not linear.have_same_gaps(given.y[0]):
+        shapes.append(given.y[0].shape[:-2])
+    return np.broadcast_shapes(*shapes)
+
+
+def _own_batch(operand: Operand) -> tuple[int, ...]:
+    if operand is None:
+        return ()
+    tensor, own_axes, timed = operand
+    lengths = zip(tensor.shape[: tensor.ndim - own_axes - timed], tensor.stride(), strict=False)
+    return tuple(length if stride else 1 for length, stride in lengths)
+
+
+def _state_after(request: Request, mean: Tensor, factor: Tensor) -> FilterState:
+    batch, state, inputs = request.batch, request.state, request.inputs
+    memory = mean.new_ones(batch) if state is None else state.inflation
+    return FilterState(
+        mean,
+        factor.expand(*batch, -1, -1) if batch else factor,
+        request.steps + (0 if state is None else state.step),
+        mean.new_full(batch, -1, dtype=torch.long),
+        memory if memory.shape == batch else memory.expand(batch).contiguous(),
+        request.experiment_ids,
+        None if inputs is None else inputs[-1].clone(),
+    )
