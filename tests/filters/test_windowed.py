@@ -56,7 +56,8 @@ def test_a_linear_system_gets_the_best_linear_estimate_of_each_window(lag, form,
     system = problem.system(dynamics=rk.TimeVarying([rk.Linear(A) for A in problem.A[:5]]))
     options = {"background": kind(values), "inflation": 1.2, "direct": direct, "probes": 4000}
     filt = variational(system, lag, **options)
-    estimate, B = filt(problem.y), 1.44 * written_out(values).numpy()
+    record = ["mean", "variance", "innovation_variance"]
+    estimate, B = filt(problem.y, record=record), 1.44 * written_out(values).numpy()
     anchor, at, likelihood = problem.mean, 0, 0
     for k in range(6):
         if k - at > lag:
@@ -64,13 +65,15 @@ def test_a_linear_system_gets_the_best_linear_estimate_of_each_window(lag, form,
         M, (C, R, y) = np.eye(6), problem.observed(k)
         for A in problem.A[at:k]:
             M = A @ M
+        share = 1e-7 if direct else 4 * (2 / 4000) ** 0.5
         if len(y):
             S = C @ M @ B @ M.T @ C.T + R
+            found = estimate.innovation_variance[k, np.isfinite(problem.y[k])]
+            np.testing.assert_allclose(found, np.diag(S), share)
             likelihood += multivariate_normal(C @ M @ anchor, S).logpdf(y)
             likelihood += 0 if direct else np.log(np.linalg.det(S) / np.linalg.det(R)) / 2
         anchor, P = kalman_update(anchor, B, C @ M, R, y)
         np.testing.assert_allclose(estimate.mean[k], M @ anchor, atol=1e-8)
-        share = 1e-7 if direct else 4 * (2 / 4000) ** 0.5
         np.testing.assert_allclose(estimate.variance[k], np.diag(M @ P @ M.T), share, 1e-10)
     np.testing.assert_allclose(estimate.log_likelihood, likelihood)
 
@@ -209,14 +212,16 @@ def test_bounds_clip_the_analysis_of_a_linear_observation(direct):
     assert_close(bounded, free.clamp(min=0))
 
 
-@pytest.mark.parametrize("name", WINDOWED)
-def test_a_gated_reading_is_a_gap_in_every_iteration(name):
+@pytest.mark.parametrize(
+    ("name", "options"), [*((name, {}) for name in WINDOWED), ("Var3D", {"direct": False})]
+)
+def test_a_gated_reading_is_a_gap_in_every_iteration(name, options):
     y = chaotic_data(steps=3)
     y[1, 2, 1] = 50
-    gated = build(name, chaotic_system(name), gate=10)(y)
+    gated = build(name, chaotic_system(name), gate=10, **options)(y)
     y[1, 2, 1] = torch.nan
     assert gated.rejected_readings.tolist() == [0, 1, 0]
-    assert_close(results(gated), results(build(name, chaotic_system(name))(y)))
+    assert_close(results(gated), results(build(name, chaotic_system(name), **options)(y)))
 
 
 def test_what_is_ignored_or_unsolved_draws_a_warning(monkeypatch):
@@ -236,7 +241,7 @@ def test_what_is_ignored_or_unsolved_draws_a_warning(monkeypatch):
         ({}, {"iterations": 0}, "iterations"),
         ({}, {"tolerance": -1}, "tolerance"),
         ({}, {"inflation": rk.steps.AdaptiveInflation()}, "constant inflation"),
-        ({}, {"direct": False, "gate": 3}, "direct=True"),
+        ({}, {"direct": False, "probes": 0, "gate": 3}, "direct=True"),
         ({"observation_noise": 0}, {"direct": False}, "above zero"),
         ({"dynamics": rk.models.NumPyModel(np.sin)}, {"direct": False}, "written in PyTorch"),
         ({"dynamics": torch.Tensor.detach}, {"direct": False}, "detach"),

@@ -42,8 +42,8 @@ def windowed_cycle(
 ) -> Outcome:
     analysis = method.analysis
     assert isinstance(analysis, Windowed)
-    if analysis.uses_autograd and method.gate is not None:
-        raise ValueError("a gate needs the forecast's variance, which only direct=True gives")
+    if analysis.uses_autograd and not analysis.own_rows and method.gate is not None:
+        raise ValueError("a gate needs the forecast's variance: give probes, or direct=True")
     if analysis.uses_autograd and torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
             carry, data, stage = _copied((carry, data, stage))

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg import checks
 from torchrrkf.systems.doubts import warn
-from torchrrkf.systems.draws import Draws, Purpose, experiment_keys
+from torchrrkf.systems.draws import Draws, Purpose, experiment_keys, fixed_normal
 from torchrrkf.systems.roots import Root
 
 _MOST_STEPS, _CHECKED_AT = 1000, (24, 48, 96, 192, 384)
@@ -34,6 +34,16 @@ class Background(NamedTuple):
     def rows(self) -> Tensor:
         """The root written out."""
         return self._widened(self.root.rows(self.size))
+
+    def sample(self, count: int, like: Tensor) -> Tensor:
+        """A factor of `count` rows, always the same draws, with each state's exact variance."""
+        drawn = self.increment(fixed_normal((count, self.root.row_count(self.size)), like))
+        return drawn * self.calibration(drawn)
+
+    def calibration(self, drawn: Tensor) -> Tensor:
+        """The multipliers (..., 1, n) that make the draws (..., k, n) a factor of B's variances."""
+        spread = linalg.sqrt_or_zero(linalg.column_squares(drawn)).unsqueeze(-2)
+        return linalg.divide_or_zero(self.spread(), spread)
 
     def spread(self) -> Tensor:
         """The standard deviations, as one row."""
@@ -207,9 +217,10 @@ def _conjugate_gradients(hessian: Map, residual: Tensor, goal: _Goal) -> Tensor:
         before, squares = squares, _squares(residual)
         direction = residual + (squares / before).where(unsolved, 0) * direction
     else:
-        warn(
-            f"conjugate gradients have not converged in {_MOST_STEPS} steps, so the analysis "
-            "is not the cost's minimum: the readings are far more precise than the background. "
-            "Thin them, shorten the lag, or pass direct=True"
-        )
+        if unsolved.any():
+            warn(
+                f"conjugate gradients have not converged in {_MOST_STEPS} steps, so the analysis "
+                "is not the cost's minimum: the readings are far more precise than the background. "
+                "Thin them, shorten the lag, or pass direct=True"
+            )
     return solution + poison

@@ -109,7 +109,7 @@ class Windowed(Analysis):
     lag: int
     iterations: int
     tolerance: float
-    uses_autograd = False  # Whether its adjoint comes from there: the forecast then has no factor.
+    uses_autograd = False  # Whether it takes its adjoint from there.
     no_smoother = "it works over a window, and keeps only the estimate at the window's end"
 
     def __init__(self, lag: int, iterations: int, tolerance: float) -> None:

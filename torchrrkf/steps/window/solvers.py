@@ -1,5 +1,6 @@
 """The ways to minimize a variational cost, once it is linearized."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg import checks
 from torchrrkf.steps.belief import Belief, Comparison, Observed
 from torchrrkf.steps.window.adjoint import Background, sampled_errors, solved_by_adjoint
 from torchrrkf.steps.window.base import Fit, Runs, Span, step_length
@@ -65,6 +67,25 @@ def _least_squares(target: Tensor, seen: Observed) -> tuple[Tensor, Tensor, Tens
     return weights if gain is None else linalg.product(weights, gain), root, density
 
 
+class Kept:
+    """One result that steady sensors make the same at every step of a stage."""
+
+    def __init__(self) -> None:
+        self._used, self._result = False, None
+
+    def worthwhile(self) -> bool:
+        """False at the stage's first step, which may be its only one."""
+        used, self._used = self._used, True
+        return used
+
+    def result(self, work: Callable[[], Any], tracked: bool) -> Any:
+        if tracked:  # A graph serves only one backward pass.
+            return work()
+        if self._result is None:  # It outlives the block of cycles, so it may rest on no guess.
+            self._result = work() if checks.may_read(torch.empty(0)) else checks.Checks().run(work)
+        return self._result
+
+
 class _Gain(NamedTuple):
     """What the analysis does to any whitened innovation."""
 
@@ -74,20 +95,12 @@ class _Gain(NamedTuple):
     log_det: Tensor
 
 
-def by_gain(span: Span, centre: Tensor, rows: Tensor, kept: dict[str, Any]) -> Fit | None:
-    """The analysis of steady sensors, by a gain that is found once and then `kept`.
-
-    None at their first step, which may be their only one.
-    """
-    if "gain" not in kept:
-        kept["gain"] = None
-        return None
+def by_gain(span: Span, centre: Tensor, rows: Tensor, kept: Kept) -> Fit:
+    """The analysis of steady sensors, by a gain that is found once."""
     forecast = Belief(centre, rows)
     comparison = span.compare(forecast)
     innovation, slope = comparison.seen[:2]
-    if (gain := kept["gain"]) is None:
-        gain = _gain(rows, slope)
-        kept["gain"] = None if slope.requires_grad else gain  # A graph serves one backward pass.
+    gain = kept.result(partial(_gain, rows, slope), slope.requires_grad)
     if gain.weights is None:
         weights, misfit = linalg.ridge_solve(slope, gain.root, innovation)
     else:
@@ -131,11 +144,16 @@ def by_adjoint(
     return Linearized(forecast, comparison, density, weights, length, _cost(point, before), None)
 
 
+def sampled_forecast(span: Span, centre: Tensor, sample: Tensor) -> tuple[Belief, Comparison]:
+    """The forecast, with the spread that a `sample` of the background's error shows."""
+    forecast = _pushed(span, Belief(span.inside(centre), sample))
+    return forecast, span.compare(forecast)
+
+
 def probed(span: Span, background: Background, start: Tensor, count: int, tracked: bool) -> Tensor:
     """A factor of `count` rows, a sample of the analysis's error at the window's end."""
     inside = span.inside(start)
     before, after = sampled_errors(partial(_predicted, span), background, inside, count, tracked)
     if not span.legs:  # B's variance is known, so only the share that is left need be sampled.
-        drawn = linalg.sqrt_or_zero(linalg.column_squares(before)).unsqueeze(-2)
-        return after * linalg.divide_or_zero(background.spread(), drawn)
+        return after * background.calibration(before)
     return _pushed(span, Belief(inside, after * count**-0.5)).factor

@@ -1,7 +1,8 @@
 """Gauss-Newton iterations about a static background."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,15 @@ from torchrrkf.steps.inflation.base import InflationLike
 from torchrrkf.steps.subsets import chosen
 from torchrrkf.steps.window.adjoint import Background
 from torchrrkf.steps.window.base import Fit, Span, Windowed
-from torchrrkf.steps.window.solvers import Linearized, by_adjoint, by_gain, directly, probed
+from torchrrkf.steps.window.solvers import (
+    Kept,
+    Linearized,
+    by_adjoint,
+    by_gain,
+    directly,
+    probed,
+    sampled_forecast,
+)
 from torchrrkf.systems.covariances import CovarianceLike, StateDependent, as_covariance, check_size
 from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import Draws
@@ -27,8 +36,8 @@ _MOST_DIRECT_ROWS = 256
 
 class _Prepared(NamedTuple):
     background: Background
-    rows: Tensor | None  # its root written out, for the direct solver
-    kept: dict[str, Any]  # what steady sensors make the same at every step
+    rows: Tensor | None  # its root written out; for the adjoint, a sample of it if any
+    kept: Kept
 
 
 class Variational(Windowed):
@@ -105,19 +114,24 @@ class Variational(Windowed):
         like = system.prior.mean
         widening = None if self.widening is None else self.widening(like)
         background = Background(entry(self.background, step).root(like), widening, system.size)
-        return _Prepared(background, None if self.uses_autograd else background.rows(), {})
+        if not self.uses_autograd:
+            return _Prepared(background, background.rows(), Kept())
+        sample = background.sample(self.probes, like) if self.probes else None
+        return _Prepared(background, sample, Kept())
 
     def fit(self, span: Span, anchor: Belief, prepared: _Prepared, draws: Draws) -> Fit:
         (background, rows, kept), centre = prepared, anchor.mean
-        steady = span.steady and not self.lag
+        steady, sampled = span.steady and not self.lag and kept.worthwhile(), None
         if rows is not None:
             rows = rows[(None,) * (centre.ndim + 1 - rows.ndim)]
-            if steady and span.constraint is None and (fit := by_gain(span, centre, rows, kept)):
-                return fit
+            if self.uses_autograd:  # First, so that a gate judges by it.
+                sampled = sampled_forecast(span, centre, rows)
+            elif steady and span.constraint is None:
+                return by_gain(span, centre, rows, kept)
 
         def solved(point: Tensor) -> Linearized:
             start = centre + background.increment(point).squeeze(-2)
-            if rows is None:
+            if rows is None or self.uses_autograd:
                 return by_adjoint(span, background, centre, start, point)
             return directly(span, rows, start, point)
 
@@ -127,17 +141,14 @@ class Variational(Windowed):
         if not span.linear and self.iterations > 1:
             weights, last = self._iterated(solved, origin, first)
         means = _trajectory(span, centre + background.increment(weights).squeeze(-2))
-        factor = last.forecast.factor
+        factor, tracked = last.forecast.factor, weights.requires_grad
         if last.root is not None:
             factor = linalg.product(last.root, factor)
-        elif steady and "factor" in kept:
-            factor = kept["factor"]
         elif self.probes:
-            factor = probed(span, background, means[0], self.probes, weights.requires_grad)
-            if steady and not factor.requires_grad:
-                kept["factor"] = factor
+            errors = partial(probed, span, background, means[0], self.probes, tracked)
+            factor = kept.result(errors, tracked) if steady else errors()
         following = anchor._replace(mean=means[min(1, len(span.legs))])
-        return Fit(*first[:3], Belief(means[-1], factor), following)
+        return Fit(*(sampled or first[:2]), first.density, Belief(means[-1], factor), following)
 
     def _iterated(
         self, solved: Callable[[Tensor], Linearized], point: Tensor, last: Linearized
