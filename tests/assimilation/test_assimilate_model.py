@@ -217,6 +217,36 @@ def test_new_readings_extend_an_analysis(again, capsys):
     xr.testing.assert_allclose(found, run(READINGS, ensemble, "whole.nc"), atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        "IEnKS --filter.members 6 --filter.lag 3 --filter.iterations 2",
+        "Var4D --filter.background 0.3 --filter.lag 2 --filter.iterations 1 --process_noise null",
+        "ParticleFilter --filter.members 300 --filter.jitter 1",
+    ],
+    ids=["IEnKS", "Var4D", "ParticleFilter"],
+)
+def test_a_window_or_weights_go_on_after_a_resume(chosen):
+    early = READINGS[:14]
+    run(early[:7], f"--filter {chosen}")
+    found = run(early, f"--filter {chosen} --resume")
+    xr.testing.assert_allclose(found, run(early, f"--filter {chosen}", "whole.nc"), atol=1e-9)
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_a_background_in_the_short_form_is_the_grids(direct):
+    """Its first analysis is the Kalman filter's from such a prior, and rejects no more."""
+    spread, table = {"std": {"h": 3.0, "u": 2.0}, "length": 1.5}, READINGS[:2].assign(time=START)
+    table = table.assign(value=table["value"] + 4)
+    chosen = {"class_path": "Var3D", "init_args": {"background": spread, "direct": direct}}
+    found, expected = (
+        assimilate_model(table, "model/basin.yaml", Settings(reject=4), overrides=change).dataset
+        for change in ({"filter": chosen}, {"prior": {"file": "start.nc", **spread}})
+    )
+    np.testing.assert_allclose(states(found), states(expected), atol=1e-7)
+    assert abs(states(found) - FIRST.to_dataarray().to_numpy().ravel()).max() > 2
+
+
 def test_no_change_resumes_silently(capsys):
     run()
     changed = READINGS.assign(value=READINGS["value"].mask(READINGS.index == 2, 1.0))

@@ -7,6 +7,7 @@ import torch
 from catalogue import build, chaotic_data, chaotic_system, covariance, random
 from scipy.optimize import minimize_scalar
 from torch.testing import assert_close
+from waits import Waits
 
 import torchrrkf as rk
 
@@ -108,3 +109,28 @@ def test_the_careful_route_iterates_to_the_same_members(finite_size, monkeypatch
     expected = results(filt(y))
     monkeypatch.setattr("torchrrkf.linalg.is_stiff", lambda _: True)
     assert_close(results(filt(y)), expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("IEnKS", {"iterations": 5, "lag": 1}),
+        ("Var3D", {}),
+        ("Var3D", {"direct": False, "probes": 4}),
+        ("Var4D", {"iterations": 5, "lag": 1}),
+        ("ParticleFilter", {}),
+    ],
+)
+def test_on_the_path_of_a_gpu_the_host_seldom_waits(name, options, monkeypatch):
+    system = chaotic_system("")
+    filt, y = build(name, system, **options), rk.simulate(system, 13, 2).observations
+    expected = results(filt(y))
+    monkeypatch.setenv("TORCHRRKF_NATIVE", "0")
+    monkeypatch.setattr("torchrrkf.linalg.native.library", lambda *_: None)
+    counts = []
+    for steps in (3, 13):
+        with Waits() as waits:
+            found = filt(y[:, :steps])
+        counts.append(waits.calls.total())
+    assert counts[1] - counts[0] <= 1
+    assert_close(results(found), expected)

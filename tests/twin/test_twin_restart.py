@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import itertools
 import multiprocessing
@@ -65,6 +66,29 @@ def test_a_run_killed_again_and_again_ends_with_the_same_result(tmp_path, unbrok
     with run_twin(linear(), tmp_path, resume=True) as result:
         xr.testing.assert_equal(without_time(result), unbroken)
     assert {path.name for path in tmp_path.iterdir()} == {"config.yaml", "result.nc", "tensorboard"}
+
+
+def test_windows_and_weights_go_on_after_a_resume(tmp_path):
+    sweep = {"sweep": [1.0, 1.2]}
+    filters = [
+        {"class_path": "IEnKS", "init_args": {"members": 4, "lag": 3, "inflation": sweep}},
+        {"class_path": "Var4D", "init_args": {"background": 0.5, "lag": 3, "inflation": sweep}},
+        {"class_path": "ParticleFilter", "init_args": {"members": 100, "jitter": sweep}},
+    ]
+    config, stops = linear(filters=filters, system__process_noise=None, window=2), []
+
+    def interrupt(fraction, _):
+        if fraction < 1 and fraction not in stops:
+            stops.append(fraction)
+            raise KeyboardInterrupt
+
+    for _ in range(20):
+        with contextlib.suppress(KeyboardInterrupt):
+            result = run_twin(config, tmp_path, resume=True, progress=interrupt)
+            break
+    assert len(stops) >= 9
+    with result:
+        xr.testing.assert_equal(without_time(result), without_time(run_twin(config)))
 
 
 def test_a_full_disk_is_named_and_the_run_goes_on_afterwards(tmp_path, unbroken, monkeypatch):

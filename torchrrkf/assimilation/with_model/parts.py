@@ -44,6 +44,18 @@ def build_parts(description: Description, builder: Builder, space: Space) -> dic
     return {"dynamics": dynamics, "process_noise": noise, "prior": prior, **angles}
 
 
+def filter_entry(description: Description, builder: Builder, space: Space) -> Any:
+    """The filter's entry, with a `background` in the short form built on the grid."""
+    entry, where = description.config["filter"], "filter.background"
+    keywords = entry.get("init_args") if isinstance(entry, dict) else None
+    given = keywords.get("background") if isinstance(keywords, dict) else None
+    if not isinstance(given, dict) or is_call(given) or "sweep" in given:
+        return entry
+    check_keys(given, _SPREAD, where)
+    background = _covariance(builder.value(given, where), space, where, default=0.0)
+    return entry | {"init_args": entry["init_args"] | {"background": background}}
+
+
 def noise_stds(description: Description, builder: Builder, space: Space) -> np.ndarray:
     """For each variable, the error of a reading that states none; NaN if the config is silent."""
     where = "system.observation_noise"

@@ -19,7 +19,7 @@ from torchrrkf.assimilation.settings import Settings
 from torchrrkf.assimilation.with_model.checkpoint import Checkpoint, fingerprint
 from torchrrkf.assimilation.with_model.description import Description
 from torchrrkf.assimilation.with_model.filtering import Filtering, Problem
-from torchrrkf.assimilation.with_model.parts import build_parts, noise_stds
+from torchrrkf.assimilation.with_model.parts import build_parts, filter_entry, noise_stds
 from torchrrkf.assimilation.with_model.readings import Source, admit, observations_of, read_readings
 from torchrrkf.assimilation.with_model.records import Records
 from torchrrkf.assimilation.with_model.result import Result
@@ -163,7 +163,7 @@ def _problem(
         warnings.warn(f"the first reading is {first:,} steps after clock.start", stacklevel=3)
     observed = observations_of(readings, space, steps)
     sensors = {"observation": observed.operator, "observation_noise": observed.noise}
-    chosen = builder.filter(description.config["filter"], "filter", parts | sensors)
+    chosen = builder.filter(filter_entry(description, builder, space), "filter", parts | sensors)
     return Problem(chosen, observed, _inputs(description, builder, steps), description.clock)
 
 
