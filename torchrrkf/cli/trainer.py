@@ -15,6 +15,7 @@ from torchrrkf.config.syntax import dump
 from torchrrkf.io.atomic import atomic_write
 from torchrrkf.training.board import learned_values
 from torchrrkf.training.checkpoints import read_checkpoint
+from torchrrkf.training.cluster import launch_settings
 from torchrrkf.training.config import from_config
 from torchrrkf.training.data import RecordedData, TwinData
 from torchrrkf.training.learner import FilterLearner
@@ -102,7 +103,7 @@ class _CommandLine(LightningCLI):
         saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
         if not saves and settings.enable_checkpointing is not False and not settings.barebones:
             callbacks.append(ModelCheckpoint(filename="last", save_on_train_epoch_end=True))
-        self.trainer = self.instantiate_trainer(callbacks=callbacks)
+        self.trainer = self.instantiate_trainer(callbacks=callbacks, **launch_settings(settings))
 
     def after_fit(self) -> None:
         for name, value in learned_values(self.model.filter).items():

@@ -11,7 +11,7 @@ from torchrrkf.cli.report import print_tables, progress_bar
 from torchrrkf.config.errors import unknown
 from torchrrkf.config.reading import find_config, load_config, shipped_configs
 from torchrrkf.config.syntax import dump
-from torchrrkf.runtime.launching import is_first_process
+from torchrrkf.runtime.launching import find_launch, is_first_process
 from torchrrkf.twin.setup import DEFAULTS, resolve
 
 _DEFAULT_CONFIG = "lorenz96"
@@ -33,6 +33,8 @@ def main(argv: list[str]) -> None:
         out = options.out or _default_folder(source.stem, options.resume)
         from torchrrkf.twin.run import run_twin  # Late, so that --help waits for no library.
 
+        if is_first_process() and (count := find_launch().size) > 1:
+            note(f"Starting with {count} processes")
         result = run_twin(
             config, out, device=options.device, resume=options.resume, progress=progress
         )

@@ -10,13 +10,14 @@ from typing import Any
 import torch
 import xarray as xr
 
+from torchrrkf.config.names import explain
 from torchrrkf.config.reading import ConfigSource, load_config
+from torchrrkf.runtime.processes import Processes
 from torchrrkf.twin.board import Board
 from torchrrkf.twin.compiling import compile_chosen
 from torchrrkf.twin.folder import TRUTH, Folder
 from torchrrkf.twin.plan import Plan, make_plan
 from torchrrkf.twin.plots import draw_plots
-from torchrrkf.twin.processes import Processes
 from torchrrkf.twin.result import open_result, write_result
 from torchrrkf.twin.setup import Setup, resolve
 from torchrrkf.twin.window import score_window, simulate_window
@@ -49,7 +50,7 @@ def run_twin(
         open until the dataset is closed.
     """
     resolved = resolve(load_config(config, overrides))
-    processes = Processes(device)
+    processes = Processes(device, explain)
     if out is None and processes.count > 1:
         raise ValueError("several processes need `out`, a folder that all of them can reach")
     with torch.no_grad():

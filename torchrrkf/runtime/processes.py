@@ -1,0 +1,116 @@
+"""The processes that share a run: one, or those that torchrun or SLURM started."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from torchrrkf.runtime.launching import find_launch, join_processes
+from torchrrkf.runtime.resources import usable_device
+
+_Result = TypeVar("_Result")
+_Task = TypeVar("_Task")
+_TOLD = (ValueError, TypeError, OSError, MemoryError)  # the errors that all the processes share
+_PATIENCE = timedelta(days=1)  # The others wait while one writes a result, however large.
+
+
+class ProcessLost(ConnectionError):
+    """Another process has ended before its time."""
+
+
+class Processes:
+    """This process's `rank` among `count`, and its `device`. All must make the same calls.
+
+    `explain` words an error for the other processes.
+    """
+
+    def __init__(
+        self, device: str | torch.device = "cpu", explain: Callable[[Any], str] = str
+    ) -> None:
+        self.device = join_processes(usable_device(device), _PATIENCE)
+        launch = find_launch()
+        self.rank, self.count, self._explain = launch.rank, launch.size, explain
+
+    def wait(self) -> None:
+        if self.count > 1:
+            with self._exchange():
+                dist.all_reduce(torch.zeros(1))
+
+    def gather(self, own: _Result) -> list[_Result]:
+        """What each process gives."""
+        found = [own] * self.count
+        if self.count > 1:
+            with self._exchange():
+                dist.all_gather_object(found, own)
+        return found
+
+    def first(self, work: Callable[[], _Result]) -> _Result:
+        """Do `work` in the first process, and give all of them its result or its error."""
+        if self.count == 1:
+            return work()
+        outcome: list[Any] = [None, None]
+        if self.rank == 0:
+            try:
+                outcome[0] = work()
+            except _TOLD as error:
+                outcome[1] = self._portable(error)
+        with self._exchange():
+            dist.broadcast_object_list(outcome)
+        if outcome[1] is not None:
+            raise outcome[1]
+        return outcome[0]
+
+    def share(
+        self, tasks: Sequence[_Task], work: Callable[[_Task], None], told: Callable[[int], None]
+    ) -> None:
+        """Do `work` on every `count`-th task, until all are done or one has failed anywhere.
+
+        `told` hears how many are done in all. The counts are summed in the background, so no
+        process waits for a slower one before the end, and each soon learns of a death.
+        """
+        own, done, failure = deque(tasks[self.rank :: self.count]), 0, None
+        if self.count == 1:
+            for done, task in enumerate(own, 1):
+                work(task)
+                told(done)
+            return
+        while True:
+            totals = torch.tensor([done, failure is not None])
+            with self._exchange():
+                summing = dist.all_reduce(totals, async_op=True)
+            while own and failure is None:
+                try:
+                    work(own.popleft())
+                    done += 1
+                except _TOLD as error:
+                    failure = self._portable(error)
+                if summing.is_completed():
+                    break
+            with self._exchange():
+                summing.wait()
+            if totals[1]:
+                raise next(error for error in self.gather(failure) if error is not None)
+            told(int(totals[0]))
+            if totals[0] == len(tasks):
+                return
+
+    def _portable(self, error: Exception) -> Exception:
+        """An error of a plain type, which any process can unpickle."""
+        kind = next(
+            (kind for kind in (OSError, MemoryError) if isinstance(error, kind)), ValueError
+        )
+        return kind(self._explain(error))
+
+    @contextmanager
+    def _exchange(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            raise ProcessLost(
+                f"process {self.rank} of {self.count} stops, because another one has died or "
+                "cannot be reached. What was saved is whole, and the run can be resumed"
+            ) from error
