@@ -6,9 +6,11 @@ import os
 import resource
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 from unittest import mock
 
@@ -19,6 +21,9 @@ CPUS = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 
 # A contender takes a Problem and options, compiles what it needs, and returns a Run. That returns
 # the means (experiments, steps, n) of a whole run, or else their error (experiments, steps).
 Run = Callable[[], np.ndarray]
+
+# Q on every side, where the peers have no inflation.
+PROCESS_NOISE = {"EKF": 3e-3, "UKF": 3e-4, "RRSQRT": 3e-3, "SVDRRUKF": 3e-4}
 
 
 @dataclass(frozen=True)
@@ -43,13 +48,58 @@ class Timing:
     how: str
 
 
-def _work(
-    contender: str, problem: Any, options: dict, runs: int, cpu: int | None, barrier: Any
-) -> tuple:
+def _load(contender: str, cpu: int | None) -> Callable[..., Run]:
     if cpu is not None and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {cpu})
     module, name = contender.split(".")
-    prepare = getattr(importlib.import_module(f"benchmarks.{module}"), name)
+    return getattr(importlib.import_module(f"benchmarks.{module}"), name)
+
+
+def _environment(threads: int, blas_threads: int | None) -> dict[str, str]:
+    counts = {"OMP": threads, "MKL": threads, "OPENBLAS": blas_threads or threads}
+    return {f"{name}_NUM_THREADS": str(n) for name, n in counts.items()} | {"MPLBACKEND": "Agg"}
+
+
+def _try_each(contender: str, problem: Any, choices: list[dict], cpu: int | None) -> list[float]:
+    prepare = _load(contender, cpu)
+    return [min(timeit.repeat(prepare(problem, **c), number=1, repeat=3)) for c in choices]
+
+
+def fastest(contender: str, problem: Problem, choices: list[dict[str, Any]]) -> dict[str, Any]:
+    """The best of these options and of the ways to use the cores, as keywords for `measure`.
+
+    All choices are tried in one process for each way, so `problem` should be short.
+    """
+    ways: list[dict[str, Any]] = [{"blas_threads": 1}]
+    if problem.device == "cpu" and len(CPUS) > 1:
+        ways += [{"per_core": True}, {}]
+    found: list[tuple[float, dict[str, Any], dict[str, Any]]] = []
+    for way in ways:
+        if not way:  # BLAS threads seldom help, so they get one chance.
+            choices = [min(found, key=itemgetter(0))[1]]
+        alone = way.get("per_core", False)
+        share = problem.part(slice(None, None, len(CPUS))) if alone else problem
+        environment = _environment(1 if alone else len(CPUS), way.get("blas_threads"))
+        with (
+            mock.patch.dict(os.environ, environment),
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ):
+            job = pool.submit(_try_each, contender, share, choices, CPUS[0] if alone else None)
+            found += [(t, c, way) for t, c in zip(job.result(), choices, strict=True)]
+    _, choice, way = min(found, key=itemgetter(0))
+    return choice | way
+
+
+def _work(
+    contender: str,
+    problem: Any,
+    options: dict,
+    runs: int,
+    patience: float,
+    cpu: int | None,
+    barrier: Any,
+) -> tuple:
+    prepare = _load(contender, cpu)
     try:
         start = time.perf_counter()
         run = prepare(problem, **options)
@@ -58,7 +108,7 @@ def _work(
         barrier.abort()
         raise
     barrier.wait()
-    while len(seconds) < runs or (len(seconds) < 10 and sum(seconds) < 4):
+    while len(seconds) < runs or (len(seconds) < 10 and sum(seconds) < patience):
         start = time.perf_counter()
         errors = run()
         seconds.append(time.perf_counter() - start)
@@ -75,18 +125,17 @@ def measure(
     blas_threads: int | None = None,
     cold: bool = False,
     runs: int = 3,
+    patience: float = 4,
     **options: Any,
 ) -> Timing:
     """Runs `contender` ("module.function"). `per_core` runs one process a core.
 
-    The time is the best of at least `runs` runs. `cold` empties the compiler's cache, so that the
-    set-up time is a first run's.
+    The time is the best of at least `runs` runs, and of up to ten within `patience` seconds.
+    `cold` empties the compiler's cache, so that the set-up time is a first run's.
     """
     count = len(CPUS) if per_core else 1
-    threads = "1" if per_core else str(len(CPUS))
     context = multiprocessing.get_context("spawn")
-    environment = {"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads, "MPLBACKEND": "Agg"}
-    environment["OPENBLAS_NUM_THREADS"] = str(blas_threads or threads)
+    environment = _environment(1 if per_core else len(CPUS), blas_threads)
     with tempfile.TemporaryDirectory() as cache:
         if cold:
             environment["TORCHINDUCTOR_CACHE_DIR"] = cache
@@ -100,13 +149,12 @@ def measure(
             if per_core:
                 shares = [(problem.part(slice(k, None, count)), cpu) for k, cpu in enumerate(CPUS)]
             jobs = [
-                pool.submit(_work, contender, p, options, runs, cpu, barrier) for p, cpu in shares
+                pool.submit(_work, contender, p, options, runs, patience, cpu, barrier)
+                for p, cpu in shares
             ]
             seconds, errors, set_up, peaks = zip(*(job.result() for job in jobs), strict=True)
     error = np.concatenate(errors)
-    how = [
-        f"{key}={value}" for key, value in options.items() if key in ("batching", "ring", "tuned")
-    ]
+    how = [f"{key}={value}" for key, value in options.items() if key in ("batching", "ring")]
     how += ["a process per core"] * per_core + ["1 BLAS thread"] * (blas_threads == 1)
     rmse = float(error[:, error.shape[1] // 2 :].mean())
     return Timing(1e6 * max(seconds) / error.size, rmse, max(set_up), max(peaks), ", ".join(how))

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from dynamax import nonlinear_gaussian_ssm as peer
 from jax import Array
 
-from benchmarks.harness import Problem, Run
+from benchmarks.harness import PROCESS_NOISE, Problem, Run
 
 jax.config.update("jax_enable_x64", True)
 
@@ -39,19 +40,17 @@ def _compiled(single: Callable[[Array], Array], problem: Problem, batching: str)
     return lambda: np.asarray(program(y))
 
 
-def dynamax(problem: Problem, name: str, batching: str, ring: str) -> Run:
-    from dynamax import nonlinear_gaussian_ssm as peer
-
+def dynamax(problem: Problem, name: str, batching: str) -> Run:
+    """With the function of `ours.users_lorenz96`."""
     unit = jnp.eye(40)
-    # dynamax has no inflation; a small Q takes its place.
-    noise = {"EKF": 3e-3, "UKF": 3e-4}[name] * unit
-    model = peer.ParamsNLGSSM(unit[0], 1e-3 * unit, lorenz96(ring), noise, lambda x: x, unit)
+    noise = PROCESS_NOISE[name] * unit
+    model = peer.ParamsNLGSSM(unit[0], 1e-3 * unit, lorenz96("roll"), noise, lambda x: x, unit)
     fields = ["filtered_means"]
 
     def single(y: Array) -> Array:
         if name == "EKF":
             return peer.extended_kalman_filter(model, y, output_fields=fields).filtered_means
-        points = peer.UKFHyperParams(alpha=1.0, beta=2, kappa=3 - 40)
+        points = peer.UKFHyperParams(alpha=1.0, beta=1, kappa=3 - 40)
         return peer.unscented_kalman_filter(model, y, points, output_fields=fields).filtered_means
 
     return _compiled(single, problem, batching)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Problem, Run
+from benchmarks.harness import PROCESS_NOISE, Problem, Run
 
 
 def dapper(problem: Problem, name: str, tuned: bool) -> Run:
@@ -105,16 +105,16 @@ def filterpy(problem: Problem, name: str) -> Run:
     unit = np.eye(40)
 
     def unscented(y: np.ndarray) -> list[np.ndarray]:
-        points = kalman.MerweScaledSigmaPoints(40, alpha=1, beta=2, kappa=3 - 40)
+        points = kalman.MerweScaledSigmaPoints(40, alpha=1, beta=1, kappa=3 - 40)
         peer = kalman.UnscentedKalmanFilter(
             40, 40, 1, lambda x: x, lambda x, _: _lorenz96(x), points
         )
-        peer.x, peer.P, peer.Q = unit[0], 1e-3 * unit, 3e-4 * unit
+        peer.x, peer.P, peer.Q = unit[0], 1e-3 * unit, PROCESS_NOISE[name] * unit
         return [peer.x, *peer.batch_filter(y[1:])[0]]
 
     def extended(y: np.ndarray) -> list[np.ndarray]:
         peer, means = kalman.ExtendedKalmanFilter(40, 40), []
-        peer.x, peer.P, peer.Q = unit[0], 1e-3 * unit, 3e-3 * unit
+        peer.x, peer.P, peer.Q = unit[0], 1e-3 * unit, PROCESS_NOISE[name] * unit
         for values in y:
             peer.update(values, lambda _: unit, lambda x: x)
             means.append(peer.x)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 import torchrrkf as rk
-from benchmarks.harness import Problem, Run
+from benchmarks.harness import PROCESS_NOISE, Problem, Run
 from torchrrkf.experiments import build, load_config
 
 STANDARD: dict[str, dict[str, Any]] = {
@@ -89,6 +89,25 @@ def _runner(filt: rk.filters.Filter, problem: Problem, compiled: bool) -> Run:
 def lorenz96(problem: Problem, name: str, compiled: bool = True, dtype: str = "float64") -> Run:
     system = lorenz96_system(problem.y.shape[-1], dtype)
     return _runner(standard_filter(name, system), problem, compiled)
+
+
+def users_lorenz96(x: torch.Tensor) -> torch.Tensor:
+    """The model as a user would write it, with no derivative and no thought of the compiler."""
+
+    def slope(x: torch.Tensor) -> torch.Tensor:
+        return (torch.roll(x, -1, -1) - torch.roll(x, 2, -1)) * torch.roll(x, 1, -1) - x + 8
+
+    first = slope(x)
+    second = slope(x + 0.025 * first)
+    third = slope(x + 0.025 * second)
+    return x + 0.05 / 6 * (first + 2 * (second + third) + slope(x + 0.05 * third))
+
+
+def with_noise(problem: Problem, name: str, compiled: bool = True, dtype: str = "float64") -> Run:
+    """As the peers without inflation run it: with a Q, and a model that a user wrote."""
+    prior = lorenz96_system(dtype=dtype).prior
+    system = rk.System(users_lorenz96, rk.Select(range(40)), PROCESS_NOISE[name], 1.0, prior)
+    return _runner(standard_filter(name, system, inflation=None), problem, compiled)
 
 
 def method(problem: Problem, name: str, compiled: bool) -> Run:

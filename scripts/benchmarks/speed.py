@@ -1,6 +1,6 @@
 """The sections that compare speed on small problems."""
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -8,49 +8,25 @@ from typing import Any
 import numpy as np
 
 from benchmarks import ours
-from benchmarks.harness import CPUS, Problem, Timing, measure
+from benchmarks.harness import CPUS, PROCESS_NOISE, Problem, Timing, fastest, measure
 
 Row = dict[str, Any]
-Contender = Callable[..., Timing]
 
-# Multiply-adds per cycle on the standard test, counting the textbook cost of each step: about 11 a
-# state for the model, 18 for its tangent, and 4.5 k³ for the eigenvectors of a k × k matrix (3 k³
-# for half of them).
-_N = 40
-_MULTIPLY_ADDS = {
-    "ETKF": 24 * 11 * _N + 1.5 * 24**2 * _N + 5.5 * 24**3,
-    "LETKF": 7 * 11 * _N + _N * (0.5 * 7**2 * 29 + 5.5 * 7**3 + 7**2 * 15),
-    "EnKF": 40 * 11 * _N + 4.2 * _N**3,
-    "UKF": 81 * 11 * _N + (5 / 3 + 7 / 6 + 1 / 6) * _N**3,
-    "EKF": 40 * 18 * _N + (7 / 6 + 1 / 2) * _N**3,
-    "SVDRRUKF": 41 * 11 * _N + 4 * _N**3 + 1.5 * 20**2 * _N,
-    "CDRRUKF": 41 * 11 * _N + 2 * 20 * 30 * _N + 1.5 * 20**2 * _N,
-    "RRSQRT": 20 * 18 * _N + 1.5 * 20**2 * _N,
+_CYCLES = 200
+_PEERS = {  # with how many times faster we aim to be
+    "ETKF": {"DAPPER": 40, "JAX": 3},
+    "LETKF": {"DAPPER": 80},
+    "EnKF": {"DAPPER": None},
+    "UKF": {"dynamax": 5, "filterpy": None},
+    "EKF": {"dynamax": 2, "filterpy": None},
 }
+_BATCHINGS = ("vmap", "loop", "blocks")
+_brief = partial(measure, runs=2, patience=1.5)
 
 
 @cache
 def standard(device: str, experiments: int = 256, steps: int = 400) -> Problem:
     return ours.simulated(ours.lorenz96_system(), experiments, steps, device)
-
-
-def _best_jax(contender: str, problem: Problem, **options: Any) -> Contender:
-    """Tries one change of set-up at a time on a short run, and keeps the best."""
-    trial = problem.part(steps=8)
-    best = {"batching": "vmap", "ring": "slices", "blas_threads": 1}
-    fastest = measure(contender, trial, **best, **options).microseconds
-    for change in (
-        {"batching": "loop"},
-        {"batching": "blocks"},
-        {"ring": "roll"},
-        {"blas_threads": None},
-    ):
-        time = measure(contender, trial, **best | change, **options).microseconds
-        best, fastest = (best | change, time) if time < fastest else (best, fastest)
-    if problem.device == "cpu":
-        time = measure(contender, trial, **best, per_core=True, **options).microseconds
-        best["per_core"] = time < fastest
-    return partial(measure, contender, problem, **best, **options)
 
 
 def _row(name: str, library: str, timing: Timing) -> Row:
@@ -64,98 +40,75 @@ def _row(name: str, library: str, timing: Timing) -> Row:
     }
 
 
-def _peers(problem: Problem) -> dict[str, dict[str, Contender]]:
-    few = problem.part(slice(len(CPUS)))  # DAPPER and filterpy take one experiment at a time.
-    peers: dict[str, dict[str, Contender]] = {name: {} for name in ours.STANDARD}
-    for name in ("ETKF", "LETKF", "EnKF", "EKF"):
-        dapper = partial(measure, "other_peers.dapper", few, name=name)
-        peers[name]["DAPPER"] = partial(dapper, tuned=False, blas_threads=1)
-        peers[name]["DAPPER, tuned"] = partial(dapper, tuned=True, per_core=True)
-    for name in ("UKF", "EKF"):
-        peers[name]["filterpy"] = partial(
-            measure, "other_peers.filterpy", few, name=name, per_core=True
+@cache
+def _own(name: str, device: str, experiments: int, cycles: int, **how: Any) -> Timing:
+    """Kept, since the sections share these and each takes a compilation."""
+    contender = "ours.with_noise" if name in PROCESS_NOISE else "ours.lorenz96"
+    return _brief(contender, standard(device, experiments, cycles), name=name, cold=True, **how)
+
+
+def _peer(library: str, name: str, problem: Problem) -> Timing:
+    if library in ("dynamax", "JAX"):
+        contender, choices = (
+            "jax_peers.dynamax",
+            [{"name": name, "batching": b} for b in _BATCHINGS],
         )
-        peers[name]["dynamax"] = _best_jax("jax_peers.dynamax", problem, name=name)
-    peers["ETKF"]["JAX"] = _best_jax("jax_peers.etkf", problem)
-    for name in ("SVDRRUKF", "CDRRUKF"):
-        peers[name]["dynamax UKF"] = peers["UKF"]["dynamax"]
-    return peers
+        if library == "JAX":
+            contender = "jax_peers.etkf"
+            choices = [{"batching": b, "ring": r} for b in _BATCHINGS for r in ("slices", "roll")]
+        return _brief(contender, problem, **fastest(contender, problem.part(steps=8), choices))
+    # These two take one experiment at a time.
+    cores = {"per_core": True} if len(problem.y) >= len(CPUS) else {"blas_threads": 1}
+    options = {"tuned": True} if library == "DAPPER" else {}
+    few = problem.part(slice(len(CPUS)))
+    return _brief(f"other_peers.{library.lower()}", few, name=name, **cores, **options)
 
 
-def _in_rounds(contenders: list[Contender]) -> dict[Contender, Timing]:
-    """Times all in turn, three times over, so that a machine's slow minutes fall on each alike."""
-    rounds = [
-        {contender: contender(runs=1, cold=first) for contender in dict.fromkeys(contenders)}
-        for first in (True, False, False)
-    ]
-    return {
-        contender: replace(cold, microseconds=min(r[contender].microseconds for r in rounds))
-        for contender, cold in rounds[0].items()
-    }
+def _paid_off(own: Timing, other: Timing, experiments: int) -> int | str:
+    """The cycles after which the compiled filter, set-up included, is ahead."""
+    saved = (other.microseconds - own.microseconds) * experiments / 1e6
+    return max(0, math.ceil((own.set_up - other.set_up) / saved)) if saved > 0 else "never"
 
 
-def throughput(device: str) -> list[Row]:
+def _compared(name: str, targets: dict[str, Any], device: str, *size: int) -> list[Row]:
+    """Each filter is timed right beside its peers, so that a slow minute falls on both."""
+    own, problem = _own(name, device, *size), standard(device, *size)
+    others = {library: _peer(library, name, problem) for library in targets}
+    others["torchrrkf, eager"] = _own(name, device, *size, compiled=False)
+    rows = [_row(name, "torchrrkf", own)]
+    for library, other in others.items():
+        row = _row(name, library, other) | {"times slower": other.microseconds / own.microseconds}
+        row["target"] = targets.get(library) or ""
+        rows.append(row | {"compiling pays after cycles": _paid_off(own, other, size[0])})
+    return rows
+
+
+def throughput(device: str, experiments: int = 256, cycles: int = _CYCLES) -> list[Row]:
     """Standard Lorenz-96, float64, batch 256: µs per experiment and cycle."""
-    problem = standard(device)
-    fields = {
-        name: {"torchrrkf": partial(measure, "ours.lorenz96", problem, name=name), **peers}
-        for name, peers in _peers(problem).items()
-    }
-    timings = _in_rounds([contender for field in fields.values() for contender in field.values()])
+    size = (experiments, cycles)
+    return [row for name in _PEERS for row in _compared(name, _PEERS[name], device, *size)]
+
+
+def variants(device: str, experiments: int = 256, cycles: int = _CYCLES) -> list[Row]:
+    """The same test in float32, and at rank 20: µs per experiment and cycle."""
     rows = []
-    for name, field in fields.items():
-        own = timings[field["torchrrkf"]]
-        for library, contender in field.items():
-            timing = timings[contender]
-            rows.append(_row(name, library, timing))
-            if timing is not own:
-                rows[-1]["times slower"] = timing.microseconds / own.microseconds
+    for name in ("ETKF", "EKF", "RRSQRT", "SVDRRUKF"):
+        timed = partial(_own, name, device, experiments, cycles)
+        compiled, eager = timed(), timed(compiled=False)
+        row = {"filter": name, "compiled": compiled.microseconds, "RMSE": compiled.rmse}
+        row |= {"set-up s": compiled.set_up, "eager": eager.microseconds}
+        row |= {"compiling pays after cycles": _paid_off(compiled, eager, experiments)}
+        if name in _PEERS:
+            short = timed(dtype="float32")
+            row |= {"float32": short.microseconds, "float32 RMSE": short.rmse}
+        rows.append(row)
     return rows
 
 
-def variants(device: str) -> list[Row]:
-    """The same test compiled, eager and in float32 (µs), and the share of the peak rate."""
-    problem = standard(device)
-    peak = 1024 / measure("ours.matrix_multiply", problem).microseconds
-    rows = []
-    for name in ours.STANDARD:
-        compiled = measure("ours.lorenz96", problem, name=name)
-        single = measure("ours.lorenz96", problem, name=name, dtype="float32")
-        eager = measure("ours.lorenz96", problem.part(steps=60), name=name, compiled=False)
-        rows.append(
-            {
-                "filter": name,
-                "compiled": compiled.microseconds,
-                "eager": eager.microseconds,
-                "float32": single.microseconds,
-                "float32 RMSE": single.rmse,
-                f"% of {peak / 500:.0f} Gflop/s": 100
-                * _MULTIPLY_ADDS[name]
-                / compiled.microseconds
-                / peak,
-            }
-        )
-    return rows
-
-
-def single(device: str) -> list[Row]:
+def single(device: str, cycles: int = 400) -> list[Row]:
     """One experiment of the standard test: µs per cycle."""
-    problem, rows = standard(device, 1, 1000), []
-    for name in ("ETKF", "LETKF", "UKF", "EKF"):
-        timings = {
-            "torchrrkf": measure("ours.lorenz96", problem, name=name),
-            "torchrrkf, eager": measure("ours.lorenz96", problem, name=name, compiled=False),
-        }
-        if name != "UKF":
-            timings["DAPPER, tuned"] = measure(
-                "other_peers.dapper", problem, name=name, tuned=True, blas_threads=1
-            )
-        if name in ("UKF", "EKF"):
-            timings["filterpy"] = measure(
-                "other_peers.filterpy", problem, name=name, blas_threads=1
-            )
-        rows += [_row(name, library, timing) for library, timing in timings.items()]
-    return rows
+    peers = {"ETKF": "DAPPER", "LETKF": "DAPPER", "UKF": "filterpy", "EKF": "filterpy"}
+    return [row for name in peers for row in _compared(name, {peers[name]: 1}, device, 1, cycles)]
 
 
 def tracks(device: str) -> list[Row]:
