@@ -27,8 +27,8 @@ FAMILIES = {
     "unscented, subspace, Cholesky-truncated": lambda: rk.filters.Filter(
         system(0.05),
         propagation=rk.steps.SigmaPoints(),
-        forecast_truncation=rk.steps.Subspace(random(3, 6)),
-        analysis_truncation=rk.steps.Cholesky(2),
+        forecast_truncation=rk.steps.Subspace(random(5, 6)),
+        analysis_truncation=rk.steps.Cholesky(4),
         inflation=1.05,
     ),
     # Random draws are the slowest to compile, so one ensemble makes them for all.

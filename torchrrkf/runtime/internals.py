@@ -39,7 +39,7 @@ def edit_count(tensor: torch.Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def constant_when_compiled(function: Callable[[], bool]) -> Callable[[], bool]:
+def constant_when_compiled(function: Callable[..., bool]) -> Callable[..., bool]:
     """`torch.compiler.assume_constant_result`, without the second that its import takes."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function

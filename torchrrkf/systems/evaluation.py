@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torchrrkf.linalg import identity, product
 from torchrrkf.runtime.chunks import in_chunks
 from torchrrkf.runtime.internals import uncompiled
+from torchrrkf.runtime.layouts import gains_side_by_side, side_by_side
 from torchrrkf.systems.angles import Circle
 from torchrrkf.systems.doubts import is_ours
 from torchrrkf.systems.operators import Function, Linear, LinearOperator, keywords_of
@@ -50,12 +51,8 @@ class Operator:
         self.takes_inputs = "inputs" in keywords and not plain_matrix
         self.takes_step = "step" in keywords
         self.linear_takes_step = "step" in _declared(model, "apply_linear")
-
-    @property
-    def runs_users_code(self) -> bool:
-        parts = self.model.modules()
-        return not self.differentiable or any(
-            isinstance(m, Function) or not is_ours(m) for m in parts
+        self.runs_users_code = not self.differentiable or any(
+            isinstance(part, Function) or not is_ours(part) for part in model.modules()
         )
 
     def at(
@@ -103,7 +100,20 @@ class Evaluation(NamedTuple):
     def _images(self, states: Tensor) -> Tensor:
         if not self.operator.differentiable:  # It spreads its own work.
             return self.on_members(states.movedim(-2, 0).contiguous()).movedim(0, -2)
-        return in_chunks(self.on_members, states)
+        return self.over(self.on_members, states)
+
+    def over(
+        self, function: Callable[[Tensor], Tensor], states: Tensor, at_least: int = 1
+    ) -> Tensor:
+        """`in_chunks`, in the layout that suits this model."""
+        if self.goes_side_by_side(states, states.shape[-2]):
+            return side_by_side(function, states)
+        return in_chunks(function, states, at_least)
+
+    def goes_side_by_side(self, like: Tensor, members: int) -> bool:
+        """Our own models are written for the plain layout."""
+        traced = self.operator.runs_users_code and self.operator.differentiable
+        return traced and gains_side_by_side(like, members)
 
     def _mirrored(self, states: Tensor) -> Tensor:
         """Beyond a bound b, f(b + d) is taken as 2 f(b) − f(b − d): exact where f is linear."""

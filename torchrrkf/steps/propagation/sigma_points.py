@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.runtime import large
+from torchrrkf.runtime.layouts import stack_side_by_side
 from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.propagation.base import Forecast, Propagation, with_noise
 from torchrrkf.systems.draws import Draws
@@ -47,18 +48,17 @@ class SigmaPoints(Propagation):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The new mean; rows of slopes, then of curvatures; and d."""
         reach = self.sigma_scale(mean).sqrt()[..., None, None]
-        count = factor.shape[-2]
-        # One expression for all the points, which the compiler fuses into the model.
-        steps = reach.expand(*reach.shape[:-2], count, 1)
-        steps = torch.cat([torch.zeros_like(reach), steps, -steps], -2)
-        row_of_point = torch.arange(-1, 2 * count, device=mean.device) % count
-        points = large.add_product(mean.unsqueeze(-2), large.take_rows(factor, row_of_point), steps)
-        images = model.of_states(points)
-        del points
+        count, centre = factor.shape[-2], mean.unsqueeze(-2)
+        if model.goes_side_by_side(factor, 2 * count + 1):
+            stack, steps = stack_side_by_side, reach * factor
+            centre = centre.expand_as(steps[..., :1, :])
+            images = model.of_states(stack(centre, centre + steps, centre - steps))
+        else:
+            stack, images = linalg.stack_rows, model.of_states(_points(centre, factor, reach))
         middle, ahead, behind = images.split([1, count, count], -2)
         slopes = large.subtract(ahead, behind).mul_(0.5 / reach)
         curvatures = large.add(ahead, behind).sub_(middle, alpha=2).mul_(0.5 / reach)
-        rows = linalg.stack_rows(slopes, curvatures)
+        rows = stack(slopes, curvatures)
         drift = rows[..., count:, :].sum(-2, keepdim=True) / reach
         return (middle + drift).squeeze(-2), rows, drift
 
@@ -86,6 +86,15 @@ class SigmaPoints(Propagation):
 
     def rows_propagated(self, rows: int) -> int:
         return 2 * rows + 1
+
+
+def _points(centre: Tensor, factor: Tensor, reach: Tensor) -> Tensor:
+    """All in one expression, which the compiler fuses into the model."""
+    count = factor.shape[-2]
+    steps = reach.expand(*reach.shape[:-2], count, 1)
+    steps = torch.cat([torch.zeros_like(reach), steps, -steps], -2)
+    row_of_point = torch.arange(-1, 2 * count, device=centre.device) % count
+    return large.add_product(centre, large.take_rows(factor, row_of_point), steps)
 
 
 def _less_outer_product(belief: Belief, row: Tensor) -> Belief:

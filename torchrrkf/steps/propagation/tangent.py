@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrrkf.runtime.chunks import in_chunks
+from torchrrkf.runtime.numbers import numbers_as_numbers
 from torchrrkf.steps.propagation.base import Propagation
 from torchrrkf.steps.propagation.differences import Rounding, along_line, by_differences
 from torchrrkf.systems.changes import Revisions
@@ -94,11 +94,12 @@ def _by_derivative(model: Evaluation, mean: Tensor, factor: Tensor) -> tuple[Ten
     state = mean.unsqueeze(0).contiguous()
     images: list[Tensor] = []
 
+    def run(members: Tensor) -> Tensor:
+        with numbers_as_numbers():
+            return model.on_members(members.clone())  # It may write into its argument.
+
     def along(direction: Tensor) -> tuple[Tensor, ...]:
-        # A copy, since a model may write into its argument.
-        return torch.func.jvp(
-            lambda x: model.on_members(x.clone()), (state,), (direction.unsqueeze(0),)
-        )
+        return torch.func.jvp(run, (state,), (direction.unsqueeze(0),))
 
     def push(directions: Tensor) -> Tensor:
         if model.operator.has_tangent:
@@ -112,5 +113,5 @@ def _by_derivative(model: Evaluation, mean: Tensor, factor: Tensor) -> tuple[Ten
         images[:] = [image]
         return pushed
 
-    rows = in_chunks(push, factor, at_least=8)
+    rows = model.over(push, factor, at_least=8)
     return images[0].squeeze(0), rows
