@@ -11,6 +11,9 @@ from oracles import eigen_root, outer
 from torch.testing import assert_close
 
 import torchrrkf as rk
+from torchrrkf.linalg import checks
+from torchrrkf.steps.belief import Belief
+from torchrrkf.systems.roots import DiagonalRoot
 
 close = partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-9)
 
@@ -60,3 +63,54 @@ def test_a_diagonal_prior_keeps_its_dominant_entries(size):
     variances = torch.full((size,), 1e-8, dtype=torch.float64)
     variances[[7, 1, 50]] = torch.tensor([4.0, 2, 1]).double()
     assert_close(first_variance(rk.Diagonal(variances), size), variances)
+
+
+def noisy_case(kind, size):
+    """Rows of two experiments, and the noise's standard deviations."""
+    rows, std = random(2, 6, size) / size**0.5, (0.02 + random(size, seed=1).square() / 50).sqrt()
+    if kind == "buried":  # The kept variances lie among those of the noise.
+        rows = rows / 10
+    elif kind == "thin":
+        rows[:, 1:] = 0
+    elif kind == "wide":
+        rows[:, 0] *= 1e4
+    elif kind == "scalar":
+        std = std[:1]
+    return rows, std
+
+
+@pytest.mark.parametrize("kind", ["scalar", "clear", "buried", "thin", "wide"])
+@pytest.mark.parametrize(("size", "remote"), [(20, False), (200, False), (520, True)])
+def test_eigenvectors_with_a_diagonal_noise_are_exact(kind, size, remote, monkeypatch):
+    monkeypatch.setattr(checks, "is_remote", lambda _: remote)
+    rows, std = noisy_case(kind, size)
+    belief = Belief(rows[:, 0], rows).carrying(probe=torch.eye(6).double().expand(2, -1, -1))
+    found = rk.steps.Eigen(3)(belief, DiagonalRoot(std))
+    whole = torch.cat([rows[0], std.expand(size).diag()])
+    left, values, right = torch.linalg.svd(whole, full_matrices=False)
+    kept, factor = values[:3, None] * right[:3], found.factor[0]
+    tolerance = (1e-7 if remote else 1e-10) * values[0] ** (2 if remote else 1)
+    assert_close(factor.mT @ factor, kept.mT @ kept, rtol=1e-9, atol=float(tolerance))
+    cross = found.passengers.probe[0].mT @ factor
+    assert_close(cross, left[:6, :3] @ kept, rtol=1e-9, atol=float(tolerance))
+
+
+@pytest.mark.parametrize("kind", ["scalar", "clear"])
+def test_nan_stays_in_its_experiment_with_a_large_noise(kind):
+    rows, std = noisy_case(kind, 200)
+    alone = rk.steps.Eigen(3)(Belief(rows[0, 0], rows[0]), DiagonalRoot(std)).factor
+    rows[1, 0, 0] = torch.nan
+    found = rk.steps.Eigen(3)(Belief(rows[:, 0], rows), DiagonalRoot(std)).factor
+    assert_close(found[0].mT @ found[0], alone.mT @ alone, rtol=1e-9, atol=1e-11)
+    assert found[1].isnan().any()
+
+
+@pytest.mark.parametrize("weights", [[1.0, 2], [1.0, 2, 1e-9], [1.0, 2, 3, 4, 5, 6, 7, 8]])
+def test_modes_from_one_eigenproblem_are_those_from_two(weights, monkeypatch):
+    sensors = rk.Linear(np.diag(weights) @ random(len(weights), 8).numpy())
+    prior = rk.Gaussian(np.zeros(8), rk.LowRank(random(4, 8)))
+    system = rk.System(rk.Linear(random(8, 8) / 3), sensors, rk.LowRank(random(2, 8)), 1.0, prior)
+    filt, y = rk.filters.RRTSQRT(system, rank=4), random(5, len(weights))
+    expected = filt(y).records
+    monkeypatch.setattr(checks, "is_remote", lambda _: True)
+    assert_close(filt(y).records, expected, rtol=1e-8, atol=1e-8)

@@ -25,6 +25,7 @@ from torchrrkf.steps.propagation.base import Propagation
 from torchrrkf.steps.propagation.members import Members
 from torchrrkf.steps.propagation.particles import Particles
 from torchrrkf.steps.truncation.base import Truncation
+from torchrrkf.steps.truncation.compress import CompressIfTall
 from torchrrkf.steps.truncation.ordering import needs_inputs
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.angles import wrapped
@@ -239,7 +240,9 @@ class Method(nn.Module):
         perturbs = self.inflation is not None and self.inflation.needs_dropped
         if perturbs and self.lossy_truncation is None:
             raise ValueError(f"RandomPerturbation needs a truncation, and {name} has none")
-        if self.lossy_truncation and (before is None or perturbs):
+        if self.lossy_truncation and (
+            before is None or isinstance(before, CompressIfTall) or perturbs
+        ):
             rows = self._noise_rows()
             if rows > max(_MOST_NOISE_ROWS, self.lossy_truncation.rank or 0):
                 raise ValueError(

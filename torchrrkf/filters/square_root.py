@@ -4,6 +4,7 @@ from torchrrkf.engine.filter import Filter
 from torchrrkf.steps.analysis.modal import Modal
 from torchrrkf.steps.inflation.base import InflationLike, as_inflation
 from torchrrkf.steps.propagation.tangent import Tangent
+from torchrrkf.steps.truncation.compress import CompressIfTall
 from torchrrkf.steps.truncation.eigen import Eigen, Leading
 from torchrrkf.systems.operators import Model
 from torchrrkf.systems.settings import PerState, Value
@@ -42,6 +43,7 @@ class RRSQRT(Filter):
         super().__init__(
             system,
             propagation=Tangent(finite_differences),
+            forecast_truncation=CompressIfTall(),
             analysis_truncation=Eigen(rank, scale),
             inflation=inflation,
             constraint=constraint,
@@ -82,6 +84,7 @@ class RRTSQRT(Filter):
         super().__init__(
             system,
             propagation=Tangent(finite_differences),
+            forecast_truncation=CompressIfTall(),
             analysis=Modal(truncation, inflation is not None and inflation.needs_dropped),
             analysis_truncation=truncation,
             inflation=inflation,

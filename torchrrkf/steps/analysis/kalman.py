@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg import gram
 from torchrrkf.steps.analysis.base import Analysed, Analysis
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.systems.draws import Draws
@@ -15,6 +16,10 @@ def kalman_update(belief: Belief, seen: Observed, modes: Tensor | None = None) -
     # The root is upper triangular, so trailing rows with no part in the state stay that way.
     count = belief.rows
     if seen.rows.shape[:-2] == seen.innovation.shape[:-2]:
+        plain = modes is None and not seen.stiff and not belief.passengers.aboard()
+        if plain and gram.suits(seen.rows, seen.innovation, belief.factor):
+            move, factor, density = gram.update_factor(seen.rows, seen.innovation, belief.factor)
+            return Analysed(belief.changed(belief.mean + move, factor), density)
         transform, density = linalg.triangular_update(seen.innovation, seen.rows, seen.stiff)
         transform = transform[..., : count + 1, :count]
         transform = transform if modes is None else linalg.product(transform, modes)

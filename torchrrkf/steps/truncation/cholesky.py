@@ -9,7 +9,7 @@ from torchrrkf import linalg
 from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.propagation.base import with_noise
 from torchrrkf.steps.truncation.base import Truncation
-from torchrrkf.steps.truncation.compress import compress
+from torchrrkf.steps.truncation.compress import compress, merged_by_gram
 from torchrrkf.steps.truncation.ordering import leading_coordinates
 from torchrrkf.systems.changes import Revisions
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root, SmoothRoot
@@ -89,7 +89,9 @@ class Cholesky(Truncation):
         if size != self.size:  # The order belongs to the first step's states.
             if self.requested_rank < size:
                 raise ValueError(f"Cholesky truncation needs a state of one size, or rank ≥ {size}")
-            return compress(with_noise(belief, noise))
+            return compress(belief, noise)
+        if self.natural and (merged := merged_by_gram(belief, noise, self.rank)) is not None:
+            return merged
         if isinstance(noise, DiagonalRoot | SmoothRoot) and noise.row_count(size) > self.rank:
             noise = self._leading_part(noise, size)
         belief = with_noise(belief, noise)

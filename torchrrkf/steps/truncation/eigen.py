@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg import checks
 from torchrrkf.steps.belief import Belief
-from torchrrkf.steps.propagation.base import with_noise
 from torchrrkf.steps.truncation.base import Truncation
-from torchrrkf.steps.truncation.compress import compress
+from torchrrkf.steps.truncation.compress import compress, compress_if_tall
+from torchrrkf.steps.truncation.diagonal_noise import MOST_ROWS, leading_pairs
 from torchrrkf.systems.covariances import Covariance
 from torchrrkf.systems.draws import fixed_normal
 from torchrrkf.systems.parameters.extension import Extended, block_diagonal
@@ -15,9 +16,7 @@ from torchrrkf.systems.roots import DiagonalRoot, Root, SmoothRoot
 from torchrrkf.systems.settings import POSITIVE, PerState, Setting, Value, as_count
 from torchrrkf.systems.system import System
 
-# A diagonal covariance with more entries than this is never written out as rows.
-_MOST_ROWS = 512
-_MOST_ITERATIONS = 200
+_BREAK_EVEN = (64, 4)  # Iterating pays from so many rows of noise, and so many more for each kept.
 _KRYLOV_DEPTH, _SPARE = 5, 4  # products with a smooth covariance, each of rank + spare vectors
 
 
@@ -64,10 +63,10 @@ class Eigen(Truncation):
         if root is None:
             return super().start(prior, like)
         count = root.row_count(size)
-        if isinstance(root, SmoothRoot) and count > max(_MOST_ROWS, 8 * self.rank):
+        if isinstance(root, SmoothRoot) and count > max(MOST_ROWS, 8 * self.rank):
             nothing = Belief(like, like.new_zeros(1, size))
             return self._with_smooth_noise(nothing, root).factor, None
-        large = isinstance(root, DiagonalRoot) and count > _MOST_ROWS
+        large = isinstance(root, DiagonalRoot) and count > MOST_ROWS
         if count <= self.rank or not (prior.uniform or large):
             return root.rows(size), None
         frame = linalg.orthonormal_rows(fixed_normal((self.rank, count), like))
@@ -83,43 +82,57 @@ class Eigen(Truncation):
     def forward(self, belief: Belief, noise: Root | None) -> Belief:
         size = belief.factor.shape[-1]
         if self.rank >= size:
-            return compress(with_noise(belief, noise))
-        if isinstance(noise, DiagonalRoot) and noise.row_count(size) > max(
-            _MOST_ROWS, 4 * self.rank
-        ):
+            return compress(belief, noise)
+        if isinstance(noise, DiagonalRoot) and self._is_large(belief, noise):
             return self._with_large_noise(belief, noise)
-        if isinstance(noise, SmoothRoot) and noise.row_count(size) > max(_MOST_ROWS, 8 * self.rank):
+        if isinstance(noise, SmoothRoot) and noise.row_count(size) > max(MOST_ROWS, 8 * self.rank):
             return self._with_smooth_noise(belief, noise)
-        belief = with_noise(belief, noise)
+        belief = compress_if_tall(belief, noise)
         if belief.rows <= self.rank:
             return belief.changed(belief.mean, linalg.pad_rows(belief.factor, self.rank))
-        if belief.rows > 1.25 * size:
-            belief = compress(belief)
         _, vectors = linalg.leading_modes(self.scaled(belief.factor), self.rank)
         return belief.mixed(vectors)._replace(past=belief.past_beside(vectors))
+
+    def _is_large(self, belief: Belief, noise: DiagonalRoot) -> bool:
+        """Whether it is less work not to write the noise out as rows."""
+        count = noise.row_count(belief.factor.shape[-1])
+        if self.scale is None and noise.std.shape[-1] == 1:
+            return count > belief.rows
+        # One eigenproblem suits a GPU better than many, and has an exact gradient.
+        tracked = torch.is_grad_enabled() and (
+            belief.factor.requires_grad or noise.std.requires_grad
+        )
+        if tracked or checks.is_remote(belief.factor):
+            return count > max(MOST_ROWS, 4 * self.rank)
+        return count > max(
+            min(MOST_ROWS, _BREAK_EVEN[0] + _BREAK_EVEN[1] * self.rank), 4 * self.rank
+        )
 
     def _with_large_noise(self, belief: Belief, noise: DiagonalRoot) -> Belief:
         rows = self.scaled(linalg.pad_rows(belief.factor, self.rank))
         std = self.scaled(noise.std.unsqueeze(-2))
-        variances = std.square()
-        values, vectors = linalg.leading_modes(rows, self.rank)
-        values = values.unsqueeze(-1)
-        spanned = values > 0
-        frame = fixed_normal((self.rank, rows.shape[-1]), rows)
-        directions = linalg.orthonormal_rows((vectors @ rows).where(spanned, frame))
-        if variances.shape[-1] == 1:  # Adding a multiple of I leaves the eigenvectors as they are.
-            values = values * spanned + variances
+        if std.shape[-1] == 1:  # Adding a multiple of I leaves the eigenvectors as they are.
+            own, vectors = linalg.leading_modes(rows, self.rank)
+            own, frame = own.unsqueeze(-1), fixed_normal((self.rank, rows.shape[-1]), rows)
+            directions = linalg.orthonormal_rows(
+                linalg.product(vectors, rows).where(own > 0, frame)
+            )
+            lengths = linalg.sqrt_or_zero(own * (own > 0) + std.square())
+            overlaps = vectors * linalg.sqrt_or_zero(own)
         else:
-            space = _search_space(rows.detach(), variances.detach(), directions.detach())
-            values, directions = _ritz_pairs(rows, variances, space, self.rank)
-        factor = directions * values.sqrt()
+            values, directions = leading_pairs(rows, std.square(), self.rank)
+            lengths, overlaps = linalg.sqrt_or_zero(values), None
+        factor = directions * lengths
         if self.scale is not None:
             factor = factor * self.scale(factor).unsqueeze(-2)
-        transform = directions @ rows[..., : belief.rows, :].mT / values.sqrt()
+        if not belief.passengers.aboard():
+            return belief.changed(belief.mean, factor)
+        overlaps = directions @ rows.mT if overlaps is None else overlaps
+        transform = linalg.divide_or_zero(overlaps[..., : belief.rows], lengths)
         passengers = belief.passengers.map(lambda part: transform @ part)
         past = belief.past
         if belief.keeps_rest:
-            past = belief.past_beside(transform, directions * std / values.sqrt())
+            past = belief.past_beside(transform, linalg.divide_or_zero(directions * std, lengths))
         return Belief(belief.mean, factor, passengers, past)
 
     def _with_smooth_noise(self, belief: Belief, noise: SmoothRoot) -> Belief:
@@ -146,33 +159,6 @@ class Eigen(Truncation):
         kept, added = (vectors @ space).split([own, noise.row_count(size)], -1)
         passengers = belief.passengers.map(lambda part: kept @ part)
         return Belief(belief.mean, vectors @ whole, passengers, belief.past_beside(kept, added))
-
-
-def _ritz_pairs(rows: Tensor, variances: Tensor, space: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """The best eigenpairs of rowsᵀ rows + diag(variances) within the orthonormal `space`."""
-    overlap = space @ rows.mT
-    values, vectors = linalg.eigen(overlap @ overlap.mT + (space * variances) @ space.mT, rank)
-    return values.unsqueeze(-1), vectors @ space
-
-
-@torch.compiler.disable
-def _search_space(rows: Tensor, variances: Tensor, directions: Tensor) -> Tensor:
-    """A space that holds the leading eigenvectors, by LOBPCG (Knyazev 2001)."""
-    rank = directions.shape[-2]
-    noisiest = variances.topk(rank).indices.mT
-    previous = variances.new_zeros(*noisiest.shape[:-1], rows.shape[-1]).scatter(-1, noisiest, 1.0)
-    residual = rows
-    for iteration in range(_MOST_ITERATIONS):
-        space = linalg.orthonormal_rows(linalg.stack_rows(directions, residual, previous))
-        previous = directions
-        values, directions = _ritz_pairs(rows, variances, space, rank)
-        previous = directions - directions @ previous.mT @ previous
-        residual = directions @ rows.mT @ rows + directions * (variances - values)
-        if iteration % 4 == 3:
-            error = torch.linalg.vector_norm(residual, dim=-1) / values[..., 0, :]
-            if error.is_meta or not (error > torch.finfo(rows.dtype).eps ** 0.5).any():
-                break
-    return linalg.orthonormal_rows(linalg.stack_rows(directions, rows, directions * variances))
 
 
 class Leading(Eigen):
