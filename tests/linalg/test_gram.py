@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from torchrrkf.linalg import gram, native
 
-pytestmark = pytest.mark.skipif(native.library("gram") is None, reason="the C++ is not built")
+pytestmark = pytest.mark.skipif(native.library("cholesky") is None, reason="the C++ is not built")
 TOLERANCE = {torch.float64: 1e-11, torch.float32: 2e-4}
 
 

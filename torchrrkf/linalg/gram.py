@@ -33,7 +33,7 @@ def suits(matrices: Tensor, *others: Tensor) -> bool:
 
 @constant_when_compiled
 def _is_built(device: str, dtype: torch.dtype) -> bool:
-    return device == "cpu" and native.serves(torch.empty(0, dtype=dtype, device=device), "gram")
+    return device == "cpu" and native.serves(torch.empty(0, dtype=dtype, device=device), "cholesky")
 
 
 def cholesky_with_noise(rows: Tensor, std: Tensor, count: int) -> Tensor:
@@ -66,7 +66,7 @@ def _cholesky_with_noise(rows: Tensor, std: Tensor, count: int) -> Tensor:
     operands = [std.square().contiguous(), result, doubts]
     numbers = (*rows.shape[-2:], count, turned, _least_share(rows))
     native.call(
-        "cholesky_with_noise", rows.mT if turned else rows, operands, *numbers, source="gram"
+        "cholesky_with_noise", rows.mT if turned else rows, operands, *numbers, source="cholesky"
     )
     if doubts.any():
         again = doubts != 0
@@ -89,7 +89,7 @@ def _update_factor(seen: Tensor, target: Tensor, factor: Tensor) -> tuple[Tensor
     results, doubts = _update_shape(seen, target, factor), seen.new_empty(seen.shape[:-2])
     operands = [target.contiguous(), factor.contiguous(), *results, doubts]
     numbers = (*seen.shape[-2:], *factor.shape[-2:], _least_share(seen))
-    native.call("update_factor", seen, operands, *numbers, source="gram")
+    native.call("update_factor", seen, operands, *numbers, source="cholesky")
     if doubts.any():
         again = doubts != 0
         safe = _by_transform(seen[again], target[again], factor[again])

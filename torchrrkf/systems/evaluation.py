@@ -13,9 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf.linalg import identity, product
-from torchrrkf.runtime.chunks import in_chunks
+from torchrrkf.runtime.chunks import gains_side_by_side, in_chunks, side_by_side
 from torchrrkf.runtime.internals import uncompiled
-from torchrrkf.runtime.layouts import gains_side_by_side, side_by_side
 from torchrrkf.systems.angles import Circle
 from torchrrkf.systems.doubts import is_ours
 from torchrrkf.systems.operators import Function, Linear, LinearOperator, keywords_of

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.runtime import large
-from torchrrkf.runtime.layouts import stack_side_by_side
+from torchrrkf.runtime.chunks import stack_side_by_side
 from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.propagation.base import Forecast, Propagation, with_noise
 from torchrrkf.systems.draws import Draws

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrrkf.runtime.numbers import numbers_as_numbers
 from torchrrkf.steps.propagation.base import Propagation
 from torchrrkf.steps.propagation.differences import Rounding, along_line, by_differences
+from torchrrkf.steps.propagation.numbers import numbers_as_numbers
 from torchrrkf.systems.changes import Revisions
 from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import fixed_normal

@@ -6,8 +6,8 @@ from catalogue import chaotic_data, random
 from torch.testing import assert_close
 
 import torchrrkf as rk
-from torchrrkf.runtime.layouts import side_by_side
-from torchrrkf.runtime.numbers import numbers_as_numbers
+from torchrrkf.runtime.chunks import side_by_side
+from torchrrkf.steps.propagation.numbers import numbers_as_numbers
 
 ROLLS = [
     lambda x: torch.roll(x, -1, -1),
