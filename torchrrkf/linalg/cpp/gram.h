@@ -111,8 +111,9 @@ class Gram {
   // power of `ratio`, and obey a recurrence that is stable downward.
   static int series(double reach, double size, double* c) {
     const double root = std::sqrt(1 + reach), ratio = (root - 1) / (root + 1);
-    const double needed = std::log(double(std::numeric_limits<T>::epsilon())) / std::log(ratio);
-    const int degree = std::min(int(needed), most_degree);
+    // The first one left out is about 2 / √(π degree) of that power, so a few roundings.
+    const double needed = std::log(8.0 * std::numeric_limits<T>::epsilon()) / std::log(ratio);
+    const int degree = std::clamp(int(needed), 1, most_degree);
     double sum = c[degree] = 1;
     for (int k = degree; k > 0; k--) {
       c[k - 1] = (k * (ratio + 1 / ratio) * c[k] - (k + 0.5) * c[k + 1]) * (1 / (k - 0.5));

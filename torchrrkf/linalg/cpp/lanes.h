@@ -49,24 +49,22 @@ inline V in_register(V value) {
   return value;
 }
 
-template <int half, class V, int... i>
-V interleave(V a, V b, std::integer_sequence<int, i...>) {
-  return __builtin_shufflevector(a, b, (half * lanes<V> / 2 + i / 2 + i % 2 * lanes<V>)...);
+// Swaps the odd runs of `width` lanes in `a` with the even ones in `b`.
+template <int width, class V, int... l>
+inline void swap_runs(V& a, V& b, std::integer_sequence<int, l...>) {
+  const V first = __builtin_shufflevector(a, b, (l & width ? lanes<V> + l - width : l)...);
+  b = __builtin_shufflevector(a, b, (l & width ? lanes<V> + l : l + width)...);
+  a = first;
 }
 
-template <class V, int size>
+template <int width = 1, class V, int size>
 inline void transpose(V (&tile)[size]) {
   constexpr auto each = std::make_integer_sequence<int, size>{};
-#pragma GCC unroll 4
-  for (int width = 1; width < size; width *= 2) {
-    V next[size];
-#pragma GCC unroll 8
-    for (int i = 0; i < size / 2; i++) {
-      next[2 * i] = interleave<0>(tile[i], tile[i + size / 2], each);
-      next[2 * i + 1] = interleave<1>(tile[i], tile[i + size / 2], each);
-    }
+  if constexpr (width < size) {
 #pragma GCC unroll 16
-    for (int i = 0; i < size; i++) tile[i] = next[i];
+    for (int i = 0; i < size; i++)
+      if (!(i & width)) swap_runs<width>(tile[i], tile[i | width], each);
+    transpose<2 * width>(tile);
   }
 }
 

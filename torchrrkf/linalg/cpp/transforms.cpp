@@ -71,6 +71,9 @@ void update(Solve solve, const T* rows, const T* targets, T* transforms, T* dens
   const int m = padded<T>(n);
   for_items<T>(items, threads, 2 * m + Gram<T>::scratch_size(n), [=](N item, T* weights) {
     Gram<T> gram(targets + item * width, rows + item * n * width, n, width, weights + 2 * m);
+    // The next rows are read in tiles, which the processor does not foresee.
+    for (int e = 0; item + 1 < items && e < std::min(n * width, 4096); e += 64 / sizeof(T))
+      __builtin_prefetch(rows + (item + 1) * n * width + e, 0, 2);
     if ((left[item] = !(gram.bound < limit && solve(gram, weights, densities[item])))) return;
     T* transform = transforms + item * (n + 1) * n;
     store(transform, weights, 1, n, m), store(transform + n, gram.matrix, n, n, m);
