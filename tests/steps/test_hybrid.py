@@ -44,6 +44,11 @@ def assert_blended(name, system, C, R, taper=(1, 1), **options):
         np.testing.assert_allclose(
             found.log_likelihood, multivariate_normal(cov=S).logpdf(innovation)
         )
+        filt.reset()
+        filt.analysis.direct = False
+        iterated = filt.step(y)
+        assert_close(iterated.mean, found.mean, rtol=0, atol=1e-10)
+        assert_close(iterated.log_likelihood, plain.log_likelihood)
 
 
 @pytest.mark.parametrize("name", ["EnKF", "ETKF", "DEnKF", "EAKF"])
@@ -64,21 +69,38 @@ def test_only_the_ensembles_part_is_tapered(name):
     assert_blended(name, system, C, 0.5 * torch.eye(9), taper, localization=TAPER)
 
 
-@pytest.mark.parametrize("name", ["ETKF", "LETKF"])
-def test_a_hybrid_is_batched_compiled_and_differentiable(name):
+@pytest.mark.parametrize(("name", "direct"), [("ETKF", True), ("LETKF", True), ("LETKF", False)])
+def test_a_hybrid_is_batched_compiled_and_differentiable(name, direct):
     y = chaotic_data(steps=3)
 
     def make(background, weight):
-        return build(name, chaotic_system(name), background=background, background_weight=weight)
+        filt = build(name, chaotic_system(name), background=background, background_weight=weight)
+        filt.analysis.direct = direct
+        return filt
 
     filt = make(0.5, [[0.2], [0.6]])
     whole = filt(y).mean
     with torch.inference_mode():
         assert_close(make(0.5, 0.6)(y[2], experiment_ids=2).mean, whole[1, 2])
-    assert_close(filt.compile(backend="eager", fullgraph=True)(y).mean, whole)
+    assert_close(filt.compile(backend="eager", fullgraph=direct)(y).mean, whole)
     assert make(0.5, 0.5).to("meta")(y.to("meta")).mean.shape == (3, 3, 6)
     values = [torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in (0.5, 0.3)]
     assert torch.autograd.gradcheck(lambda *v: make(*v)(y).log_likelihood, values, fast_mode=True)
+
+
+def test_a_large_hybrid_forms_no_matrix_and_warns_of_its_likelihood():
+    """A matrix of sensors by states would take 80 GB."""
+    size = 100_000
+    ring = rk.Grid({"x": np.arange(size)}, period={"x": size})
+    B, y = ring.covariance(1.0, 2.0), random(size)
+    prior = rk.Ensemble(torch.zeros(2, size).double())
+    system = rk.System(None, rk.Select(range(size)), None, 2.0, prior)
+    with pytest.warns(UserWarning, match="likelihood is the ensemble's alone"):
+        found = rk.filters.ETKF(system, background=B).step(y).mean
+    assert_close(2 * found + 0.5 * B(found), 0.5 * B(y))
+    system.observation_noise = rk.Diagonal(torch.arange(size).double())
+    with pytest.raises(ValueError, match="observation_noise above zero"):
+        rk.filters.ETKF(system, background=B).step(y)
 
 
 def test_what_a_hybrid_refuses():

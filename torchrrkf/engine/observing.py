@@ -9,6 +9,7 @@ from torchrrkf.engine.exact_sensors import with_floor
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.readings import Data
 from torchrrkf.steps.belief import Belief, Comparison, Observed, moments_of
+from torchrrkf.steps.slope import Slope
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.stages import Measurement
 
@@ -70,7 +71,7 @@ def compare(
     if method.analysis.needs_slope:
         if reading.predicted is not None:
             raise ValueError("a background needs the observation itself, and takes no predicted=")
-        seen = seen._replace(slope=whitener.apply(sensors.jacobian(belief.mean, count).mT).mT)
+        seen = seen._replace(slope=Slope(sensors, whitener, belief.mean, count))
     used = count if present is None else present.sum(-1).to(rows.dtype)
     constant = whitener.log_det + used * (math.log(2 * math.pi) / 2)
     if rejected is not None:

@@ -14,6 +14,7 @@ from torchrrkf.linalg.products import product
 from torchrrkf.linalg.triangular import cholesky_rows, log_det, triangular_inverse
 
 _AT_ONCE = 64  # sensors
+_GATHERED = 2**22  # numbers at a time
 _ROUND_OFF = 16  # What is left of a sensor within so many roundings is no news.
 
 
@@ -39,6 +40,19 @@ def serial_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Te
         root = root - product(product(own, triangular_inverse(upper + unit)), gains)
         density = density - log_det(upper) - white.square().sum((-2, -1)) / 2
     return stack_rows(weights, root), density
+
+
+def paired_dots(lines: Tensor, others: Tensor, table: Tensor) -> Tensor:
+    """The products (..., n, m) of `lines` (..., n, k) with the `others` (..., p, k) in `table`."""
+    if 4 * table.shape[-1] >= others.shape[-2]:
+        dots = product(lines, others.mT)
+        return dots.gather(-1, table.expand(*dots.shape[:-2], -1, -1))
+    length = max(1, _GATHERED // (others[..., 0, :].numel() * table.shape[-1]))
+    others, parts = others.contiguous(), []
+    for own, chosen in zip(lines.split(length, -2), table.split(length), strict=True):
+        rows = others.index_select(-2, chosen.flatten()).unflatten(-2, chosen.shape)
+        parts.append(product(own.unsqueeze(-2), rows.mT).squeeze(-2))
+    return torch.cat(parts, -2)
 
 
 def _is_news(left: Tensor, whole: Tensor, axis: int) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.runtime import large
+from torchrrkf.steps.slope import Slope
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.settings import take_donors
 
@@ -160,7 +161,7 @@ class Observed(NamedTuple):
     present: Tensor | None  # (*batch, p), or None if nothing is missing
     raw_innovation: Tensor  # (*batch, p), in the data's units
     stiff: bool = False  # whether some sensor is far more precise than the forecast
-    slope: Tensor | None = None  # (*batch, p, n): the sensors' derivative, if the analysis asks
+    slope: Slope | None = None  # the sensors' derivative, if the analysis asks
 
 
 class Exactness(NamedTuple):

@@ -7,45 +7,62 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg.serial import paired_dots
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.steps.analysis.base import Analysed, Analysis
 from torchrrkf.steps.analysis.local import Local
 from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.conjugate import Goal, Implicit, Map, conjugate_gradients
 from torchrrkf.steps.localization.nearby import Nearby
+from torchrrkf.steps.localization.vicinity import root_weights
 from torchrrkf.systems.covariances import CovarianceLike, StateDependent, as_covariance, check_size
-from torchrrkf.systems.draws import Draws
+from torchrrkf.systems.doubts import warn
+from torchrrkf.systems.draws import Draws, fixed_normal
 from torchrrkf.systems.roots import Root
 from torchrrkf.systems.settings import FRACTION, Setting, Value
 from torchrrkf.systems.system import System
+from torchrrkf.systems.time_varying import entries
 from torchrrkf.systems.trials import Trial, without_trace
+
+_MOST_DIRECT = 2**23  # numbers in the matrices of one experiment
+_ITERATE = "thin the sensors, or set filt.analysis.direct = False"
 
 
 class Hybrid(Analysis):
     """An ensemble analysis whose mean takes the gain of (1 − weight) P + weight B.
 
     P is the ensemble's covariance, times the taper if there is one. The anomalies are those of
-    `analysis` alone, and so is the reported variance. It forms p × n and p × p matrices, and
-    differentiates the observation. After Wang, Hamill, Whitaker and Bishop (2007).
+    `analysis` alone, and so is the reported variance. It differentiates the observation. After
+    Wang, Hamill, Whitaker and Bishop (2007).
 
     Args:
         analysis: One for `Members`, such as `Symmetric` or `Local`.
         background: B: a number for a multiple of I, `Diagonal`, `Dense`, `LowRank` or a grid's
             covariance.
         weight: B's share, from 0 to 1: a number, `(*batch)` or `Learned`.
+        direct: Whether to form p × n and p × p matrices. If not, conjugate gradients find the same
+            mean at a cost linear in n and p, and the likelihood is that of `analysis` alone. By
+            default it is direct while p (n + p) is at most 2²³, and warns beyond that.
     """
 
     needs_members = True
     needs_slope = True
     no_smoother = "a static background says nothing of how the past goes with the present"
 
-    def __init__(self, analysis: Analysis, background: CovarianceLike, weight: Value = 0.5) -> None:
+    def __init__(
+        self,
+        analysis: Analysis,
+        background: CovarianceLike,
+        weight: Value = 0.5,
+        direct: bool | None = None,
+    ) -> None:
         super().__init__()
         if not (isinstance(analysis, Analysis) and analysis.needs_members) or analysis.no_smoother:
             raise ValueError("a hybrid needs an ensemble analysis with the Kalman gain")
         self.analysis, self.background = analysis, background
         self.weight = Setting(weight, "background_weight", domain=FRACTION)
         self.local, self.squares_members = analysis.local, analysis.squares_members
-        self.keeps_members = analysis.keeps_members
+        self.keeps_members, self.direct, self._warned = analysis.keeps_members, direct, False
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, as_covariance(value, name) if name == "background" else value)
@@ -65,22 +82,41 @@ class Hybrid(Analysis):
         model, state = trial.model("observation"), trial.states(1).squeeze(0)
         with without_trace():
             image = model.of_state(state)
-            size, count = state.shape[-1], image.shape[-1]
-            needed = 4 * image.numel() * (size + count) * state.element_size()
-            what = f"a background of {size:,} states seen by {count:,} sensors"
-            require_memory(needed, what, "thin the sensors", state.device)
+            self._check_solver(trial.system, image.shape[-1], state)
             usable = model.operator.differentiable
             if usable and model.operator.runs_users_code and not state.is_meta:
-                usable = bool(model.jacobian(state, count).any())
+                pull = torch.func.vjp(model.of_state, state)[1]
+                usable = bool(pull(fixed_normal(image.shape, image))[0].any())
         if not usable:
             raise ValueError(
                 "a background needs the observation's derivative, and it has none or it is zero: "
                 "write it in PyTorch, and do not detach the state"
             )
 
+    def _is_direct(self, size: int, count: int) -> bool:
+        return count * (size + count) <= _MOST_DIRECT if self.direct is None else self.direct
+
+    def _check_solver(self, system: System, count: int, state: Tensor) -> None:
+        what = f"a background of {system.size:,} states seen by {count:,} sensors"
+        if self._is_direct(system.size, count):
+            needed = 4 * count * (system.size + count) * state[..., 0].nbytes
+            require_memory(needed, what, _ITERATE, state.device)
+        elif not all(noise.definite for noise in entries(system.observation_noise)):
+            raise ValueError(f"{what} takes iterations, which need an observation_noise above zero")
+        elif self.direct is None and not self._warned:
+            self._warned = True
+            warn(
+                f"{what} is solved by conjugate gradients, so the likelihood is the ensemble's "
+                "alone, and cannot choose the background or its weight. Set filt.analysis.direct "
+                "to False to accept that, or to True for the blend's likelihood at a higher cost"
+            )
+
     def prepare(self, system: System, step: int) -> tuple[Any, Root]:
         background: Any = self.background
         return self.analysis.prepare(system, step), background.root(system.prior.mean)
+
+    def unscored(self, prepared: tuple[Any, Root]) -> tuple[Any, Root]:
+        return self.analysis.unscored(prepared[0]), prepared[1]
 
     def nearby(
         self, prepared: Any, seen: Observed, step: Tensor, size: int, each: int
@@ -91,11 +127,29 @@ class Hybrid(Analysis):
         self, belief: Belief, seen: Observed, prepared: tuple[Any, Root], draws: Draws
     ) -> Analysed:
         (own, root), size = prepared, belief.mean.shape[-1]
+        weight = self.weight(belief.mean)[..., None, None]
+        direct = self._is_direct(size, seen.rows.shape[-1])
+        own = self.analysis.unscored(own) if direct else own
+        result, density, reached = self.analysis(belief, seen, own, draws)
+        if direct:
+            pull, static, density = self._factorized(seen, own, root, weight, draws.step)
+        else:
+            solve: Any = self._iterated
+            solve = torch.compiler.disable(solve) if torch.compiler.is_compiling() else solve
+            pull, static = solve(seen, own, root, weight, draws.step)
+        shift = (1 - weight) * self._sampled_shift(belief.factor, pull, seen, own, draws.step)
+        shift = shift + weight * root.colour(static, size)
+        return Analysed(result._replace(mean=belief.mean + shift.squeeze(-2)), density, reached)
+
+    def _factorized(
+        self, seen: Observed, own: Any, root: Root, weight: Tensor, step: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The innovation over its covariance, the weights of that on B's rows, and the density."""
         assert seen.slope is not None
-        weight, static = self.weight(belief.mean)[..., None, None], root.overlaps(seen.slope)
+        static = root.overlaps(seen.slope.matrix())
         sampled = linalg.product(seen.rows.mT, seen.rows)
         if isinstance(self.analysis, Local):
-            sampled = sampled * self.analysis.between_sensors(own, draws.step)
+            sampled = sampled * self.analysis.between_sensors(own, step)
         covariance = (1 - weight) * sampled + weight * linalg.product(static, static.mT)
         lower, failed = torch.linalg.cholesky_ex(
             covariance + linalg.identity(sampled.shape[-1], sampled)
@@ -103,11 +157,46 @@ class Hybrid(Analysis):
         lower = lower.where(failed[..., None, None] == 0, torch.nan)
         white = torch.linalg.solve_triangular(lower, seen.innovation.mT, upper=False)
         pull = torch.linalg.solve_triangular(lower.mT, white, upper=True).mT
-        shift = (1 - weight) * self._sampled_shift(belief.factor, pull, seen, own, draws.step)
-        shift = shift + weight * root.colour(linalg.product(pull, static), size)
         density = -linalg.log_det(lower) - white.square().sum((-2, -1)) / 2
-        result, _, reached = self.analysis(belief, seen, own, draws)
-        return Analysed(result._replace(mean=belief.mean + shift.squeeze(-2)), density, reached)
+        return pull, linalg.product(pull, static), density
+
+    def _iterated(
+        self, seen: Observed, own: Any, root: Root, weight: Tensor, step: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The first two results of `_factorized`, by products with single rows."""
+        assert seen.slope is not None
+        (tangent, adjoint), size = seen.slope.products(), seen.slope.state.shape[-1]
+        sampled = self._times_sampled(seen.rows, own, step)
+
+        def times_covariance(row: Tensor) -> Tensor:
+            static = tangent(root.colour(root.overlaps(adjoint(row)), size))
+            return row + (1 - weight) * sampled(row) + weight * static
+
+        goal = Goal(torch.finfo(weight.dtype).eps ** 1.5, 0.0)
+        with torch.no_grad():
+            pull = conjugate_gradients(times_covariance, seen.innovation, goal)
+        if torch.is_grad_enabled():
+            residual = seen.innovation - times_covariance(pull)
+            pull = pull + Implicit.apply(residual, times_covariance, goal.precision)
+        return pull, root.overlaps(adjoint(pull))
+
+    def _times_sampled(self, rows: Tensor, own: Any, step: Tensor) -> Map:
+        """Multiplies a row by the ensemble's tapered covariance between the sensors."""
+        if not isinstance(self.analysis, Local):
+            return lambda row: linalg.product(linalg.product(row, rows.mT), rows)
+        found, variances = own.sites.of(slice(None), step), rows.square().sum(-2, keepdim=True)
+        table, taper = found.indices, root_weights(self.analysis.taper, found).square()
+        if self.analysis.backwards:
+            table, taper = len(table) - 1 - table.flip(0), taper.flip(-2)
+        # The table lists each pair once.
+        half, others = (taper * paired_dots(rows.mT, rows.mT, table)).unsqueeze(-3), table.flatten()
+
+        def times(row: Tensor) -> Tensor:
+            taken = (half * row.index_select(-1, others).unflatten(-1, table.shape)).sum(-1)
+            given = (half * row.unsqueeze(-1)).flatten(-2)
+            return (variances * row + taken).index_add(-1, others, given)
+
+        return times
 
     def _sampled_shift(
         self, factor: Tensor, pull: Tensor, seen: Observed, own: Any, step: Tensor
@@ -115,10 +204,11 @@ class Hybrid(Analysis):
         """`pull` (*batch, 1, p) times the tapered covariance of the sensors with the states."""
         if not self.local:
             return linalg.product(linalg.product(pull, seen.rows.mT), factor)
-        pulled, parts = seen.rows * pull, []
-        for near in self.analysis.nearby(own, seen, step, factor.shape[-1], pull.numel()):
-            terms = linalg.product(factor[..., near.states].mT, pulled)
-            terms = terms.gather(-1, near.sensors.expand(*terms.shape[:-2], -1, -1))
+        pulled, parts = (seen.rows * pull).mT.contiguous(), []
+        for near in self.analysis.nearby(
+            own, seen, step, factor.shape[-1], pulled[..., 0, :].numel()
+        ):
+            terms = paired_dots(factor[..., near.states].mT, pulled, near.sensors)
             parts.append((terms * near.weights).sum(-1))
         return torch.cat(parts, -1).unsqueeze(-2)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.linalg.loops import opaque_loop
+from torchrrkf.linalg.serial import paired_dots
 from torchrrkf.steps.inflation.base import Inflation, Update
 from torchrrkf.steps.localization.nearby import Nearby
 from torchrrkf.systems.settings import FRACTION, POSITIVE, Setting, Value
@@ -57,15 +58,7 @@ class AdaptiveStateInflation(Inflation):
         std, limit, damping = (s(mean).unsqueeze(-1) for s in (self.std, self.limit, self.damping))
         start, found = 1 + damping * (applied.square() - 1), []
         for near in nearby(mean[..., 0].numel() * factor.shape[-2]):
-            own = states[..., near.states, :]
-            if near.sensors.shape[-1] * 4 >= sensors.shape[-2]:
-                correlations = linalg.product(own, sensors.mT)
-                index = near.sensors.expand(*correlations.shape[:-2], -1, -1)
-                correlations = correlations.gather(-1, index)
-            else:
-                rows = sensors.index_select(-2, near.sensors.flatten())
-                rows = rows.unflatten(-2, near.sensors.shape)
-                correlations = linalg.product(rows, own.unsqueeze(-1)).squeeze(-1)
+            correlations = paired_dots(states[..., near.states, :], sensors, near.sensors)
             ties = correlations.abs() * near.weights
             given = (applied[..., near.states], ties, near.sensors, variances, misfits, std, limit)
             found.append(_in_turn(start[..., near.states], *given))

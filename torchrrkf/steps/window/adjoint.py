@@ -4,21 +4,17 @@ After Courtier, Thépaut and Hollingsworth (1994). Autograd gives the adjoint of
 adjoint of that adjoint is the tangent, so the two agree to round-off as conjugate gradients need.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.linalg import checks
-from torchrrkf.systems.doubts import warn
+from torchrrkf.steps.conjugate import Goal, Implicit, Map, conjugate_gradients, squared_length
 from torchrrkf.systems.draws import Draws, Purpose, experiment_keys, fixed_normal
 from torchrrkf.systems.roots import Root
 
-_MOST_STEPS, _CHECKED_AT = 1000, (24, 48, 96, 192, 384)
 _PROBED_AT_ONCE = 2**17  # numbers of the state; autograd keeps a whole run for each
-Map: TypeAlias = Callable[[Tensor], Tensor]
 
 
 class Background(NamedTuple):
@@ -112,7 +108,7 @@ def solved_by_adjoint(
         before, precision = misfit(guess), torch.finfo(guess.dtype).eps ** 1.2
         with torch.no_grad():
             descent = background.overlaps(slope.adjoint(before)) - guess
-        goal = _Goal(precision, _squares(guess.detach()))
+        goal = Goal(precision, squared_length(guess.detach()))
         weights = _minimum(slope, background, misfit, 0.0, guess, descent, goal)
         return weights, before, misfit(weights)
 
@@ -141,20 +137,13 @@ def sampled_errors(
 
         with torch.no_grad():
             descent = background.overlaps(slope.adjoint(misfit(prior)))
-        weights = _minimum(slope, background, misfit, prior, prior, descent, _Goal(1e-5, 0.0))
+        weights = _minimum(slope, background, misfit, prior, prior, descent, Goal(1e-5, 0.0))
         return background.increment(prior), background.increment(weights)
 
     with torch.set_grad_enabled(tracked):
         groups = [probed(numbers[k : k + together]) for k in range(0, count, together)]
         before, after = (torch.cat(part)[:count].squeeze(-2) for part in zip(*groups, strict=True))
         return before.movedim(0, -2), after.movedim(0, -2)
-
-
-class _Goal(NamedTuple):
-    """A solve ends at a squared residual of `precision` × (`known` + the solution's square)."""
-
-    precision: float
-    known: Tensor | float
 
 
 def _minimum(
@@ -164,7 +153,7 @@ def _minimum(
     prior: Tensor | float,
     guess: Tensor,
     descent: Tensor,
-    goal: _Goal,
+    goal: Goal,
 ) -> Tensor:
     """The weights that minimize |weights − prior|² + |misfit|², given the descent at `guess`."""
 
@@ -173,54 +162,8 @@ def _minimum(
         return weights + background.overlaps(slope.adjoint(seen))
 
     with torch.no_grad():
-        weights = guess + _conjugate_gradients(hessian, descent, goal)
+        weights = guess + conjugate_gradients(hessian, descent, goal)
     if not torch.is_grad_enabled():
         return weights
     descent = background.overlaps(slope.adjoint(misfit(weights))) + prior - weights
-    return weights + _Implicit.apply(descent, hessian, goal.precision)
-
-
-class _Implicit(torch.autograd.Function):
-    """Zero, with the gradient of a further solve. So no step of the solver is stored."""
-
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, hessian: Map, precision: float) -> Tensor:
-        ctx.hessian, ctx.goal = hessian, _Goal(precision, 0.0)
-        return torch.zeros_like(residual)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _conjugate_gradients(ctx.hessian, gradient, ctx.goal), None, None
-
-
-def _squares(rows: Tensor) -> Tensor:
-    return rows.square().sum(-1, keepdim=True)
-
-
-def _conjugate_gradients(hessian: Map, residual: Tensor, goal: _Goal) -> Tensor:
-    """Solves for each experiment by itself (Hestenes and Stiefel 1952).
-
-    No eigenvalue is below 1, so the residual bounds the error. Where reading it would make the host
-    wait, it is checked only as the steps double; further steps leave a solution as it is.
-    """
-    solution, direction, squares = torch.zeros_like(residual), residual, _squares(residual)
-    poison, free = 0 * squares, not checks.is_remote(residual)
-    for done in range(1 if residual.is_meta else _MOST_STEPS + 1):
-        unsolved = squares > goal.precision * (goal.known + _squares(solution))
-        due = free or residual.is_meta or done in _CHECKED_AT or done == _MOST_STEPS
-        if due and checks.holds(~unsolved, ("conjugate gradients", goal.precision, done)):
-            break
-        image = hessian(direction)
-        length = (squares / (direction * image).sum(-1, keepdim=True)).where(unsolved, 0)
-        solution, residual = solution + length * direction, residual - length * image
-        before, squares = squares, _squares(residual)
-        direction = residual + (squares / before).where(unsolved, 0) * direction
-    else:
-        if unsolved.any():
-            warn(
-                f"conjugate gradients have not converged in {_MOST_STEPS} steps, so the analysis "
-                "is not the cost's minimum: the readings are far more precise than the background. "
-                "Thin them, shorten the lag, or pass direct=True"
-            )
-    return solution + poison
+    return weights + Implicit.apply(descent, hessian, goal.precision)
