@@ -11,8 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg import local
+from torchrrkf.runtime.devices import thread_count
 from torchrrkf.steps.localization.taper import GaspariCohn
 from torchrrkf.systems.coordinates import Coordinates
 
@@ -47,6 +50,7 @@ def analyse(
     """
     changed = [np.zeros(field.shape[1:], bool) for field in fields]
     live = [np.ptp(field, axis=0) > 0 for field in fields]
+    lines = _lines(evidence)
     if vertical_half_width is None:
         levels = [np.zeros_like(own) for own in levels]
     for level in np.unique(np.concatenate(levels)):
@@ -56,11 +60,10 @@ def analyse(
             weights = _taper(np.abs(evidence.levels - level), vertical_half_width)
         wet = np.concatenate([own[row[:, 0]] for own, row in zip(live, rows, strict=True)])
         cells = np.flatnonzero(wet.any(0))
-        local = _local(points[cells], evidence, weights, half_width, len(wet))
-        for chunk, innovation, factor in local:
+        for chunk, found, root in _local(points[cells], evidence, weights, half_width, len(wet)):
             at = cells[chunk]
             before = np.concatenate([f[:, row, at] for f, row in zip(fields, rows, strict=True)], 1)
-            after = _transformed(before, innovation, factor, inflation)
+            after = _transformed(before, lines, found, root, inflation)
             after = np.where(wet[:, at], after, before)
             parts = np.split(after, np.cumsum([len(row) for row in rows[:-1]], dtype=int), 1)
             for field, reached, row, part in zip(fields, changed, rows, parts, strict=True):
@@ -72,44 +75,63 @@ def _taper(distances: np.ndarray | torch.Tensor, half_width: float) -> np.ndarra
     return np.asarray(GaspariCohn(1.0)(torch.as_tensor(distances) / half_width))
 
 
+def _lines(evidence: Evidence) -> Tensor:
+    """(p, 1 + members): each observation's innovation and factor, in units of its error."""
+    mean, members = evidence.predicted.mean(0), len(evidence.predicted)
+    rows = np.vstack([evidence.values - mean, (evidence.predicted - mean) / math.sqrt(members - 1)])
+    return torch.from_numpy((rows / evidence.errors).T.copy())
+
+
 def _local(
     points: np.ndarray, evidence: Evidence, weights: np.ndarray, half_width: float, rows: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Chunks of the points in reach, with tapered innovations (k) and factors (k, members)."""
+    """Chunks of the points in reach, with their observations (k) and the roots of their taper."""
     near, sites, members = np.flatnonzero(weights), evidence.sites, len(evidence.predicted)
     if not len(near) or not len(points):
         return
-    mean, errors = evidence.predicted[:, near].mean(0), evidence.errors[near]
-    innovation = (evidence.values[near] - mean) / errors
-    factor = ((evidence.predicted[:, near] - mean) / (errors * math.sqrt(members - 1))).T.copy()
     centres, others = torch.from_numpy(points), sites.points[near]
     space, periods = sites.searchable(others)
     tree, queries = KDTree(space, boxsize=periods), sites.searchable(centres)[0]
     counts = tree.query_ball_point(queries, 2 * half_width, return_length=True)
+    centres, others = sites.embedded(centres), sites.embedded(others)
     # Points with like numbers of neighbours go together, so that little is padding.
     waiting = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     while len(waiting):
         most = int(counts[waiting[0]])
-        length = max(1, _CHUNK // (members * (most + min(most, members) + rows)))
+        gathered = 8 * most if _fused(members, most) else members * (most + min(most, members))
+        length = max(1, _CHUNK // (gathered + members * rows))
         chunk, waiting = waiting[:length], waiting[length:]
-        found = tree.query(queries[chunk], most)[1].reshape(len(chunk), most)
-        distances = sites.distance(centres[chunk, None], others[found])
-        root = np.sqrt(_taper(distances, half_width) * weights[near][found])
+        found = tree.query(queries[chunk], most, workers=thread_count())[1].reshape(-1, most)
+        distances, _ = sites.separation(centres[chunk, None], others[found], split=False)
+        root = np.sqrt(_taper(distances, half_width) * weights[near[found]])
         heard = root.any(-1)
         if heard.any():
-            found, root = found[heard], root[heard]
-            yield chunk[heard], innovation[found] * root, factor[found] * root[..., None]
+            yield chunk[heard], near[found[heard]], root[heard]
+
+
+def _fused(members: int, sensors: int) -> bool:
+    like = torch.zeros((), dtype=torch.float64)
+    return min(members, sensors) <= local.LARGEST and local.available(like)
 
 
 def _transformed(
-    members: np.ndarray, innovation: np.ndarray, factor: np.ndarray, inflation: float
+    members: np.ndarray, lines: Tensor, found: np.ndarray, root: np.ndarray, inflation: float
 ) -> np.ndarray:
     """`members` is (members, rows, cells)."""
-    mean = members.mean(0)
-    anomalies = torch.from_numpy(np.nan_to_num(members - mean).T.copy())
-    shift, anomalies, _ = linalg.symmetric_apply(
-        torch.from_numpy(innovation)[:, None], torch.from_numpy(factor).mT, anomalies
-    )
-    if not (shift.isfinite().all() and anomalies.isfinite().all()):
+    mean, indices, weights = members.mean(0), torch.from_numpy(found), torch.from_numpy(root)
+    anomalies = torch.from_numpy(np.nan_to_num(members - mean)).double().contiguous()
+    if _fused(len(members), found.shape[1]):
+        shift, moved = anomalies.new_empty(mean.shape), torch.empty_like(anomalies)
+        reached = torch.zeros(1, len(found), dtype=torch.bool)
+        table = (lines[None], None, indices, weights[None], 0, None, None)
+        columns = (anomalies.flatten(1)[None], moved.flatten(1)[None], shift.view(1, -1))
+        local.update_places(*table, *columns, reached, None, None)
+    else:
+        tapered = (lines[indices] * weights[..., None]).mT
+        shift, moved, _ = linalg.symmetric_apply(
+            tapered[:, :1], tapered[:, 1:], anomalies.permute(2, 1, 0).contiguous()
+        )
+        shift, moved = shift.mT, moved.permute(2, 1, 0)
+    if not (shift.isfinite().all() and moved.isfinite().all()):
         raise ValueError("the analysis overflows: a member has blown up, or an error is tiny")
-    return mean + shift.numpy().T / math.sqrt(len(members) - 1) + inflation * anomalies.numpy().T
+    return mean + shift.numpy() / math.sqrt(len(members) - 1) + inflation * moved.numpy()
