@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from catalogue import random
-from places import GRIDS, distances, state_places, tracks_on
+from places import GRIDS, dense_transform, distances, gaspari_cohn, state_places, tracks_on
 from torch.testing import assert_close
 
 import torchrrkf as rk
@@ -13,24 +13,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*count as missing")
 STEPS, MEMBERS = 3, 6
 
 
-def gaspari_cohn(r):
-    inner = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
-    far = r.clip(1, 2)
-    outer = far**5 / 12 - far**4 / 2 + 5 * far**3 / 8 + 5 * far**2 / 3 - 5 * far + 4 - 2 / (3 * far)
-    return np.where(r < 1, inner, np.where(r < 2, outer, 0))
-
-
 def dense_letkf(members, predicted, y, precisions):
-    """Hunt and others (2007), with `precisions` (n, p)."""
-    result, count = members.copy(), len(members)
-    seen, innovation = predicted - predicted.mean(0), y - predicted.mean(0)
-    for state, precision in enumerate(precisions):
-        values, vectors = np.linalg.eigh((count - 1) * np.eye(count) + seen * precision @ seen.T)
-        shift = vectors / values @ vectors.T @ (seen * precision) @ innovation
-        transform = vectors * np.sqrt((count - 1) / values) @ vectors.T + shift
-        mean = members[:, state].mean()
-        result[:, state] = mean + transform @ (members[:, state] - mean)
-    return result
+    """With `precisions` (n, p)."""
+    mean, transforms = members.mean(0), [dense_transform(predicted, y, p) for p in precisions]
+    return mean + np.einsum("sij,js->is", transforms, members - mean)
 
 
 def system_on(grid, places):

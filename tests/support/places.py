@@ -1,4 +1,4 @@
-"""Grids of every kind, and distances on them worked out by hand."""
+"""Grids of every kind, and distances and transforms on them worked out by hand."""
 
 import numpy as np
 import xarray as xr
@@ -83,3 +83,18 @@ def tracks_on(grid, count=20, steps=3):
     places = np.stack(columns, -1)
     places[1::2, :3] = np.nan
     return places
+
+
+def gaspari_cohn(r):
+    inner = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
+    far = r.clip(1, 2)
+    outer = far**5 / 12 - far**4 / 2 + 5 * far**3 / 8 + 5 * far**2 / 3 - 5 * far + 4 - 2 / (3 * far)
+    return np.where(r < 1, inner, np.where(r < 2, outer, 0))
+
+
+def dense_transform(predicted, y, precision):
+    """Of one place's anomalies, shift included (Hunt and others 2007)."""
+    count, seen, innovation = len(predicted), predicted - predicted.mean(0), y - predicted.mean(0)
+    values, vectors = np.linalg.eigh((count - 1) * np.eye(count) + seen * precision @ seen.T)
+    shift = vectors / values @ vectors.T @ (seen * precision) @ innovation
+    return vectors * np.sqrt((count - 1) / values) @ vectors.T + shift

@@ -23,8 +23,7 @@ _LIBRARY = torch.library.Library("torchrrkf", "FRAGMENT")
 
 def available(like: Tensor) -> bool:
     """Whether there are kernels for such tensors."""
-    usual = like.is_cpu and like.dtype in (torch.float32, torch.float64)
-    return usual and native.library("local") is not None
+    return native.serves(like, "local")
 
 
 def _writing(*results: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -19,6 +19,7 @@ template <class V>
 class Update {
   using T = Scalar<V>;
   static constexpr int size = lanes<V>, at_once = 30;  // columns
+  static constexpr int ahead = 3, line = 64 / sizeof(T);  // for prefetching: members, and numbers
   const Surroundings<T>& around;
   const Fields<T>& fields;
   const int members, length;
@@ -27,6 +28,8 @@ class Update {
   const bool many;  // whether it pays to form the transform's matrix
   const Buffer<V> columns, change, matrix;
   int64_t offsets[at_once][size];
+  int64_t lines[at_once * size];  // an offset in each line of the cache that they touch
+  int touched;
   bool adjacent[at_once];
   V shares[at_once], used;
 
@@ -84,12 +87,22 @@ class Update {
         if (near.heard[l]) fields.reached[item * fields.size + state] = true;
       }
     }
+    touched = 0;
+    for (int l = 0; l < size; l++)
+      for (int c = 0; c < count; c++)
+        if (!adjacent[c] && (!c || offsets[c][l] / line != offsets[c - 1][l] / line))
+          lines[touched++] = offsets[c][l];
+  }
+
+  void prefetch(const T* row) const {
+    for (int k = 0; k < touched; k++) __builtin_prefetch(row + lines[k]);
   }
 
   // Member by member, since each has its own row in memory.
   void load(int64_t item, int count) {
     for (int i = 0; i < members; i++) {
       const T* row = fields.factor + (item * members + i) * fields.size * fields.times;
+      if (i + ahead < members) prefetch(row + ahead * fields.size * fields.times);
       for (int c = 0; c < count; c++) columns[c * length + 1 + i] = take(row, c);
     }
   }
@@ -98,6 +111,7 @@ class Update {
     const int64_t width = fields.size * fields.times;
     for (int i = 0; i < length; i++) {
       T* row = i ? fields.moved + (item * members + i - 1) * width : fields.shift + item * width;
+      if (i + ahead < length) prefetch(fields.moved + (item * members + i + ahead - 1) * width);
       for (int c = 0; c < count; c++) {
         const V before = fields.shares ? take(row, c) : i ? columns[c * length + i] : V{};
         const V after = before + shares[c] * change[c * length + i];

@@ -13,6 +13,41 @@ class Buffer {
   operator V*() const { return &slots[0].value; }
 };
 
+// Shuffles are cheap only within pieces of 16 bytes, so a tile is read piece by piece.
+template <class V> constexpr int piece = 16 / sizeof(Scalar<V>);
+
+template <class V, int... i>
+inline V pieces(const Scalar<V>* const* from, int offset, std::integer_sequence<int, i...>) {
+  if constexpr (sizeof(V) == 16) return read<V>(*from + offset);
+  else {
+    using Half = typename Vector<Scalar<V>, sizeof(V) / 2>::type;
+    constexpr auto each = std::make_integer_sequence<int, lanes<Half>>{};
+    return __builtin_shufflevector(pieces<Half>(from, offset, each),
+                                   pieces<Half>(from + lanes<Half>, offset, each), i...);
+  }
+}
+
+template <int half, class V, int... i>
+inline V unpack(V a, V b, std::integer_sequence<int, i...>) {
+  constexpr int size = piece<V>;
+  return __builtin_shufflevector(a, b, (i - i % size + (half * size + i % size) / 2 + i % 2 * lanes<V>)...);
+}
+
+// tile[e][l] = from[l][offset + e]
+template <class V, int size>
+inline void read_across(V (&tile)[size], const Scalar<V>* const* from, int offset) {
+  constexpr auto each = std::make_integer_sequence<int, lanes<V>>{};
+  for (int r = 0; r < size; r++) tile[r] = pieces<V>(from + r, offset, each);
+  for (int width = 1; width < size; width *= 2) {
+    V next[size];
+    for (int r = 0; r < size / 2; r++) {
+      next[2 * r] = unpack<0>(tile[r], tile[r + size / 2], each);
+      next[2 * r + 1] = unpack<1>(tile[r], tile[r + size / 2], each);
+    }
+    for (int r = 0; r < size; r++) tile[r] = next[r];
+  }
+}
+
 // See update_places in local.py.
 template <class T>
 struct Surroundings {
@@ -29,7 +64,7 @@ struct Surroundings {
 template <class V>
 class Nearby {
   using T = Scalar<V>;
-  static constexpr int size = lanes<V>, longest = 127;  // odd, so that rows do not collide in the cache
+  static constexpr int size = lanes<V>, longest = 127;
   const Surroundings<T>& around;
   const int members, side;
   const Buffer<V> scales, part;
@@ -37,14 +72,14 @@ class Nearby {
 
  public:
   const Buffer<V> panel, gram;  // the panel is [dᵀ; R], whole in the dual case
-  int order, span;              // of the Gram matrix without its border, and of the panel's rows
+  int order, span;              // of the Gram matrix without its border; between the panel's rows
   bool dual;
   V heard, trace;
 
   explicit Nearby(const Surroundings<T>& around)
       : around(around), members(around.members), side(1 + std::min(around.members, around.width)),
         scales(around.width), part(side * side), sources(new const T*[around.width * size]),
-        panel((members + 1) * std::min<int64_t>(around.width, std::max(longest, members))),
+        panel((members + 1) * (1 | std::min<int64_t>(around.width, std::max(longest, members)))),
         gram(side * side) {}
 
   // Above this an eigenvalue drowns the small ones in its round-off.
@@ -65,8 +100,9 @@ class Nearby {
       }
     }
     for (int start = 0; !dual && start < count; start += longest) {
-      fill(start, std::min(longest, count - start));
-      multiply<V>(+panel, {span, 1}, +panel, {1, span}, start ? +part : +gram, length, span, length, true);
+      const int inner = std::min(longest, count - start);
+      fill(start, inner);
+      multiply<V>(+panel, {span, 1}, +panel, {1, span}, start ? +part : +gram, length, inner, length, true);
       for (int i = 0; start && i < length; i++)
         for (int j = i; j < length; j++) gram[i * length + j] += part[i * length + j];
     }
@@ -106,24 +142,22 @@ class Nearby {
   }
 
   void fill(int start, int count) {
-    const int length = members + 1;
-    span = count;
+    const int length = members + 1, step = span = count | 1;  // odd, or rows collide in the cache
     for (int j = 0; j < count; j++) {
       const T* from[size];
       std::copy_n(&sources[(start + j) * size], size, from);
       const V scale = scales[start + j];
       V* to = panel + j;
       int i = 0;
-      for (; i + size <= length; i += size) {
-        V tile[size];
-        for (int l = 0; l < size; l++) tile[l] = read<V>(from[l] + i);
-        transpose(tile);
-        for (int l = 0; l < size; l++) to[(i + l) * count] = tile[l] * scale;
+      for (; i + piece<V> <= length; i += piece<V>) {
+        V tile[piece<V>];
+        read_across(tile, from, i);
+        for (int e = 0; e < piece<V>; e++) to[(i + e) * step] = tile[e] * scale;
       }
       for (; i < length; i++) {
         V entry;
         for (int l = 0; l < size; l++) entry[l] = from[l][i];
-        to[i * count] = entry * scale;
+        to[i * step] = entry * scale;
       }
     }
   }
