@@ -163,6 +163,8 @@ def test_the_routes_for_large_states_change_nothing(name, monkeypatch):
     y = chaotic_data(steps=4)
     small = reduced(name)(y, record=DETAILS)
     monkeypatch.setattr("torchrrkf.runtime.pages._LARGE", 1)
+    monkeypatch.setattr("torchrrkf.runtime.pages._FRESH", 1)
+    monkeypatch.setattr("torchrrkf.runtime.pages._HUGE_PAGE", 1)
     monkeypatch.setattr("torchrrkf.systems.draws._CPU_CHUNK", 7)
     monkeypatch.setattr("torchrrkf.runtime.chunks._CPU_CHUNK", 7)
     assert_same(reduced(name)(y, record=DETAILS), small)

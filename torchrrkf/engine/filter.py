@@ -21,7 +21,7 @@ from torchrrkf.engine.state import FilterState, is_stored
 from torchrrkf.engine.window import compiled_window
 from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.internals import compile_apart, in_transform
-from torchrrkf.runtime.pages import keep_freed_memory
+from torchrrkf.runtime.pages import reusing_memory
 from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.settings import Array, as_count
 
@@ -218,8 +218,7 @@ class Filter(Method):
         record: Record,
         smoother: Callable[[], Smoother] | None = None,
     ) -> Estimate:
-        keep_freed_memory()
-        with full_precision():
+        with full_precision(), reusing_memory():
             request, (scores, detailed) = door(), scores_of(record)
             if self._linear and (estimate := self._linear.run(request, scores, bool(smoother))):
                 return estimate

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrrkf.runtime import large
 from torchrrkf.runtime.internals import in_forward_mode
 
 _LIBRARY = torch.library.Library("torchrrkf", "DEF")
@@ -71,5 +72,6 @@ def finite_items(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
     One NaN item would make `torch.linalg` raise for all, or a test of accuracy fail for all.
     """
-    finite = matrices.square().sum((-2, -1), keepdim=True).isfinite()
-    return matrices.where(finite, 0), matrices.new_zeros(()).where(finite, torch.nan)
+    finite = torch.linalg.vector_norm(matrices, dim=(-2, -1), keepdim=True).square().isfinite()
+    zero = matrices.new_zeros(())
+    return large.where(finite, matrices, zero), zero.where(finite, torch.nan)

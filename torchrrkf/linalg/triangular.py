@@ -40,7 +40,7 @@ def triangular_inverse(upper: Tensor) -> Tensor:
 def orthonormal_rows(rows: Tensor) -> Tensor:
     """Gram-Schmidt on `rows` (..., k, n). A row that depends on those before it becomes zero."""
     for _ in range(2):
-        rows = triangular_inverse(cholesky_rows(rows.mT)).mT @ rows
+        rows = product(triangular_inverse(cholesky_rows(rows.mT)).mT, rows)
     return rows
 
 

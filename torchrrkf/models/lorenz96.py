@@ -1,10 +1,11 @@
 """The Lorenz-96 model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.runtime.chunks import along_ring
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.settings import PerState, StateValues, Value, as_count
 
@@ -51,9 +52,7 @@ class Lorenz96(nn.Module):
         Returns:
             The next states, with the batch axes of the settings broadcast in.
         """
-        for _ in range(self.steps):
-            state, _ = self._step(self._clip(state))
-        return self._clip(state)
+        return self._in_arcs(self._advance, state)[0]
 
     def tangent(self, state: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         """Advances a state, and small changes of it by the exact derivative of that cycle.
@@ -65,9 +64,26 @@ class Lorenz96(nn.Module):
         Returns:
             The next state `(1, *batch, n)`, and the images of the directions `(k, *batch, n)`.
         """
+        state, directions = self._in_arcs(self._advance_both, state, directions)
+        return state, directions
+
+    def _in_arcs(
+        self, advance: Callable[..., Sequence[Tensor]], state: Tensor, *others: Tensor
+    ) -> Sequence[Tensor]:
+        fields = [state, self.forcing(state), *others]
+        return along_ring(advance, fields, behind=8 * self.steps, ahead=4 * self.steps)
+
+    def _advance(self, state: Tensor, forcing: Tensor) -> tuple[Tensor]:
+        for _ in range(self.steps):
+            state, _ = self._step(self._clip(state), forcing)
+        return (self._clip(state),)
+
+    def _advance_both(
+        self, state: Tensor, forcing: Tensor, directions: Tensor
+    ) -> tuple[Tensor, Tensor]:
         for _ in range(self.steps):
             directions = self._unless_clipped(directions, state)
-            state, stages = self._step(self._clip(state))
+            state, stages = self._step(self._clip(state), forcing)
 
             def slope(stage: int, v: Tensor, stages: list[Tensor] = stages) -> Tensor:
                 x = stages[stage]
@@ -77,9 +93,9 @@ class Lorenz96(nn.Module):
             directions = _runge_kutta(slope, directions, self.time_step)
         return self._clip(state), self._unless_clipped(directions, state)
 
-    def _step(self, state: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def _step(self, state: Tensor, forcing: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The next state, and the states at which the four slopes were taken."""
-        forcing, stages = self.forcing(state), []
+        stages = []
 
         def slope(stage: int, x: Tensor) -> Tensor:
             stages.append(x)

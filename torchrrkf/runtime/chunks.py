@@ -1,6 +1,6 @@
 """Runs a function on many states, a few at a time or side by side."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any
 
@@ -9,12 +9,21 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchrrkf.runtime import large
+from torchrrkf.runtime.devices import thread_count
 
 # Members go through a model in chunks of about this many numbers, which bounds the memory that
 # its temporaries take and, on a CPU, keeps them in cache.
 _CPU_CHUNK, _GPU_CHUNK = 2**17, 2**26
+_SHORTEST_ARC = 2**12
 _RECYCLED = 2**21  # Larger temporaries come fresh from the system, at a page fault a page.
 _FEWEST_MEMBERS = 8  # that fill a vector
+
+
+def _chunk(budget: int, each: int, at_least: int) -> int:
+    count = budget // each
+    if count > 1:  # A model may give each thread whole members.
+        at_least = max(at_least, count + -count % thread_count())
+    return max(1, count, min(at_least, _RECYCLED // each))
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], states: Tensor, at_least: int = 1) -> Tensor:
@@ -22,8 +31,8 @@ def in_chunks(function: Callable[[Tensor], Tensor], states: Tensor, at_least: in
     members = states.movedim(-2, 0)
     budget = _CPU_CHUNK if states.device.type == "cpu" else _GPU_CHUNK
     each = max(1, members[0].numel())
-    count = max(1, budget // each, min(at_least, _RECYCLED // each))
-    if count >= len(members) or torch.compiler.is_compiling():
+    count = len(members) if torch.compiler.is_compiling() else _chunk(budget, each, at_least)
+    if count >= len(members):
         return function(members.contiguous()).movedim(0, -2).contiguous()
     images = (function(chunk.contiguous()).movedim(0, -2) for chunk in members.split(count))
     first = next(images)
@@ -94,3 +103,36 @@ def _written_out(tensor: Tensor) -> Tensor:
     """A view by strides is the one thing that the compiler cannot look through."""
     tensor = tensor.contiguous()
     return tensor.as_strided(tensor.shape, tensor.stride())
+
+
+def along_ring(
+    function: Callable[..., Sequence[Tensor]], fields: Sequence[Tensor], behind: int, ahead: int
+) -> Sequence[Tensor]:
+    """`function(*fields)`, one arc at a time where a CPU's cache would not hold the whole ring.
+
+    The ring is the last axis, on which a field may also have one value for all. `function` must
+    treat every ring alike, and reach no further than `behind` and `ahead` along it.
+    """
+    size = fields[0].shape[-1]
+    if torch.compiler.is_compiling() or size <= _SHORTEST_ARC or not fields[0].is_cpu:
+        return function(*fields)
+    arcs = -(-max(field.numel() for field in fields) // _CPU_CHUNK)
+    length = max(-(-size // max(1, arcs)), _SHORTEST_ARC, 16 * (behind + ahead))
+    if length >= size:
+        return function(*fields)
+
+    def arc(field: Tensor, start: int, end: int) -> Tensor:
+        if field.shape[-1] == 1:
+            return field
+        inside = field[..., max(0, start) : end]
+        if start >= 0 and end <= size:
+            return inside
+        before, after = field[..., size + start :], field[..., : max(0, end - size)]
+        return torch.cat([before, inside, after], -1)
+
+    pieces = []
+    for start in range(0, size, length):
+        end = min(start + length, size)
+        images = function(*(arc(field, start - behind, end + ahead) for field in fields))
+        pieces.append([image.narrow(-1, behind, end - start) for image in images])
+    return [large.cat(parts, -1) for parts in zip(*pieces, strict=True)]

@@ -3,26 +3,44 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrrkf.runtime.pages import room
+from torchrrkf.runtime.pages import is_large, room
+
+
+def _room_for_each(*operands: Tensor) -> Tensor | None:
+    """For an operation on each number, with broadcasting."""
+    if not is_large(max([operand.numel() for operand in operands])):
+        return None
+    shape = np.broadcast_shapes(*(operand.shape for operand in operands))
+    return room(math.prod(shape), *operands)
 
 
 def add(first: Tensor, second: Tensor, alpha: float = 1) -> Tensor:
     """first + alpha · second."""
-    count = max(first.numel(), second.numel())
-    return torch.add(first, second, alpha=alpha, out=room(count, first, second))
+    return torch.add(first, second, alpha=alpha, out=_room_for_each(first, second))
 
 
 def subtract(first: Tensor, second: Tensor) -> Tensor:
-    return torch.sub(first, second, out=room(max(first.numel(), second.numel()), first, second))
+    return torch.sub(first, second, out=_room_for_each(first, second))
+
+
+def multiply(first: Tensor, second: Tensor) -> Tensor:
+    return torch.mul(first, second, out=_room_for_each(first, second))
 
 
 def add_product(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
     """first + weights · second."""
-    count = max(first.numel(), second.numel())
-    return torch.addcmul(first, second, weights, out=room(count, first, second, weights))
+    return torch.addcmul(first, second, weights, out=_room_for_each(first, second, weights))
+
+
+def where(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    if not is_large(first.numel()):
+        return torch.where(condition, first, second)
+    out = _room_for_each(first, second, first.new_empty(()).expand(condition.shape))
+    return torch.where(condition, first, second, out=out)
 
 
 def take_rows(rows: Tensor, indices: Tensor) -> Tensor:
@@ -32,7 +50,11 @@ def take_rows(rows: Tensor, indices: Tensor) -> Tensor:
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    count = left.shape[:-1].numel() * right.shape[-1]
+    """For operands with at least two axes."""
+    if not is_large(left.shape[:-1].numel() * right.shape[-1]):
+        return left @ right
+    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    count = math.prod(batch) * left.shape[-2] * right.shape[-1]
     return torch.matmul(left, right, out=room(count, left, right))
 
 

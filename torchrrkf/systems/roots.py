@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.runtime import large
 from torchrrkf.runtime.memory import require_memory
 
 
@@ -45,7 +46,7 @@ class DiagonalRoot(NamedTuple):
         """`white @ rows`, without forming the rows."""
         if self.support is not None:
             white = white.new_zeros(*white.shape[:-1], size).index_copy(-1, self.support, white)
-        return white * self.std.unsqueeze(-2)
+        return large.multiply(white, self.std.unsqueeze(-2))
 
     def overlaps(self, directions: Tensor) -> Tensor:
         """`directions @ rows.mT`: the adjoint of `colour`."""
@@ -69,7 +70,7 @@ class DenseRoot(NamedTuple):
         return self.factor.shape[-2]
 
     def variance(self, size: int) -> Tensor:
-        return self.factor.square().sum(-2)
+        return large.column_squares(self.factor)
 
     def rows(self, size: int) -> Tensor:
         return self.factor

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.runtime import large
 from torchrrkf.steps.analysis.base import Analysed, Analysis
 from torchrrkf.steps.analysis.confined import NOT_OPTIMAL
 from torchrrkf.steps.analysis.local import Local
@@ -65,7 +66,7 @@ class Perturbed(Analysis):
         def moved(mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
             directions = factor if right is None else linalg.product(right, factor)
             change = linalg.product(left, prepared.project(directions) if prepared else directions)
-            return mean + change[..., 0, :], factor + change[..., 1:, :]
+            return mean + change[..., 0, :], large.add(factor, change[..., 1:, :])
 
         result = Belief(*moved(belief.mean, belief.factor))
         if belief.past is not None and belief.passengers.past is not None:

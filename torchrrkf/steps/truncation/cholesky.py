@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.runtime import large
 from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.propagation.base import with_noise
 from torchrrkf.steps.truncation.base import Truncation
@@ -110,9 +111,10 @@ class Cholesky(Truncation):
         std = noise.std.unsqueeze(-2)
         if (basis := self._functionals(std)) is None:
             assert self.order is not None
-            basis = std.new_zeros(self.rank, size).scatter(-1, self.order[:, None], 1.0)
+            basis = large.empty((self.rank, size), std.detach()).zero_()
+            basis.scatter_(-1, self.order[:, None], 1.0)
             if isinstance(noise, DiagonalRoot):
-                return DenseRoot(basis * std)
+                return DenseRoot(large.multiply(basis, std))
         if isinstance(noise, DiagonalRoot):
             return DenseRoot(linalg.orthonormal_rows(basis * std) * std)
         return DenseRoot(noise.colour(linalg.orthonormal_rows(noise.overlaps(basis)), size))

@@ -70,7 +70,7 @@ class Eigen(Truncation):
         if count <= self.rank or not (prior.uniform or large):
             return root.rows(size), None
         frame = linalg.orthonormal_rows(fixed_normal((self.rank, count), like))
-        factor = root.colour(frame * (count / self.rank) ** 0.5, size)
+        factor = root.colour(frame.mul_((count / self.rank) ** 0.5), size)
         if isinstance(root, DiagonalRoot) and not prior.uniform:
             variances = self.scaled(root.std.unsqueeze(-2)).square()
             largest, places = variances.topk(self.rank)
