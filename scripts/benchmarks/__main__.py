@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import methods, scale, speed
+from benchmarks import methods, ocean, scale, speed
 from benchmarks.plots import draw
 
 SECTIONS = {
@@ -18,6 +18,7 @@ SECTIONS = {
         speed.tracks,
         speed.training,
         methods.methods,
+        ocean.ocean,
         scale.scale,
         scale.truncations,
         scale.localization,
