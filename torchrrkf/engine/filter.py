@@ -22,6 +22,7 @@ from torchrrkf.engine.window import compiled_window
 from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.internals import compile_apart, in_transform
 from torchrrkf.runtime.pages import reusing_memory
+from torchrrkf.runtime.sharing import share_cores
 from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.settings import Array, as_count
 
@@ -218,6 +219,7 @@ class Filter(Method):
         record: Record,
         smoother: Callable[[], Smoother] | None = None,
     ) -> Estimate:
+        share_cores()
         with full_precision(), reusing_memory():
             request, (scores, detailed) = door(), scores_of(record)
             if self._linear and (estimate := self._linear.run(request, scores, bool(smoother))):

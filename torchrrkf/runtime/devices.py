@@ -1,14 +1,46 @@
-"""Cores, threads and precision."""
+"""Cores, threads and devices."""
 
+import math
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 import torch
 
+from torchrrkf.runtime.openmp import bound_cpus
+from torchrrkf.runtime.precision import full_precision as full_precision
+
+
+def allowed_cpus() -> set[int]:
+    """The processors that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        # A runtime that binds its threads has left the main one a single place.
+        return os.sched_getaffinity(os.getpid()) | bound_cpus()
+    return set(range(os.cpu_count() or 1))
+
+
+@cache
+def cpu_quota(top: Path = Path("/")) -> float:
+    """The cores' worth of time that a container or a job may use; infinite without a limit."""
+    groups, quota = {Path()}, math.inf
+    with suppress(OSError):
+        for line in (top / "proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {group, *group.parents}
+    mount = top / "sys/fs/cgroup"
+    for group in groups:
+        older = [mount / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
+        for files in ([mount / group / "cpu.max"], older):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                share, period = map(int, " ".join(file.read_text() for file in files).split())
+                quota = min(quota, share / period) if share > 0 else quota
+    return quota
+
 
 def core_count() -> int:
-    return os.cpu_count() or 1
+    """The cores that this process can keep busy, within its affinity and its quota."""
+    return math.ceil(min(len(allowed_cpus()), cpu_quota()))
 
 
 def thread_count() -> int:
@@ -22,11 +54,7 @@ def wait_for(device: torch.device) -> None:
         torch.accelerator.synchronize(device)
 
 
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """Turns autocast off. Also a decorator."""
-    with ExitStack() as stack:
-        for device in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
-        yield
+def has_float64(device: torch.device) -> bool:
+    if device.type == "xpu":
+        return torch.xpu.get_device_properties(device).has_fp64
+    return device.type != "mps"

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf.runtime.devices import full_precision
+from torchrrkf.runtime.sharing import share_cores
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.coordinates import placement_of
 from torchrrkf.systems.draws import Draws, Purpose, as_experiment_ids, experiment_keys
@@ -67,6 +68,7 @@ def simulate(
         and `next_state`, the `initial` of a simulation that goes on from this one.
     """
     steps, start = as_count(steps, "steps"), as_count(start, "start", 0)
+    share_cores()
     system.refresh()
     like = system.prior.mean
     if experiment_ids is None:
