@@ -24,6 +24,7 @@ def test_the_wheel_runs_a_shipped_config_without_a_compiler(tmp_path):
     subprocess.run([sys.executable, "-m", "zipfile", "-e", wheel, site], check=True)
     assert (site / "torchrrkf/linalg/cpp/spectrum.h").exists()
     work.mkdir()
-    environment = {**os.environ, "PYTHONPATH": str(site), "CXX": "no-such-compiler"}
+    environment = {**os.environ, "PYTHONPATH": str(site), "XDG_CACHE_HOME": str(tmp_path)}
+    environment |= {"CXX": "no-such-compiler", "PATH": ""}
     subprocess.run([sys.executable, "-c", RUN], cwd=work, env=environment, check=True)
     assert (work / "runs/lorenz96/result.nc").exists()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import methods, ocean, scale, speed
+from benchmarks import busy, methods, ocean, scale, speed
 from benchmarks.plots import draw
 
 SECTIONS = {
@@ -23,6 +23,7 @@ SECTIONS = {
         scale.truncations,
         scale.localization,
         scale.moving,
+        busy.busy,
     )
 }
 

@@ -1,5 +1,4 @@
 import gc
-import sys
 
 import numpy as np
 import pytest
@@ -123,6 +122,7 @@ def test_the_tensors_in_memory_do_not_grow_with_the_run():
 
 def test_without_a_compiler_the_run_says_so_and_goes_on(result, monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setenv("PATH", "")
     with pytest.warns(UserWarning, match="no compiler") as caught:
         eager = run_twin(linear(scores=SCORES, save_states=True, compile=True))
     assert len(caught) == 1
@@ -142,7 +142,7 @@ def test_a_slow_filter_stays_compiled_only_if_it_gains(
 
     monkeypatch.setattr(compiling, "_seconds", seconds)
     monkeypatch.setattr(torch, "compile", lambda function, **_: function)
-    monkeypatch.setenv("CXX", sys.executable)
+    monkeypatch.setattr(compiling, "has_compiler", lambda _: True)
     setup = Setup(resolve(linear(steps=1000)), torch.device("cpu"))
     assert compiling.choose_compiled(setup, 3, 1) == [1] * kept
     assert [bool(each.filter.compiled_cycle) for each in setup.contenders] == [False, kept, False]

@@ -13,6 +13,7 @@ _COMMANDS = {
     "fit": ("train", "train a filter's parameters"),
     "validate": ("train", "score a trained filter on the validation experiments"),
     "test": ("train", "score a trained filter on the test experiments"),
+    "doctor": ("doctor", "say what this installation uses, and check its fast path"),
 }
 _USAGE = "\n".join(
     [

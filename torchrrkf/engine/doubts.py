@@ -121,7 +121,7 @@ def parameters_behind(result: Tensor) -> Iterator[Tensor]:
 def _differ(first: Tensor, second: Tensor, pair: Tensor) -> bool:
     """By more than round-off, and than a little of what the `pair` of images differs by."""
     floor = 1e-3 * (pair[0] - pair[1]).abs() + 64 * torch.finfo(pair.dtype).eps * pair[0].abs()
-    return bool(((first - second).abs() > floor).double().mean() > 0.01)
+    return bool(((first - second).abs() > floor).float().mean() > 0.01)
 
 
 def doubt_batch_axes(

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrrkf.runtime import large
 from torchrrkf.runtime.internals import in_forward_mode
+from torchrrkf.runtime.precision import in_backward
 
 _LIBRARY = torch.library.Library("torchrrkf", "DEF")
 _TAGS = (torch.Tag.cudagraph_unsafe,)  # A replay would skip the Python that picks the route.
@@ -41,7 +42,7 @@ def kernel(
 
         @staticmethod
         def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-            with torch.autocast("cuda" if gradients[0].is_cuda else "cpu", enabled=False):
+            with in_backward(gradients[0]):
                 found = backward(*ctx.saved_tensors, *gradients)
             return *(found if isinstance(found, tuple) else [found]), *[None] * ctx.numbers
 

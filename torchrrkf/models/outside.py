@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf.runtime.devices import core_count
+from torchrrkf.runtime.internals import never_compiled
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.operators import keywords_of
 from torchrrkf.systems.settings import as_count
@@ -52,7 +53,7 @@ class OutsideModel(nn.Module):
         model.field_shape = shape
         return model
 
-    @torch.compiler.disable
+    @never_compiled
     def forward(
         self,
         state: Tensor,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from torchrrkf.runtime.openmp import llvm_runtime
 
-_USUAL = ("c++", "g++", "clang++")
+_USUAL = ("g++", "c++", "clang++")  # `torch.compile` knows GCC only by its name.
 # The kernels rely on NaN, whatever flags stand in CXX.
 _FLAGS = [
     *("-std=c++17", "-O3", "-fPIC", "-shared", "-fno-fast-math"),

@@ -2,7 +2,9 @@
 
 import math
 import os
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -58,3 +60,36 @@ def has_float64(device: torch.device) -> bool:
     if device.type == "xpu":
         return torch.xpu.get_device_properties(device).has_fp64
     return device.type != "mps"
+
+
+class Stopwatch:
+    """Adds up spans of work, without waiting for the device in any of them.
+
+    CUDA stamps the spans itself. Elsewhere they are the host's, which on a CPU is the same.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self._seconds = device, 0.0
+        self._stamps: list[tuple[torch.cuda.Event, torch.cuda.Event]] = []
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        if self.device.type == "cuda":
+            start = self._stamp()
+            yield
+            self._stamps.append((start, self._stamp()))
+        else:
+            started = time.perf_counter()
+            yield
+            self._seconds += time.perf_counter() - started
+
+    def seconds(self) -> float:
+        """The sum so far. This waits for the device."""
+        if self._stamps:
+            self._stamps[-1][1].synchronize()
+        return self._seconds + sum(start.elapsed_time(end) for start, end in self._stamps) / 1000
+
+    def _stamp(self) -> torch.cuda.Event:
+        event = torch.cuda.Event(enable_timing=True)
+        event.record(torch.cuda.current_stream(self.device))
+        return event

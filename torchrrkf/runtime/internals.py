@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def in_forward_mode() -> bool:
@@ -28,10 +30,17 @@ def has_hooks(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
+def never_compiled(function: Function) -> Function:
+    """`torch.compiler.disable`, without the seconds that its import takes."""
+    return torch._disable_dynamo(function)  # type: ignore[return-value]
+
+
 def compile_apart(function: Any, **options: Any) -> Callable[..., Any]:
     """`torch.compile` on a copy: it caches by code object, and gives up after a few variants."""
+    from torchrrkf.runtime.inductor import with_our_backend
+
     copy = FunctionType(function.__code__.replace(), function.__globals__, function.__name__)
-    return torch.compile(copy, **options)
+    return torch.compile(copy, **with_our_backend(options))
 
 
 def edit_count(tensor: torch.Tensor) -> int:

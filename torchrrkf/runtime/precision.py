@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 import torch
 
@@ -71,6 +71,13 @@ def full_precision() -> Iterator[None]:
     finally:
         if entered:
             _override.leave()
+
+
+def in_backward(gradient: torch.Tensor) -> AbstractContextManager[object]:
+    """`full_precision` for a backward pass, which the compiler may be tracing."""
+    if torch.compiler.is_compiling():
+        return torch.autocast("cuda" if gradient.is_cuda else "cpu", enabled=False)
+    return full_precision()
 
 
 def is_overridden() -> bool:

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import torch
 
+from torchrrkf.runtime.compilers import find_threaded_compiler
 from torchrrkf.runtime.memory import memory_limit
+
+_C_COMPILERS = ("gcc", "clang", "cl")
 
 
 def usable_device(name: str | torch.device) -> torch.device:
@@ -46,7 +49,8 @@ def free_disk(folder: Path) -> tuple[Path, int]:
 
 def has_compiler(device: torch.device) -> bool:
     """Whether `torch.compile` will find the compiler that it needs for `device`."""
-    variable, usual = ("CXX", ("g++", "clang++", "cl"))
-    if device.type != "cpu":
-        variable, usual = ("CC", ("gcc", "clang", "cl"))  # Triton builds its launchers in C
-    return any(map(shutil.which, [os.environ[variable]] if variable in os.environ else usual))
+    if device.type != "cpu":  # Triton builds its launchers in C.
+        return any(map(shutil.which, [os.environ["CC"]] if "CC" in os.environ else _C_COMPILERS))
+    if os.name != "posix":
+        return bool(shutil.which(os.environ.get("CXX", "cl")))
+    return find_threaded_compiler() is not None

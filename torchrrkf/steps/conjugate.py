@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf.linalg import checks
+from torchrrkf.runtime.precision import in_backward
 from torchrrkf.systems.doubts import warn
 
 _MOST_STEPS, _CHECKED_AT = 1000, (24, 48, 96, 192, 384)
@@ -31,7 +32,8 @@ class Implicit(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return conjugate_gradients(ctx.hessian, gradient, ctx.goal), None, None
+        with in_backward(gradient):
+            return conjugate_gradients(ctx.hessian, gradient, ctx.goal), None, None
 
 
 def squared_length(rows: Tensor) -> Tensor:

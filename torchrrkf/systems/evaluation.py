@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torchrrkf.linalg import identity, product
 from torchrrkf.runtime.chunks import gains_side_by_side, in_chunks, side_by_side
 from torchrrkf.runtime.internals import uncompiled
+from torchrrkf.runtime.precision import is_overridden, users_precision
 from torchrrkf.systems.angles import Circle
 from torchrrkf.systems.doubts import is_ours
 from torchrrkf.systems.operators import Function, Linear, LinearOperator, keywords_of
@@ -77,6 +78,9 @@ class Evaluation(NamedTuple):
 
     def on_members(self, members: Tensor) -> Tensor:
         """The model itself, on (members, *batch, n)."""
+        if is_overridden() and self.operator.runs_users_code:
+            with users_precision():
+                return self.operator.model(members, **self.arguments()).to(members.dtype)
         return self.operator.model(members, **self.arguments()).to(members.dtype)
 
     def of_state(self, state: Tensor) -> Tensor:

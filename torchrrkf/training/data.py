@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from torchrrkf.runtime.devices import has_float64
 from torchrrkf.systems.settings import Array, as_count, as_tensor, settings_of
 from torchrrkf.systems.simulation import simulate
 from torchrrkf.systems.system import System
@@ -19,6 +20,13 @@ _TEST, _VALIDATION, _TRAINING = 0, 2**31, 2**32
 
 
 class _Windows(LightningDataModule):
+    def transfer_batch_to_device(self, batch: Window, device: torch.device, index: int) -> Window:
+        """Move a window to `device`, in float32 if that has no float64."""
+        if not has_float64(device):
+            series = zip(Window._fields, batch[:3], strict=False)
+            batch = batch._replace(**{k: v.float() for k, v in series if v is not None})
+        return super().transfer_batch_to_device(batch, device, index)
+
     def _run(self, windows: Callable[[int], Iterator[Window]], count: int) -> Run:
         return Run(windows, count, lambda: self.trainer.current_epoch if self.trainer else 0)
 
@@ -112,7 +120,10 @@ class TwinData(_Windows):
         return self._run(lambda epoch: self._windows(ids + epoch * stride, steps), count)
 
     def _windows(self, ids: Tensor, steps: int) -> Iterator[Window]:
-        system = self.system.to(self.trainer.strategy.root_device) if self.trainer else self.system
+        system = self.system
+        if self.trainer:
+            device = self.trainer.strategy.root_device
+            system = (system if has_float64(device) else system.float()).to(device)
         state, start, waiting = self.initial, 0, []
         for span in spans(0, self.burn_in, self.window) + spans(self.burn_in, steps, self.window):
             truth = simulate(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torchrrkf.engine.doubts import parameters_behind
 from torchrrkf.engine.results import Estimate
 from torchrrkf.engine.state import FilterState
 from torchrrkf.filters import Filter
+from torchrrkf.runtime.devices import has_float64
 from torchrrkf.runtime.launching import keep_from_ddp
 from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.settings import Array, as_count
@@ -80,6 +82,17 @@ class FilterLearner(LightningModule):
         self._reach_checked = False
         constants = [name for name, _ in self.named_buffers() if name not in self.state_dict()]
         keep_from_ddp(self, constants)
+
+    def setup(self, stage: str) -> None:
+        """Turn to float32, with a warning, if the trainer's device has no float64."""
+        device = self.trainer.strategy.root_device
+        tensors = chain(self.parameters(), self.buffers())
+        if has_float64(device) or all(tensor.dtype != torch.float64 for tensor in tensors):
+            return
+        if self.filter.system.prior.mean.dtype == torch.float64:
+            warn(f"{device} has no float64, so this runs in float32. For float64, use the CPU")
+        self.float()
+        self.config = self.config and self.config | {"dtype": "float32"}
 
     def forward(
         self, window: Window, state: FilterState | None = None
@@ -227,8 +240,10 @@ class FilterLearner(LightningModule):
         if window.start == 0:
             self._evaluated, self._totals = None, {}
         scores, self._evaluated = self(window, self._evaluated)
-        for name, score in scores.items():
-            total = torch.stack([score.double().nansum(-1), (~score.isnan()).sum(-1)])
+        # The totals are kept in float64, which not every device has.
+        table = torch.stack(list(scores.values())).cpu().double()
+        for name, score in zip(scores, table, strict=True):
+            total = torch.stack([score.nansum(-1), (~score.isnan()).sum(-1)])
             self._totals[name] = self._totals.get(name, 0) + total
 
     def test_step(self, window: Window) -> None:
@@ -246,11 +261,11 @@ class FilterLearner(LightningModule):
     def _summarize(self, stage: str) -> None:
         if self._evaluated is None:
             return
-        failed, self._evaluated = self._evaluated.failed, None
+        failed, self._evaluated = self._evaluated.failed.cpu(), None
         own = {
             name: (s / n).masked_fill(failed, torch.nan) for name, (s, n) in self._totals.items()
         }
-        shares = self._gather({name: s.cpu() for name, s in (own | {"failed": failed}).items()})
+        shares = self._gather(own | {"failed": failed})
         self.scores = {name: torch.cat([share[name] for share in shares]) for name in shares[0]}
         summary = {name: self.scores[name].nanmean().item() for name in own}
         summary["failures"] = float(self.scores["failed"].sum())

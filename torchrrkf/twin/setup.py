@@ -13,6 +13,7 @@ from torchrrkf.config.building import Builder, check_entry
 from torchrrkf.config.errors import ConfigError, brief, check_keys
 from torchrrkf.config.sweeps import MAX_COMBINATIONS, Variant, expand
 from torchrrkf.config.values import state_indices
+from torchrrkf.runtime.devices import has_float64
 from torchrrkf.twin.maps import Chart, chart_of_grid
 
 FREE = "free"
@@ -112,6 +113,8 @@ class Setup:
         self.burn_in: int = config["scores"]["burn_in"]
         variants = _variants(config["filters"])
         self.builder = Builder(config, device)
+        if self.builder.dtype == torch.float64 and not has_float64(device):
+            raise ConfigError(f"{device} has no float64: give --dtype float32, or --device cpu")
         self.truth = self._get("truth.system")
         self.size: int = self.truth.prior.mean.shape[-1]
         self.contenders = self._contenders(variants)

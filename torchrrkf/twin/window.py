@@ -11,7 +11,7 @@ import torchrrkf as rk
 from torchrrkf.config.errors import ConfigError
 from torchrrkf.config.names import explain
 from torchrrkf.filters import Estimate, FilterState, Snapshot
-from torchrrkf.runtime.devices import wait_for
+from torchrrkf.runtime.devices import Stopwatch, wait_for
 from torchrrkf.systems.angles import Circle, near
 from torchrrkf.twin.scores import crps_ensemble, crps_gaussian, rank_histogram
 from torchrrkf.twin.setup import FREE, Contender, Setup
@@ -69,7 +69,7 @@ def score_window(
         estimate = _estimate(setup, contender, window, carried, members)
     except Exception as error:
         raise ConfigError(f"{contender.variant.where}: {explain(error)}") from error
-    seconds = now(setup.device) - started - members.seconds
+    seconds = now(setup.device) - started - members.stopwatch.seconds()
 
     batch = (len(contender.labels), len(window.experiments))
     sweep = batch[:1] if contender.variant.batched else ()
@@ -124,20 +124,21 @@ class _MemberScores:
     """CRPS and rank counts of each step's members, so that no window of members is kept."""
 
     def __init__(self, setup: Setup, window: Window, circle: Circle | None, weighted: bool) -> None:
-        self.setup, self.window, self.circle, self.seconds = setup, window, circle, 0.0
-        self.weighted = weighted
+        self.setup, self.window, self.circle = setup, window, circle
+        self.weighted, self.stopwatch = weighted, Stopwatch(setup.device)
 
     def __call__(self, snapshot: Snapshot) -> Tensor:
-        started = now(self.setup.device)
+        with self.stopwatch.running():
+            return self._scores(snapshot)
+
+    def _scores(self, snapshot: Snapshot) -> Tensor:
         members, truth = snapshot.members, self.window.states[:, snapshot.index]
         truth = near(truth, snapshot.mean, self.circle)
         weights = snapshot.weights if self.weighted else None
         crps = crps_ensemble(members, truth, weights=weights)
         crps = crps if self.setup.scale is None else crps / self.setup.scale
         ranks = rank_histogram(members, truth, weights=weights)
-        scores = torch.cat([crps.mean(-1, keepdim=True), ranks], -1)
-        self.seconds += now(self.setup.device) - started
-        return scores
+        return torch.cat([crps.mean(-1, keepdim=True), ranks], -1)
 
 
 def _estimate(

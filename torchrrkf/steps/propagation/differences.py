@@ -47,7 +47,7 @@ class Line(NamedTuple):
 def _near_top(values: Tensor) -> float:
     """Rounded up to a power of 4, so that other inputs or batches seldom change it."""
     top = values.nan_to_num(0).kthvalue(1 + int(0.9 * len(values))).values
-    return float(4 ** (top.double().log2() / 2).ceil())
+    return float(4 ** (top.cpu().double().log2() / 2).ceil())
 
 
 def along_line(model: Evaluation, point: Tensor, direction: Tensor) -> Line:

@@ -68,7 +68,7 @@ class Tangent(Propagation):
             share = max(1e-3, 100 * torch.finfo(point.dtype).eps ** 0.5)
             allowed = 2 * line.doubt + share * line.slope.abs()
             wrong = ((derivative - line.slope).abs() > allowed) & (line.slope != 0)
-            if wrong.double().mean() <= 0.02:  # A few may lie on a kink.
+            if wrong.float().mean() <= 0.02:  # A few may lie on a kink.
                 return
             if derivative[wrong].any():
                 warn(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.runtime.internals import uncompiled
+from torchrrkf.runtime.internals import never_compiled, uncompiled
 from torchrrkf.systems.draws import fixed_normal
 from torchrrkf.systems.evaluation import Operator
 from torchrrkf.systems.settings import Setting, settings_of
@@ -63,7 +63,7 @@ class WithParameters(nn.Module):
         stored = {s.path: s.to_stored(value) if s.to_stored else value for s, value in slots}
         return torch.func.functional_call(self.model, stored, (state.contiguous(),), keywords)
 
-    @torch.compiler.disable
+    @never_compiled
     @torch.no_grad()
     def _find_axes(
         self, state: Tensor, values: dict[str, Tensor], keywords: dict[str, Any]

@@ -1,0 +1,1 @@
+"""What an installation will use, and whether its fast path gives the plain one's answers."""
