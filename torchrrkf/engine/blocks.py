@@ -17,9 +17,10 @@ _HELD_BYTES = 2**28  # A block ends early where its snapshots would keep more of
 
 
 def runs_in_blocks(method: Method) -> bool:
-    """A model outside PyTorch waits in any case, and should not be run twice."""
+    """A model outside PyTorch waits in any case, and should not be run twice. Nor may one of
+    several processes repeat cycles that the others do not."""
     like = method.system.prior.mean
-    if like.is_meta or not is_remote(like):
+    if like.is_meta or not is_remote(like) or method.share:
         return False
     return not any(isinstance(each, OutsideModel) for each in method.modules())
 

@@ -21,6 +21,7 @@ from torchrrkf.steps.extras import Extras, packed, unpacked
 from torchrrkf.steps.inflation.base import Inflation, Update, inflate
 from torchrrkf.steps.inflation.each_state import Multipliers
 from torchrrkf.steps.propagation.base import Forecast, with_noise
+from torchrrkf.steps.share import variance_of
 from torchrrkf.steps.truncation.base import Truncation
 from torchrrkf.steps.weights import carried_weights
 from torchrrkf.systems.angles import wrapped
@@ -111,7 +112,9 @@ def conclude(
     seen, constant, observed, exactness, rejected = comparison
     mean, factor, memory, extras = belief.mean, belief.factor, carry.memory, carry.extras
     if method.inflation is not None:
-        update = Update(forecast.mean, forecast.factor, mean, factor, seen, memory, *loss)
+        update = Update(
+            forecast.mean, forecast.factor, mean, factor, seen, memory, *loss, None, method.share
+        )
         for part in method.steered:
             nearby = partial(
                 method.analysis.nearby, stage.prepared, seen, data.step, mean.shape[-1]
@@ -124,7 +127,7 @@ def conclude(
     if belief.weights is not None:
         extras = extras | packed(belief.weights)
 
-    variance, log_likelihood = linalg.column_squares(factor), density - constant
+    variance, log_likelihood = variance_of(factor, method.share), density - constant
     alive = carry.failed_at < 0
     healthy = alive & ((mean.sum(-1) + variance.sum(-1) + log_likelihood).abs() < torch.inf)
     failed_at = carry.failed_at.where(healthy == alive, data.step)

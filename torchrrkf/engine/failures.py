@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf.engine.results import Estimate
+from torchrrkf.runtime.team import is_sharded
 from torchrrkf.systems.settings import settings_from_donors
 
 
@@ -16,7 +17,7 @@ def with_failures_apart(
     """Runs `attempt(donors)`: with None, and again with stand-ins if a gradient is at stake."""
     first = attempt(None)
     failed = first.failed
-    if failed.is_meta or not failed.any():
+    if failed.is_meta or is_sharded(first.state.factor) or not failed.any():
         return first
     factor = first.state.factor.where(~failed[..., None, None], torch.nan)
     first = replace(first, state=replace(first.state, factor=factor))

@@ -1,4 +1,4 @@
-"""The filter as a module: its calls and its carried state."""
+"""The filter as a module, and its calls."""
 
 from __future__ import annotations
 
@@ -9,15 +9,16 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from torchrrkf.engine.carrier import Carrier
 from torchrrkf.engine.cycle import Outcome, cycle
 from torchrrkf.engine.failures import with_failures_apart
 from torchrrkf.engine.linear.loop import LinearLoop
 from torchrrkf.engine.loop import Loop, cycle_of
-from torchrrkf.engine.method import Method
 from torchrrkf.engine.request import Remembered, Request, analysis_request, make_request, one_step
 from torchrrkf.engine.results import Estimate, Record, scores_of
 from torchrrkf.engine.smoothers import EnsembleSmoother, RauchTungStriebel, Smoother
-from torchrrkf.engine.state import FilterState, is_stored
+from torchrrkf.engine.spread.limits import require_same_call
+from torchrrkf.engine.state import FilterState
 from torchrrkf.engine.window import compiled_window
 from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.internals import compile_apart, in_transform
@@ -27,7 +28,7 @@ from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.settings import Array, as_count
 
 
-class Filter(Method):
+class Filter(Carrier):
     """A filter assembled from the parts in `torchrrkf.steps`, and the base of the named ones.
 
     Each cycle runs the parts in the order of the arguments. Call the filter on observations, or see
@@ -49,9 +50,7 @@ class Filter(Method):
         seed: With the experiment's number and the step, it fixes every random draw.
     """
 
-    state: FilterState | None = None
     compiled_cycle: Callable[..., Outcome] | None = None
-    _analysed: tuple[int, Remembered | None] = (0, None)  # `analyse`'s next step, and its memory
     _linear: LinearLoop | None = None
 
     def _take_stock(self) -> None:
@@ -123,6 +122,8 @@ class Filter(Method):
         """
         if self.analysis.no_smoother:
             raise ValueError(f"{type(self).__name__} cannot smooth: {self.analysis.no_smoother}")
+        if self._team is not None:
+            raise ValueError("a distributed filter cannot smooth")
         if lag is not None and not self.has_members:
             raise ValueError("lag is for ensemble filters; the others smooth over all of y")
         smoother: Callable[[], Smoother] = partial(RauchTungStriebel, self.settled)
@@ -225,7 +226,10 @@ class Filter(Method):
             if self._linear and (estimate := self._linear.run(request, scores, bool(smoother))):
                 return estimate
             # A smoother's passengers change shape at each step, which would force recompilation.
-            advance = cycle if smoother else self.compiled_cycle or cycle_of(self)
+            advance = self.compiled_cycle if not (smoother or self.share) else None
+            advance = advance or cycle_of(self)
+            if self.share:
+                require_same_call(self.share.team, self, request)
 
             def attempt(donors: Tensor | None) -> Estimate:
                 loop = Loop(self, request, advance, detailed, donors)
@@ -244,7 +248,8 @@ class Filter(Method):
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
         """Compiles one cycle at its next use, which takes some seconds. Smoothers stay uncompiled.
 
-        A filter that iterates over a window compiles only one step of its model.
+        A filter that iterates over a window compiles only one step of its model. For a distributed
+        one, compile the model yourself.
 
         Args:
             **options: For `torch.compile`.
@@ -264,45 +269,3 @@ class Filter(Method):
         return super().__getstate__() | dict.fromkeys(
             ["compiled_cycle", "_findings", "_watch", "_linear"]
         )
-
-    @property
-    def mean(self) -> Tensor | None:
-        """The last estimate (*batch, n), or None before the first run."""
-        return None if self.state is None else self.state.mean
-
-    @property
-    def factor(self) -> Tensor | None:
-        """Its factor (*batch, rows, n); the covariance is `factor.mT @ factor`."""
-        return None if self.state is None else self.state.factor
-
-    def reset(self, experiments: Tensor | None = None) -> None:
-        """Forgets the carried state, so that the next `step` starts from the prior.
-
-        Args:
-            experiments: A boolean mask `(*batch)`. If given, only those start again, and time goes
-                on.
-        """
-        if experiments is None:
-            self._analysed = (0, None)
-        self.state = (
-            None if experiments is None or not self.state else self.state.reset(experiments)
-        )
-
-    # The carried state is no buffer: its batch shape varies, and DDP must not synchronize it.
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.state = None if self.state is None else self.state.map(fn)
-        return super()._apply(fn, recurse)
-
-    def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.state is not None:
-            destination.update({prefix + key: value for key, value in self.state.to_dict().items()})
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
-        own = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]
-        stored = {key: state_dict.pop(prefix + key) for key in own if is_stored(key)}
-        self.state = FilterState.from_dict(stored).to(self.system.prior.mean) if stored else None
-        super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -17,6 +17,7 @@ from torchrrkf.engine.readings import Data, Reading
 from torchrrkf.engine.request import Request
 from torchrrkf.engine.results import Estimate, Recorder, Score, Snapshot
 from torchrrkf.engine.smoothers import Smoother
+from torchrrkf.engine.spread.cycle import first_rows, spread_cycle
 from torchrrkf.engine.state import FilterState
 from torchrrkf.engine.tally import Tally, choose
 from torchrrkf.engine.window import windowed_cycle
@@ -34,6 +35,8 @@ from torchrrkf.systems.time_varying import Schedule
 
 def cycle_of(method: Method) -> Callable[..., Outcome]:
     """The uncompiled cycle."""
+    if method.share:
+        return spread_cycle
     return cycle if method.analysis.lag is None else windowed_cycle
 
 
@@ -156,7 +159,12 @@ class Loop:
     def _from_prior(self, tally: Tally, data: Data) -> Outcome:
         method, (mean, covariance) = self.method, self.method.system.start()
         mean = mean.expand(*self.batch, -1)
-        if isinstance(method.propagation, Members):
+        if method.share:
+            factor, root = (
+                first_rows(method.share, mean, covariance, Draws(self.keys, data.step)),
+                None,
+            )
+        elif isinstance(method.propagation, Members):
             draws = Draws(self.keys, data.step)
             factor, root = method.propagation.start(mean, covariance, draws), None
         else:
@@ -182,7 +190,8 @@ class Loop:
         return factor
 
     def _resumed(self, state: FilterState) -> Carry:
-        mean, factor = state.mean, state.factor
+        mean, share = state.mean, self.method.share
+        factor = share.team.own_rows(state.factor) if share else state.factor
         if state.fresh is not None:  # Their forecast is dropped, but must not hold NaN.
             stand_in = self.like.detach() if self.like.shape[-1] == mean.shape[-1] else 0
             mean = mean.where(~state.fresh.unsqueeze(-1), stand_in)
@@ -230,13 +239,17 @@ class Loop:
             self.method.tidy if self.method.rules else None,
             unpacked(Weights, carry.extras) if self.method.weighted else None,
             _rejected=outcome.rejected,
+            _share=self.method.share,
         )
 
     def _state(self, carry: Carry) -> FilterState:
-        request = self.request
+        request, share = self.request, self.method.share
+        factor = carry.belief.factor.expand(*self.batch, -1, -1)
+        if share:
+            factor = factor.where(carry.failed_at[..., None, None] < 0, torch.nan)
         return FilterState(
             carry.belief.mean,
-            carry.belief.factor.expand(*self.batch, -1, -1),
+            share.team.sharded(factor, share.total) if share else factor,
             self.start + request.steps,
             carry.failed_at,
             carry.memory,

@@ -13,6 +13,7 @@ from torchrrkf.engine.doubts import Findings
 from torchrrkf.linalg.kernel import refuse_forward_mode
 from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.memory import require_memory
+from torchrrkf.runtime.team import Team
 from torchrrkf.steps.analysis.base import Analysis
 from torchrrkf.steps.analysis.kalman import Kalman
 from torchrrkf.steps.analysis.reweighting import Reweighting
@@ -24,6 +25,7 @@ from torchrrkf.steps.part import Part
 from torchrrkf.steps.propagation.base import Propagation
 from torchrrkf.steps.propagation.members import Members
 from torchrrkf.steps.propagation.particles import Particles
+from torchrrkf.steps.share import Share
 from torchrrkf.steps.truncation.base import Truncation
 from torchrrkf.steps.truncation.compress import CompressIfTall
 from torchrrkf.steps.truncation.ordering import needs_inputs
@@ -43,11 +45,13 @@ _MOST_NOISE_ROWS = 2048  # For a filter of reduced rank that appends them to its
 
 
 class Method(nn.Module):
-    """The parts that the cycle runs. `Filter` adds the calls and the carried state."""
+    """The parts that the cycle runs. `Carrier` adds the state, and `Filter` the calls."""
 
     inflation: Inflation | None
     constraint: nn.Module | None
     gate: Setting | None
+    share: Share | None = None  # of a distributed filter
+    _team: Team | None = None
     _watch: Watch | None = None
 
     def __init__(
@@ -110,8 +114,11 @@ class Method(nn.Module):
         self._take_stock()
         self.require_memory(())
         self.check()
+        self.analysis.team, self.share = self._team, None
         for part in self.parts():
             part.check(self.system)
+        if self._team is not None:
+            self.share = Share(self._team, self.propagation.members)
         self._checked = self._revisions()  # with what the parts have built in their checks
 
     def _own_parts(self) -> dict[str, nn.Module]:
@@ -192,9 +199,10 @@ class Method(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Constrains each member of an ensemble, or else the mean; and wraps the angles."""
         if self.rules and self.has_members:
-            members = (weights.members if weights else members_of)(mean, factor).movedim(-2, 0)
-            moments = weights.moments if weights else moments_of
-            mean, factor = moments(self.constrain(members).movedim(0, -2))
+            whole = weights or self.share
+            members = (whole.members if whole else members_of)(mean, factor).movedim(-2, 0)
+            members = self.constrain(members) if len(members) else members
+            mean, factor = (whole.moments if whole else moments_of)(members.movedim(0, -2))
             mean = self.tidy(mean.unsqueeze(-2)).squeeze(-2)
         elif self.rules:
             mean = self.constrain(mean.unsqueeze(0).clone()).squeeze(0).clone()
@@ -268,6 +276,9 @@ class Method(nn.Module):
     def require_memory(self, batch: tuple[int, ...]) -> None:
         # Experiments on a linear system may share one factor.
         count = 1 if self.linear and not self.has_members else math.prod(batch)
+        processes = self._team.count if self._team else 1
         what = f"{type(self).__name__} on {count} experiment(s) of {self.system.size:,} states"
         way_out = "use a reduced-rank or ensemble filter, a lower rank, or a smaller batch"
-        require_memory(self.memory_estimate(count), what, way_out, self.system.prior.mean.device)
+        require_memory(
+            self.memory_estimate(count) / processes, what, way_out, self.system.prior.mean.device
+        )

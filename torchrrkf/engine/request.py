@@ -14,6 +14,7 @@ from torchrrkf.engine.doubts import doubt_batch_axes
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.readings import Reading, as_read_by, as_series, readings_of
 from torchrrkf.engine.state import FilterState
+from torchrrkf.runtime.team import is_sharded
 from torchrrkf.steps.belief import moments_of
 from torchrrkf.steps.extras import Extras, unpacked
 from torchrrkf.steps.propagation.members import Members
@@ -196,6 +197,8 @@ def _fitted(
     state: FilterState, method: Method, batch: tuple[int, ...], driven: bool
 ) -> FilterState:
     size = state.mean.shape[-1]
+    if method.share is None and is_sharded(state.factor):
+        raise ValueError("the state is spread over processes, so the filter needs distribute() too")
     if size != method.system.size and not isinstance(method.system.dynamics, Schedule):
         raise ValueError(
             f"the state has {size} components, but the system has {method.system.size}"

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrrkf.engine.state import FilterState
 from torchrrkf.steps.belief import members_of
+from torchrrkf.steps.share import Share
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.time_varying import stack_steps
 
@@ -57,23 +58,29 @@ class Snapshot:
     _tidy: Callable[[Tensor], Tensor] | None = None
     _weights: Weights | None = None
     _rejected: Tensor | None = None
+    _share: Share | None = None
+
+    def _all_rows(self) -> Tensor:
+        return self._share.gathered(self._factor) if self._share else self._factor
 
     @property
     def factor(self) -> Tensor:
-        return self._factor.where(self.failed_at[..., None, None] < 0, torch.nan)
+        return self._all_rows().where(self.failed_at[..., None, None] < 0, torch.nan)
 
     @property
     def members(self) -> Tensor:
         if not self._ensemble:
             raise ValueError("only an ensemble filter has members; record 'factor' instead")
-        members = (self._weights.members if self._weights else members_of)(self.mean, self._factor)
+        members = (self._weights.members if self._weights else members_of)(
+            self.mean, self._all_rows()
+        )
         return members if self._tidy is None else self._tidy(members)
 
     @property
     def weights(self) -> Tensor:
         if not self._ensemble:
             raise ValueError("only an ensemble filter has weights")
-        count = self._factor.shape[-2]
+        count = self._share.total if self._share else self._factor.shape[-2]
         shares = self._weights.shares if self._weights else self.mean.new_full((count,), 1 / count)
         return shares.where(self.failed_at.unsqueeze(-1) < 0, torch.nan)
 

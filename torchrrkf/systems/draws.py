@@ -68,7 +68,7 @@ class Draws(NamedTuple):
     def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         """Standard normal numbers (*keys.shape, *shape), by the Box-Muller transform."""
         count = math.prod(shape)
-        stream = _mix(self.keys + (self.step * 64 + int(purpose)))
+        stream = self._stream(purpose)
         half = (count + 1) // 2
         whole = torch.compiler.is_compiling() or not stream.is_cpu
         span = max(1, half if whole else _CPU_CHUNK // max(1, stream.numel()))
@@ -79,6 +79,25 @@ class Draws(NamedTuple):
         parts = [pair[0] for pair in pairs] + [pair[1] for pair in pairs]
         numbers = large.cat(parts, -1)
         return numbers[..., :count].reshape(*stream.shape, *shape)
+
+    def normal_rows(
+        self, purpose: Purpose, shape: tuple[int, int], rows: slice, dtype: torch.dtype
+    ) -> Tensor:
+        """`normal(purpose, shape, dtype)[..., rows, :]`, at the cost of those rows alone."""
+        stream, half = self._stream(purpose), (math.prod(shape) + 1) // 2
+        first, last = rows.start * shape[1], rows.stop * shape[1]
+        numbers = torch.empty(*stream.shape, last - first, dtype=dtype, device=stream.device)
+        span = max(1, _CPU_CHUNK // stream.numel() if stream.is_cpu else half)
+        for side, offset in enumerate((0, half)):
+            stop = min(last, offset + half)
+            for start in range(max(first, offset), stop, span):
+                end = min(stop, start + span)
+                pair = _normal_pair(stream, start - offset, end - offset, dtype)
+                numbers[..., start - first : end - first] = pair[side]
+        return numbers.view(*stream.shape, rows.stop - rows.start, shape[1])
+
+    def _stream(self, purpose: Purpose) -> Tensor:
+        return _mix(self.keys + (self.step * 64 + int(purpose)))
 
 
 def _normal_pair(stream: Tensor, start: int, end: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """A prior that is given as members."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from torchrrkf.linalg import cholesky_rows, diagonal
 from torchrrkf.runtime import large
+from torchrrkf.runtime.team import Team, is_sharded
 from torchrrkf.systems.angles import Circle
 from torchrrkf.systems.changes import Watched
 from torchrrkf.systems.covariances import Covariance, Gaussian
@@ -28,10 +30,29 @@ class Sample(Covariance):
             return members.is_meta
         return bool((diagonal(cholesky_rows(self.root(members).factor.detach())) > 0).all())
 
+    def own_members(self, team: Team) -> Tensor:
+        return team.own_rows(self._members[0])
+
     def root(self, like: Tensor) -> DenseRoot:
         members = self._members[0].to(like.dtype)
         anomalies = large.subtract(members, members.mean(-2, keepdim=True))
         return DenseRoot(anomalies.mul_((members.shape[-2] - 1) ** -0.5))
+
+
+class SpreadSample(Covariance):
+    """The same for a DTensor of members, of which this process has only its own."""
+
+    definite = False
+
+    def __init__(self, members: Tensor) -> None:
+        super().__init__()
+        self._members, self.size = [members], members.shape[-1]
+
+    def own_members(self, team: Team) -> Tensor:
+        return team.own_rows(self._members[0])
+
+    def root(self, like: Tensor) -> DenseRoot:
+        raise ValueError("the prior's members are a DTensor, which only a distributed filter takes")
 
 
 class Ensemble(Gaussian, Watched):
@@ -42,15 +63,20 @@ class Ensemble(Gaussian, Watched):
 
     Args:
         members: `(*batch, N, n)`, with N of at least 2. It sets the system's dtype and device.
-            `grid.flatten` makes it from fields.
+            `grid.flatten` makes it from fields. For a distributed filter it may be a DTensor that
+            is sharded by member.
     """
 
     centre: Tensor
+    _spread: Sequence[Tensor] = ()
 
     def __init__(self, members: Value) -> None:
         nn.Module.__init__(self)
+        if isinstance(members, Tensor) and is_sharded(members):
+            self._spread = [members]  # Their mean stands in for them.
+            members = members.sum(-2, keepdim=True).full_tensor() / members.shape[-2]  # type: ignore[attr-defined]
         self.members = Setting(members, "the prior's members", event_dims=2)
-        self.count, self.size = self.members.shape[-2:]
+        self.count, self.size = (self._spread[0] if self._spread else self.members).shape[-2:]
         if self.count < 2:
             raise ValueError(
                 f"an Ensemble needs at least 2 members, (..., members, states), but got shape "
@@ -77,11 +103,11 @@ class Ensemble(Gaussian, Watched):
         )
 
     @property
-    def covariance(self) -> Sample:  # type: ignore[override]
-        return Sample(self.members.value)
+    def covariance(self) -> Covariance:  # type: ignore[override]
+        return SpreadSample(*self._spread) if self._spread else Sample(self.members.value)
 
     def moments(self, circle: Circle | None) -> tuple[Tensor, Covariance]:
-        if circle is None:
+        if circle is None or self._spread:
             return self.mean, self.covariance
         members = circle.gathered(self.members.value)
         return members.mean(-2), Sample(members)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrrkf.systems.changes import Revisions
 from torchrrkf.systems.covariances import StateDependent
 from torchrrkf.systems.draws import fixed_normal
+from torchrrkf.systems.ensemble import SpreadSample
 from torchrrkf.systems.evaluation import Evaluation
 from torchrrkf.systems.settings import broadcast_batch
 from torchrrkf.systems.system import System
@@ -45,7 +46,7 @@ class Trial(NamedTuple):
         system, mean = self.system, self.system.prior.mean.detach()
         variance = torch.zeros_like(mean)
         for covariance in (entry(system.process_noise, 0), system.prior.covariance):
-            fits = not isinstance(covariance, StateDependent)
+            fits = not isinstance(covariance, StateDependent | SpreadSample)
             if fits and covariance.size in (None, system.size) and (root := covariance.root(mean)):
                 own = root.variance(system.size).detach()
                 variance = own.where(own > 0, variance)

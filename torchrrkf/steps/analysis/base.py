@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchrrkf.runtime.team import Columns, Team
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.steps.localization.nearby import Nearby, everywhere
 from torchrrkf.steps.part import Part
@@ -28,6 +29,8 @@ class Analysis(Part):
     squares_members = False  # Whether it forms members × members matrices even for few sensors.
     keeps_members = False  # Whether each new member is the update of the forecast's in its row.
     lists_nearby = False  # Set by whoever will call `nearby`, before `check`.
+    spreads = False  # Whether it can analyse some `columns` of an ensemble without the others.
+    team: Team | None = None  # The processes of a distributed filter; set before `check`.
     lag: int | None = None  # The length of its window, if it runs the model itself.
     own_rows = 0  # Those of a factor that it brings with it.
     no_smoother: str | None = None  # Why smoothing has no meaning, if it has none.
@@ -38,6 +41,10 @@ class Analysis(Part):
     def unscored(self, prepared: Any) -> Any:
         """`prepared` for a cycle whose density nobody reads, which may then be left out."""
         return prepared
+
+    def columns(self, team: Team, size: int) -> Columns:
+        """The states that each process analyses."""
+        return Columns.even(team, size)
 
     def nearby(
         self, prepared: Any, seen: Observed, step: Tensor, size: int, each: int

@@ -20,6 +20,7 @@ class FiniteSize(Analysis):
     """
 
     needs_members = True
+    spreads = True
     squares_members = True
 
     def __init__(self, rotate: bool = False) -> None:

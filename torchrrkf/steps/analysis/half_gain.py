@@ -31,6 +31,7 @@ class HalfGain(Analysis):
     """
 
     needs_members = True
+    spreads = True
     squares_members = True
 
     def __init__(self, rotate: bool = False) -> None:

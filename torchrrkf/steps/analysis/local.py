@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchrrkf import linalg
 from torchrrkf.linalg import local
 from torchrrkf.runtime.internals import has_hooks
+from torchrrkf.runtime.team import Columns, Team
 from torchrrkf.steps.analysis import local_plain
 from torchrrkf.steps.analysis.base import Analysed, Analysis
 from torchrrkf.steps.analysis.local_fused import Fused
@@ -18,6 +19,7 @@ from torchrrkf.steps.localization import places
 from torchrrkf.steps.localization.lattice import as_stride, doubt_spacing, strided_places
 from torchrrkf.steps.localization.nearby import Nearby, chunks, everywhere, in_order
 from torchrrkf.steps.localization.neighbours import Reach, Sharing, fixed_neighbours, shared_places
+from torchrrkf.steps.localization.regions import regions
 from torchrrkf.steps.localization.taper import GaspariCohn, Taper
 from torchrrkf.steps.localization.tracks import moving_neighbours
 from torchrrkf.steps.localization.vicinity import Table, Vicinity, follows_flow, root_weights
@@ -48,10 +50,12 @@ class Local(Analysis):
     """
 
     needs_members = True
+    spreads = True
     squares_members = True
     local = True
     backwards = False  # Whether the table of sensors near sensors counts from the last.
     _stride: int | tuple[int, ...] = 1
+    _region: tuple[Columns, Coordinates] | None = None  # of a distributed filter
     _nodes: tuple[Tensor, Sharing] | None = None
 
     def __init__(
@@ -91,6 +95,7 @@ class Local(Analysis):
                 "localization needs a diagonal observation_noise and no cross_covariance"
             )
         places.check_sensors(system, given)
+        self._region = None if self.team is None else regions(self.coordinates, self.team)
         self._nodes = self._strided(self.coordinates, not system.prior.mean.is_meta)
         self.prepare(system, 0)
         if given is not None and not system.prior.mean.is_meta:
@@ -127,6 +132,10 @@ class Local(Analysis):
                 self._placed = (key, placed.weighed(self.taper) if constant else placed)
         return self._placed[1]
 
+    def columns(self, team: Team, size: int) -> Columns:
+        assert self._region is not None
+        return self._region[0]
+
     def unscored(self, prepared: Vicinity) -> Vicinity:
         return prepared._replace(scored=False)
 
@@ -144,8 +153,9 @@ class Local(Analysis):
         search = moving_neighbours if sites.ndim == 3 else fixed_neighbours
 
         def unstrided() -> tuple[Table, Sharing | None]:
-            sharing = None if flowing else shared_places(coordinates, reach.height is not None)
-            points = coordinates.points[slice(None) if sharing is None else sharing.states[:, 0]]
+            own, split = self._region[1] if self._region else coordinates, reach.height is not None
+            sharing = None if flowing else shared_places(own, split, coordinates)
+            points = own.points[slice(None) if sharing is None else sharing.states[:, 0]]
             return search(coordinates, points, sites, reach, flowing), sharing
 
         if self._nodes is None:
@@ -156,7 +166,7 @@ class Local(Analysis):
             each = unstrided() if self.lists_nearby else None
         others = sites.flip(-2) if self.backwards else sites
         earlier = search(coordinates, None, others, reach, flowing)
-        return Vicinity(around, earlier, sharing, coordinates.placeless, each)
+        return Vicinity(around, earlier, sharing, coordinates.placeless, each, self.team)
 
     @torch.inference_mode(False)
     def _strided(self, coordinates: Coordinates, doubting: bool) -> tuple[Tensor, Sharing] | None:
@@ -167,7 +177,10 @@ class Local(Analysis):
             raise ValueError(
                 "a taper that follows the flow weighs each state on its own, so it takes no stride"
             )
-        nodes = strided_places(coordinates, stride, upright is not None)
+        if self._region and coordinates.placeless:
+            raise ValueError("a distributed filter that estimates parameters takes no stride")
+        whole, coordinates = coordinates, self._region[1] if self._region else coordinates
+        nodes = strided_places(coordinates, stride, upright is not None, whole)
         if doubting:
             doubt_spacing(coordinates, *nodes, Reach(self.taper.reach, upright and upright.reach))
         return nodes
@@ -211,12 +224,17 @@ class Local(Analysis):
         result = belief.from_columns(moved.shift, moved.factor)
         if self.rotate:
             result = result.mixed(random_rotation(belief.rows, draws, moved.shift))
+        if self.team and prepared.placeless:
+            heard = self.team.sum(moved.reached[..., -1:].long())
+            moved.reached[..., -prepared.placeless :] = heard > 0
         if not prepared.scored:
             return Analysed(result, moved.shift.new_zeros(()), moved.reached)
-        if fused and sensed:
+        if not prepared.scoring:  # There are more processes than sensors.
+            predicted = seen.innovation.new_zeros(*moved.shift.shape[:-1], 0, 2)
+        elif fused and sensed:
             predicted = fused.predictions(sensed)
         else:
-            predicted = local_plain.predictions(seen, self.taper, prepared.sites, step)
+            predicted = local_plain.predictions(seen, self.taper, prepared, step)
         error, variance = predicted.unbind(-1)
         density = (error.square() / variance + variance.log()).sum(-1) / -2
-        return Analysed(result, density, moved.reached)
+        return Analysed(result, self.team.sum(density) if self.team else density, moved.reached)

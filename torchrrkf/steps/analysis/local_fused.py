@@ -1,6 +1,7 @@
 """The local analysis by the kernels of `linalg/local.py`: on a CPU, where no gradient is wanted."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -60,11 +61,13 @@ class Fused:
         if shares is not None:
             moved.copy_(factor)
         reached = factor.new_zeros(items, size, dtype=torch.bool)
-        pooled = Pooled(by_column(factor, size)[:, placed:]) if placeless else None
+        pooled = (
+            Pooled(by_column(factor, size)[:, placed:], self.prepared.team) if placeless else None
+        )
         common = None if pooled is None else pooled.before[:, 0]
         each = 0 if common is None else items * common.shape[1] * (1 + members)
         for first, indices, weights in self._tables(
-            around, each, sharing.breaks if sharing else ()
+            around, each, (0, *(sharing.breaks if sharing else ()), around.shape[0])
         ):
             own = None
             if common is not None:
@@ -82,8 +85,10 @@ class Fused:
 
     def predictions(self, sensed: tuple[Tensor, Tensor | None]) -> Tensor:
         """As `local_plain.predictions`."""
-        parts = []
-        for first, indices, weights in self._tables(self.prepared.sites, 0, ()):
+        parts, span = [], self.prepared.scoring
+        for first, indices, weights in self._tables(
+            self.prepared.sites, 0, (span.start, span.stop)
+        ):
             parts.append(weights.new_empty(len(sensed[0]), len(indices), 2))
             local.predict_sensors(*sensed, indices, weights, first, parts[-1])
         return (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).view(*self.batch, -1, 2)
@@ -97,14 +102,14 @@ class Fused:
         return torch.stack([each.half_width(self.factor) for each in tapers])  # type: ignore[operator]
 
     def _tables(
-        self, around: Table, each: int, breaks: tuple[int, ...]
+        self, around: Table, each: int, ends: tuple[int, ...]
     ) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Chunks of places that need `each` numbers each: the first, their sensors and weights."""
         total, width = around.shape
         if not isinstance(around, Weighed) or self.sample.ndim > 2:
             each += width * (self.batch.numel() if self.sample.ndim > 2 else 1)
         length = max(64, _CHUNK // each) if each else total
-        for start, end in zip((0, *breaks), (*breaks, total), strict=True):
+        for start, end in pairwise(ends):
             for first in range(start, end, length):
                 chunk = slice(first, min(end, first + length))
                 if self.prepared.widths and isinstance(around, Tracks):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.linalg.local import prediction
+from torchrrkf.runtime.team import Team
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
@@ -45,7 +46,7 @@ def update(
     around, _, sharing, placeless = prepared[:4]
     size = belief.factor.shape[-1]
     columns = by_column(belief.joined(), size)
-    times, pooled = columns.shape[-2], Pooled(columns[..., size - placeless :, :, :])
+    times, pooled = columns.shape[-2], Pooled(columns[..., size - placeless :, :, :], prepared.team)
     count = times * (1 if sharing is None else sharing.states.shape[1])
     columns, anomalies = columns[..., : size - placeless, :, :], belief.factor.mT
     each = min(belief.rows, around.shape[1]) ** 2 + (count - 1) * belief.rows
@@ -73,26 +74,35 @@ def update(
     return Moved(parts[0].flatten(-3), parts[1].flatten(-2), parts[2])
 
 
-def predictions(seen: Observed, taper: Taper, sites: Table, step: Tensor) -> Tensor:
+def predictions(seen: Observed, taper: Taper, prepared: Vicinity, step: Tensor) -> Tensor:
     """The error and variance (..., p, 2) of each sensor, given the tapered ones before it."""
     own, lines = seen.rows.mT, linalg.stack_rows(seen.innovation, seen.rows).mT
     parts = [
         prediction(near.innovation, near.rows, lines[..., near.chunk, :], seen.stiff)
-        for near in _tapered(taper, sites, own, seen, own.shape[-1] ** 2, step)
+        for near in _tapered(
+            taper, prepared.sites, own, seen, own.shape[-1] ** 2, step, prepared.scoring
+        )
     ]
     return torch.cat(parts, -2)
 
 
 def _tapered(
-    taper: Taper, around: Table, own: Tensor, seen: Observed, each: int, step: Tensor
+    taper: Taper,
+    around: Table,
+    own: Tensor,
+    seen: Observed,
+    each: int,
+    step: Tensor,
+    span: range | None = None,
 ) -> Iterator[Tapered]:
     """`own` (*batch, places, members) is the factor there, for a taper that reads it."""
     observed, members = seen.rows.mT.contiguous(), seen.rows.shape[-2]
     total, count = around.shape
     per_place = seen.innovation[..., 0, 0].numel() * (members * count + each)
     length = max(1, _CHUNK // per_place)
-    for start in range(0, total, length):
-        chunk = slice(start, start + length)
+    span = range(total) if span is None else span
+    for start in span[::length]:
+        chunk = slice(start, min(span.stop, start + length))
         found = around.of(chunk, step)
         rows = _gathered(observed, -2, found.indices)
         innovation, near = _gathered(seen.innovation[..., 0, :], -1, found.indices), None
@@ -141,8 +151,8 @@ def by_state(columns: Tensor, times: int) -> Tensor:
 class Pooled:
     """Averages the local analyses of the states that have no place."""
 
-    def __init__(self, columns: Tensor) -> None:
-        self.before = columns.flatten(-3, -2).unsqueeze(-3)
+    def __init__(self, columns: Tensor, team: Team | None) -> None:
+        self.before, self.team = columns.flatten(-3, -2).unsqueeze(-3), team
         self.weight = self.shift = self.change = columns.new_zeros(())
 
     def add(self, shift: Tensor, change: Tensor) -> None:
@@ -152,5 +162,7 @@ class Pooled:
         self.change = self.change + (weights * change).sum(-3, keepdim=True)
 
     def average(self) -> tuple[Tensor, Tensor]:
-        shift, change = (linalg.divide_or_zero(s, self.weight) for s in (self.shift, self.change))
+        sums = (self.weight, self.shift, self.change)
+        weight, *sums = map(self.team.sum, sums) if self.team else sums
+        shift, change = (linalg.divide_or_zero(each, weight) for each in sums)
         return shift, self.before + change

@@ -32,6 +32,7 @@ class Perturbed(Analysis):
     def __init__(self, injection: InjectionLike | None = None, weight: WeightLike = None) -> None:
         super().__init__()
         self.confinement = None if injection is None else Confinement(injection, weight)
+        self.spreads = injection is None
         self.no_smoother = None if injection is None else NOT_OPTIMAL
 
     def check(self, system: System) -> None:

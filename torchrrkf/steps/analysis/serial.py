@@ -27,6 +27,7 @@ class Serial(Analysis):
     """
 
     needs_members = True
+    spreads = True
     squares_members = True
 
     def __init__(self, rotate: bool = False) -> None:

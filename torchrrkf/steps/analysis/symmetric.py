@@ -22,6 +22,7 @@ class Symmetric(Analysis):
     """
 
     needs_members = True
+    spreads = True
 
     def __init__(self, rotate: bool = False) -> None:
         super().__init__()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf.steps.belief import Observed
+from torchrrkf.steps.share import Share, variance_of
 from torchrrkf.systems.doubts import is_ours
 from torchrrkf.systems.settings import POSITIVE, PerState, StateValues, Value
 
@@ -27,6 +28,7 @@ class Update(NamedTuple):
         dropped: Random rows whose expected covariance is what truncation dropped, if it sets
             `needs_dropped`.
         multipliers: `(*batch, n)`: those of the filter's `AdaptiveStateInflation`, if it has one.
+        share: In a distributed filter, says which rows of the factors these are. Otherwise None.
     """
 
     forecast_mean: Tensor
@@ -38,6 +40,11 @@ class Update(NamedTuple):
     retained: Tensor
     dropped: Tensor | None
     multipliers: Tensor | None = None
+    share: Share | None = None
+
+    def variances(self) -> tuple[Tensor, Tensor]:
+        """Each state's, `(*batch, n)`, before and after the analysis."""
+        return variance_of(self.forecast_factor, self.share), variance_of(self.factor, self.share)
 
 
 class Inflation(nn.Module):
@@ -50,6 +57,7 @@ class Inflation(nn.Module):
 
     needs_retained = False
     needs_dropped = False
+    spreads = False  # Whether it can do with one process's rows of the factors.
 
     def forward(self, update: Update) -> Tensor:
         raise NotImplementedError
@@ -61,6 +69,8 @@ class Inflation(nn.Module):
 
 class Constant(Inflation):
     """A number, or a `PerState` (Anderson and Anderson 1999)."""
+
+    spreads = True
 
     def __init__(self, multiplier: Value | PerState) -> None:
         super().__init__()
@@ -99,6 +109,8 @@ def _copied(part: Any) -> Any:
 
 
 class _Chain(Inflation):
+    spreads = True
+
     def __init__(self, parts: list[Inflation]) -> None:
         super().__init__()
         self.parts = nn.ModuleList(parts)

@@ -23,6 +23,8 @@ class InnovationInflation(Inflation):
         seed: Of the network's first weights.
     """
 
+    spreads = True
+
     def __init__(self, hidden: int = 16, seed: int = 0) -> None:
         super().__init__()
         self.network = Network(3, hidden, 0.25, seed)
@@ -53,6 +55,8 @@ class FlowInflation(Inflation):
         seed: Of the network's first weights.
     """
 
+    spreads = True
+
     neighbours: Tensor
 
     def __init__(
@@ -77,10 +81,7 @@ class FlowInflation(Inflation):
             size = update.mean.shape[-1]
             raise ValueError(f"coordinates has {len(self.neighbours)} points for {size} states")
         scale = self.scale(update.mean)
-        before, after = (
-            factor.square().sum(-2) / scale.square() + _FLOOR
-            for factor in (update.forecast_factor, update.factor)
-        )
+        before, after = (each / scale.square() + _FLOOR for each in update.variances())
         increment = (update.mean - update.forecast_mean) / scale
         features = torch.broadcast_tensors(
             squashed(update.mean / scale),

@@ -15,6 +15,8 @@ class TraceRestoring(Inflation):
     Anderson (1999).
     """
 
+    spreads = True
+
     needs_retained = True
 
     def forward(self, update: Update) -> Tensor:
@@ -47,12 +49,14 @@ class RelaxToPriorSpread(Inflation):
         weight: From 0 to 1: a number, `(*batch)` or `Learned`.
     """
 
+    spreads = True
+
     def __init__(self, weight: Value) -> None:
         super().__init__()
         self.weight = Setting(weight, "weight", domain=FRACTION)
 
     def forward(self, update: Update) -> Tensor:
-        before, after = (f.square().sum(-2) for f in (update.forecast_factor, update.factor))
+        before, after = update.variances()
         ratio = linalg.sqrt_or_zero(linalg.divide_or_zero(before, after))
         return 1 + self.weight(ratio).unsqueeze(-1) * (ratio - 1)
 
@@ -66,6 +70,8 @@ class RelaxToPriorPerturbations(Inflation):
     Args:
         weight: From 0 to 1: a number, `(*batch)` or `Learned`.
     """
+
+    spreads = True
 
     def __init__(self, weight: Value) -> None:
         super().__init__()

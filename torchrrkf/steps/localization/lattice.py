@@ -76,16 +76,19 @@ def _axes_of(points: np.ndarray) -> list[np.ndarray]:
 
 
 def strided_places(
-    coordinates: Coordinates, stride: int | tuple[int, ...], split: bool
+    coordinates: Coordinates, stride: int | tuple[int, ...], split: bool, whole: Coordinates
 ) -> tuple[Tensor, Sharing]:
-    """The nodes (places, axes) that states need, on land too, and how the states share them."""
+    """The nodes (places, axes) that states need, on land too, and how the states share them.
+
+    The states may be a part of the `whole`, which sets the lattice.
+    """
     points = coordinates.points.numpy()
     (size, count), periods = points.shape, coordinates.periods.tolist()
     strides = (stride,) * count if isinstance(stride, int) else stride
     if len(strides) != count:
         raise ValueError(f"stride has {len(strides)} numbers, but the coordinates {count} axes")
     used = 2 if coordinates.curved and not split else count  # or the taper is blind to height
-    lines = coordinates.axes or _axes_of(points[:, :used])
+    lines = coordinates.axes or _axes_of(whole.points.numpy()[:, :used])
     axes = [_nodes(lines[k], periods[k], strides[k], points[:, k]) for k in range(used)]
     lengths = [len(axis.values) for axis in axes]
     sides = [(0, 1) if axis.shares[1].any() else (0,) for axis in axes]

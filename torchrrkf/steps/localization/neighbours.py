@@ -128,14 +128,22 @@ class Sharing(NamedTuple):
         return Sharing(moved(self.states, like), moved(self.positions, like), shares, self.breaks)
 
 
-def shared_places(coordinates: Coordinates, split: bool) -> Sharing | None:
-    """None if there is little to share. A column is one place if the taper is blind to height."""
+def shared_places(
+    coordinates: Coordinates, split: bool, whole: Coordinates | None = None
+) -> Sharing | None:
+    """None if there is little to share. A column is one place if the taper is blind to height.
+
+    Where places are averaged over, a part of the `whole` must count them as that does.
+    """
+    bound = whole is not None and whole is not coordinates and whole.placeless > 0
+    if bound and shared_places(whole, split) is None:  # type: ignore[arg-type]
+        return None
     keys = coordinates.points.numpy()
     keys = keys[:, :2] if coordinates.curved and not split else keys
     order = np.lexsort(keys.T[::-1])
     starts = np.flatnonzero(np.append(True, (np.diff(keys[order], axis=0) != 0).any(-1)))
     counts = np.diff(starts, append=len(keys))
-    if len(starts) > 0.8 * len(keys) or len(starts) * counts.max() > 8 * len(keys):
+    if not bound and (len(starts) > 0.8 * len(keys) or len(starts) * counts.max() > 8 * len(keys)):
         return None
     slots = np.arange(counts.max())
     states = order[starts[:, None] + np.minimum(slots, counts[:, None] - 1)]

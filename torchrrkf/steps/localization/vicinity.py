@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.runtime.team import Team, even_parts
 from torchrrkf.steps.localization.nearby import chunks
 from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
@@ -42,9 +43,16 @@ class Vicinity(NamedTuple):
     sharing: Sharing | None  # None if each state is a place
     placeless: int
     unstrided: tuple[Table, Sharing | None] | None = None  # for a part that asks state by state
+    team: Team | None = None  # of a distributed filter, whose `places` are this process's
     fused: bool = False  # whether the CPU's kernels can take it
     widths: bool = False  # whether they can also work out the taper from its half-widths
     scored: bool = True  # whether anybody can read the density
+
+    @property
+    def scoring(self) -> range:
+        """The sensors whose density this process works out."""
+        count, team = self.sites.shape[0], self.team
+        return range(count)[team.own(even_parts(count, team.count)) if team else slice(None)]
 
     def to(self, like: Tensor) -> Vicinity:
         def placed(table: Table, sharing: Sharing | None) -> tuple[Table, Sharing | None]:
@@ -52,7 +60,7 @@ class Vicinity(NamedTuple):
 
         places, sharing = placed(self.places, self.sharing)
         unstrided = self.unstrided and placed(*self.unstrided)
-        return Vicinity(places, self.sites.to(like), sharing, self.placeless, unstrided)
+        return Vicinity(places, self.sites.to(like), sharing, self.placeless, unstrided, self.team)
 
     def weighed(self, taper: Taper) -> Vicinity:
         return self._replace(places=_weighed(taper, self.places), sites=_weighed(taper, self.sites))

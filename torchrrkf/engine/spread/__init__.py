@@ -1,0 +1,1 @@
+"""One ensemble over several processes."""

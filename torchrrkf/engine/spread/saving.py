@@ -1,0 +1,90 @@
+"""A filter's state in a folder of `torch.distributed.checkpoint`, for any number of processes.
+
+Each save is a numbered folder of its own. It counts once its metadata is there, which is written
+last, and only then is the one before it removed.
+"""
+
+import shutil
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchrrkf.engine.state import FilterState
+from torchrrkf.runtime.team import Team, is_sharded
+
+_Result = TypeVar("_Result")
+
+
+def save_state(state: FilterState, folder: Path, team: Team | None) -> None:
+    stored = state.to_dict()
+    if team and not is_sharded(state.factor):
+        stored["factor"] = team.sharded(team.own_rows(state.factor), state.factor.shape[-2])
+    target = _first(team, lambda: _fresh_folder(folder))
+    _checkpoint("save", stored, target, team)
+    _first(team, lambda: [shutil.rmtree(each) for each in _saves(folder) if each != target])
+
+
+def load_state(folder: Path, team: Team | None, device: torch.device) -> FilterState:
+    from torch.distributed.checkpoint import FileSystemReader
+
+    source = _first(team, lambda: _last_whole(folder))
+    stored: dict[str, Tensor] = {}
+    described: dict[str, Any] = FileSystemReader(source).read_metadata().state_dict_metadata
+    for name, entry in described.items():
+        blank = torch.empty((), dtype=entry.properties.dtype, device=device).expand(entry.size)
+        if team and name == "factor":
+            stored[name] = team.sharded(team.own_rows(blank), blank.shape[-2])
+        else:
+            stored[name] = blank.clone()
+    _checkpoint("load", stored, source, team)
+    return FilterState.from_dict(stored)
+
+
+def _checkpoint(verb: str, stored: dict[str, Tensor], folder: Path, team: Team | None) -> None:
+    from torch.distributed import checkpoint  # slow to import
+
+    options = {"process_group": team.group} if team else {"no_dist": True}
+    with warnings.catch_warnings(), team.talking() if team else nullcontext():
+        warnings.filterwarnings("ignore", "torch.distributed is (disabled|unavailable)")
+        try:
+            getattr(checkpoint, verb)(stored, checkpoint_id=folder, **options)
+        except checkpoint.CheckpointException as error:  # It is no `Exception`.
+            cause = next(iter(error.failures.values()))[0]
+            raise OSError(f"cannot {verb} the state in {folder}: {cause}") from error
+
+
+def _saves(folder: Path) -> list[Path]:
+    return sorted(folder.glob("state-" + "[0-9]" * 9))
+
+
+def _fresh_folder(folder: Path) -> Path:
+    number = 1 + max((int(each.name[-9:]) for each in _saves(folder)), default=0)
+    (target := folder / f"state-{number:09}").mkdir(parents=True)
+    return target
+
+
+def _last_whole(folder: Path) -> Path:
+    whole = [each for each in _saves(folder) if (each / ".metadata").exists()]
+    if not whole:
+        raise FileNotFoundError(f"{folder} holds no saved state")
+    return whole[-1]
+
+
+def _first(team: Team | None, work: Callable[[], _Result]) -> _Result:
+    """Does `work` in the first process, and gives all of them its result or its error."""
+    if team is None:
+        return work()
+    outcome: Any = None
+    try:
+        outcome = work() if team.rank == 0 else None
+    except OSError as error:
+        outcome = error
+    outcome = team.collected(outcome)[0]
+    if isinstance(outcome, OSError):
+        raise outcome
+    return outcome

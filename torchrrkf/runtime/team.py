@@ -1,0 +1,173 @@
+"""The processes that share one ensemble, and what they exchange."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchrrkf.runtime import large
+
+
+class LostProcessError(RuntimeError):
+    """Another process of the run has ended, or no longer answers."""
+
+
+def even_parts(total: int, count: int) -> list[int]:
+    """The lengths of `count` parts of `total`, cut as a DTensor cuts them. Some may be zero."""
+    most = -(-total // count)
+    return [max(0, min(most, total - part * most)) for part in range(count)]
+
+
+class Team:
+    """One of `count` processes. All must make the same calls, in the same order."""
+
+    def __init__(self, group: dist.ProcessGroup | None) -> None:
+        self.group = dist.group.WORLD if group is None else group
+        self.rank, self.count = dist.get_rank(self.group), dist.get_world_size(self.group)
+        if self.rank < 0:
+            raise ValueError("this process is not in the group")
+
+    def __deepcopy__(self, memory: dict[int, Any]) -> Team:
+        return self
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a distributed filter cannot be pickled; use its save_state")
+
+    def own(self, lengths: Sequence[int]) -> slice:
+        """This process's part, of parts with these lengths."""
+        start = sum(lengths[: self.rank])
+        return slice(start, start + lengths[self.rank])
+
+    @contextmanager
+    def talking(self) -> Iterator[None]:
+        """Around an exchange, so that its failure names the likely cause."""
+        try:
+            yield
+        except RuntimeError as error:
+            raise LostProcessError(
+                f"process {self.rank} of {self.count} lost touch with the others: one of them has "
+                "ended, or does not answer. Its own output says why; the last saved state is whole"
+            ) from error
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Over the processes. It overwrites `values`."""
+        values = _constant(values).contiguous()
+        with self.talking():
+            dist.all_reduce(values, group=self.group)
+        return values
+
+    def collected(self, item: Any) -> list[Any]:
+        """Each process's small Python object."""
+        found = [None] * self.count
+        with self.talking():
+            dist.all_gather_object(found, item, group=self.group)
+        return found
+
+    def joined(self, part: Tensor, lengths: Sequence[int], axis: int) -> Tensor:
+        """All processes' parts, which have these lengths along `axis`."""
+        own = _constant(part).movedim(axis, 0)
+        padded = own.new_zeros(max(lengths), *own.shape[1:])
+        padded[: len(own)] = own
+        pieces = [torch.empty_like(padded) for _ in lengths]
+        with self.talking():
+            dist.all_gather(pieces, padded, group=self.group)
+        kept = (piece[:length] for piece, length in zip(pieces, lengths, strict=True))
+        return torch.cat([piece.movedim(0, axis) for piece in kept], axis)
+
+    def exchanged(self, sent: Tensor, sizes: list[int], expected: list[int]) -> Tensor:
+        """Sends each process its piece of `sent`, and returns the pieces that they send."""
+        received = large.empty((sum(expected),), sent)
+        with self.talking():
+            dist.all_to_all_single(received, _constant(sent), expected, sizes, group=self.group)
+        return received
+
+    def sharded(self, rows: Tensor, height: int) -> Tensor:
+        """This process's `rows` as its part of a DTensor (..., height, n)."""
+        from torch.distributed.tensor import DeviceMesh, DTensor, Shard  # slow to import
+
+        whole = torch.empty(*rows.shape[:-2], height, rows.shape[-1], device="meta")
+        mesh, cut = DeviceMesh.from_group(self.group, rows.device.type), [Shard(rows.ndim - 2)]
+        return DTensor.from_local(
+            rows.contiguous(), mesh, cut, shape=whole.shape, stride=whole.stride()
+        )
+
+    def own_rows(self, rows: Tensor) -> Tensor:
+        """This process's part of `rows` (..., height, n), which may be whole or `sharded`."""
+        own = self.own(even_parts(rows.shape[-2], self.count))
+        if not is_sharded(rows):
+            return rows[..., own, :]
+        local = rows.to_local()  # type: ignore[attr-defined]
+        if local.shape != (*rows.shape[:-2], own.stop - own.start, rows.shape[-1]):
+            raise ValueError("a DTensor must be sharded by member, over the filter's processes")
+        return local
+
+
+class Columns(NamedTuple):
+    """Which of `width` columns each process takes. One that several take is the last one's."""
+
+    team: Team
+    parts: Sequence[slice | Tensor]
+    width: int
+
+    @staticmethod
+    def even(team: Team, width: int) -> Columns:
+        ends = [width * rank // team.count for rank in range(team.count + 1)]
+        # With more processes than columns, some do the same work.
+        parts = [slice(min(a, width - 1), max(a + 1, b)) for a, b in pairwise(ends)]
+        return Columns(team, parts, width)
+
+    @property
+    def own(self) -> slice | Tensor:
+        return self.parts[self.team.rank]
+
+    @property
+    def widths(self) -> list[int]:
+        return [p.stop - p.start if isinstance(p, slice) else len(p) for p in self.parts]
+
+    def from_rows(self, rows: Tensor, heights: Sequence[int]) -> Tensor:
+        """From this process's rows (..., height, width) to all rows of its own columns."""
+        mine, batch, widths = _constant(rows).movedim(-2, 0), rows.shape[:-2], self.widths
+        sizes = [mine.shape[:-1].numel() * width for width in widths]
+        sent, own = large.empty((sum(sizes),), rows), widths[self.team.rank]
+        for piece, part, width in zip(sent.split(sizes), self.parts, widths, strict=True):
+            piece.view(*mine.shape[:-1], width).copy_(mine[..., part])
+        received = self.team.exchanged(sent, sizes, [h * batch.numel() * own for h in heights])
+        return received.view(sum(heights), *batch, own).movedim(0, -2)
+
+    def to_rows(self, columns: Tensor, heights: Sequence[int]) -> Tensor:
+        """Undoes `from_rows`."""
+        batch, height, widths = columns.shape[:-2], heights[self.team.rank], self.widths
+        sizes = [height * batch.numel() * width for width in widths]
+        line, sent = batch.numel() * columns.shape[-1], columns.movedim(-2, 0).reshape(-1)
+        received = self.team.exchanged(sent, [each * line for each in heights], sizes)
+        rows = large.empty((*batch, height, self.width), columns)
+        for piece, part, width in zip(received.split(sizes), self.parts, widths, strict=True):
+            rows[..., part] = piece.view(height, *batch, width).movedim(0, -2)
+        return rows
+
+    def whole(self, values: Tensor) -> Tensor:
+        """From each process's `values` (..., its columns) to all (..., width)."""
+        result = values.new_empty(*values.shape[:-1], self.width)
+        pieces = self.team.joined(values, self.widths, -1).split(self.widths, -1)
+        for piece, part in zip(pieces, self.parts, strict=True):
+            result[..., part] = piece
+        return result
+
+
+def is_sharded(tensor: object) -> bool:
+    return isinstance(tensor, Tensor) and hasattr(type(tensor), "to_local")
+
+
+def _constant(tensor: Tensor) -> Tensor:
+    if tensor.requires_grad:
+        raise NotImplementedError(
+            "a distributed filter has no gradients: run it under torch.no_grad(), and train it "
+            "undistributed"
+        )
+    return tensor
