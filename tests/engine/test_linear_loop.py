@@ -11,7 +11,7 @@ import torchrrkf as rk
 from torchrrkf.engine import filter as engine
 from torchrrkf.linalg import linear
 
-pytestmark = pytest.mark.skipif(not linear.is_available(), reason="there is no C++ compiler")
+pytestmark = pytest.mark.skipif(not linear.serves(torch.ones(1)), reason="there is no C++ compiler")
 
 RECORDS = [*linear.RECORDS, "inflation", "retained_variance", "lost_members"]
 

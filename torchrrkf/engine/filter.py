@@ -13,6 +13,7 @@ from torchrrkf.engine.carrier import Carrier
 from torchrrkf.engine.cycle import Outcome, cycle
 from torchrrkf.engine.failures import with_failures_apart
 from torchrrkf.engine.linear.loop import LinearLoop
+from torchrrkf.engine.linear.online import NextStep
 from torchrrkf.engine.loop import Loop, cycle_of
 from torchrrkf.engine.request import Remembered, Request, analysis_request, make_request, one_step
 from torchrrkf.engine.results import Estimate, Record, scores_of
@@ -52,10 +53,11 @@ class Filter(Carrier):
 
     compiled_cycle: Callable[..., Outcome] | None = None
     _linear: LinearLoop | None = None
+    _next_step: NextStep | None = None
 
     def _take_stock(self) -> None:
         super()._take_stock()
-        self._linear = LinearLoop.of(self)
+        self._linear, self._next_step = LinearLoop.of(self), None
 
     def forward(
         self,
@@ -157,6 +159,11 @@ class Filter(Carrier):
         Returns:
             An `Estimate` with no time axis: `mean` and `variance` are `(*batch, n)`.
         """
+        if self._next_step and experiment_ids is None:
+            self.refresh()  # which drops it if anything has changed
+            if self._next_step and (estimate := self._next_step(self.state, y, inputs, record)):
+                vars(self)["state"] = estimate.state  # A module's own way takes microseconds.
+                return estimate
         state, drive = self.state, None if inputs is None else one_step(inputs, "inputs")
         if state is not None and drive is not None:
             state = replace(state, inputs=drive.squeeze(-2))
@@ -167,9 +174,10 @@ class Filter(Carrier):
         # The next input is not known yet, and this one must not be applied twice.
         state = whole.state if drive is None else replace(whole.state, inputs=None)
         self.state = state.detach()
-        return Estimate(
-            records, whole.log_likelihood, state, whole.lost_members, whole.rejected_readings
-        )
+        estimate = replace(whole, records=records, state=state)
+        if self._linear:
+            self._next_step = NextStep.after(self._linear, y, inputs, record, estimate)
+        return estimate
 
     def analyse(
         self,
@@ -267,5 +275,5 @@ class Filter(Carrier):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | dict.fromkeys(
-            ["compiled_cycle", "_findings", "_watch", "_linear"]
+            ["compiled_cycle", "_findings", "_watch", "_linear", "_next_step"]
         )

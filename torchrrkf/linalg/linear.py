@@ -1,7 +1,7 @@
 """Calls `cpp/linear.cpp`, which filters or smooths all steps of a linear system."""
 
 import ctypes
-from array import array
+import struct
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -15,16 +15,21 @@ from torchrrkf.runtime.devices import thread_count
 # A covariance with two is the rows of a factor; with fewer, it is variances.
 Operand: TypeAlias = tuple[Tensor, int, bool] | None
 
-RECORDS = (
-    *("mean", "variance", "factor", "log_likelihood"),
-    *("forecast_mean", "innovation", "innovation_variance"),
-)
+RECORDS = {  # with the number of their own axes
+    "mean": 1,
+    "variance": 1,
+    "factor": 2,
+    "log_likelihood": 0,
+    "forecast_mean": 1,
+    "innovation": 1,
+    "innovation_variance": 1,
+}
 
 
 class Given(NamedTuple):
     """What a run reads. From `factor` on, they bear on the covariance."""
 
-    y: Operand  # NaN in the gaps
+    y: tuple[Tensor, int, bool]  # NaN in the gaps
     inputs: Operand
     pending: Operand  # the input of the forecast to the first step
     mean: Operand
@@ -47,8 +52,8 @@ class Wanted(NamedTuple):
     records: Sequence[Operand]  # in the order of `RECORDS`
 
 
-def is_available() -> bool:
-    return native.library("linear") is not None
+def serves(y: Tensor) -> bool:
+    return native.serves(y, "linear")
 
 
 def have_same_gaps(y: Tensor) -> bool:
@@ -63,8 +68,6 @@ def run(
     given: Given,
     wanted: Wanted,
     batch: tuple[int, ...],
-    dtype: torch.dtype,
-    *,
     forecasts: bool,
     compresses: bool,
     smooths: bool,
@@ -73,6 +76,7 @@ def run(
 
     It `forecasts` to the first step too, and `compresses` each forecast's factor to a triangle.
     """
+    dtype = given.y[0].dtype
     table = [dtype is torch.float32, forecasts, compresses, smooths, thread_count()]
     table += (len(batch), *batch)
     for operand in (*given, *wanted[:3], *wanted.records):
@@ -84,6 +88,5 @@ def run(
         if tensor.dtype is not dtype or not (address and tensor.is_cpu) or tensor.is_neg():
             return False
         table += (address, own_axes, timed, len(shape), *shape, *tensor.stride())
-    numbers = array("q", table)
     function = native.library("linear").run  # type: ignore[union-attr]
-    return bool(function(ctypes.c_void_p(numbers.buffer_info()[0])))
+    return bool(function(struct.pack(f"{len(table)}q", *table)))

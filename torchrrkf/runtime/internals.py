@@ -59,12 +59,21 @@ def children_of(modules: list[nn.Module]) -> list[nn.Module | None]:
     return [child for module in modules for child in module._modules.values()]
 
 
+def member(module: nn.Module, name: str) -> Any:
+    """`getattr` for a buffer or a child, without the failed look-up that takes most of its time."""
+    found = module._buffers.get(name)
+    if found is None and (found := module._modules.get(name)) is None:
+        return getattr(module, name)
+    return found
+
+
 def is_hooked(modules: list[nn.Module]) -> bool:
     """Whether calling one of them would run more than its class's `forward`."""
     everywhere = nn.modules.module
-    return bool(everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks) or any(
-        m._forward_hooks or m._forward_pre_hooks or "forward" in m.__dict__ for m in modules
-    )
+    for own in map(vars, modules):
+        if own["_forward_hooks"] or own["_forward_pre_hooks"] or "forward" in own:
+            return True
+    return bool(everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks)
 
 
 def is_traced() -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchrrkf.linalg import identity, sqrt_or_zero
 from torchrrkf.runtime.devices import full_precision
+from torchrrkf.runtime.internals import member
 from torchrrkf.systems.angles import Circle
 from torchrrkf.systems.changes import Watched, differs
 from torchrrkf.systems.doubts import warn
@@ -58,17 +59,18 @@ class _FromValue(Covariance, Watched):
 
     @property
     def _setting(self) -> Setting:
-        return getattr(self, self.stored_as)
+        return member(self, self.stored_as)
 
-    @torch.inference_mode(False)
     def refresh(self) -> None:
         setting = self._setting
-        in_training = setting.learned or (setting.fixed.requires_grad and self.definite)
-        if not in_training and differs(setting.fixed, self.described):
-            values = setting.fixed.detach().clone()
-            if not setting.fixed.requires_grad:
-                setting.check(values)
-            self.describe(values, setting.name)
+        if setting.learned or ((fixed := member(setting, "fixed")).requires_grad and self.definite):
+            return  # It is in training.
+        if differs(fixed, member(self, "described")):
+            with torch.inference_mode(False):
+                values = fixed.detach().clone()
+                if not fixed.requires_grad:
+                    setting.check(values)
+                self.describe(values, setting.name)
             self.described, self.revision = values, self.revision + 1
 
     def build(self, value: Value, name: str) -> None:
@@ -322,7 +324,7 @@ class Gaussian(nn.Module):
 
     @property
     def mean(self) -> Tensor:
-        return self.location.value
+        return member(self, "location").value
 
     def moments(self, circle: Circle | None) -> tuple[Tensor, Covariance]:
         """The mean and covariance, for a state with those angles."""

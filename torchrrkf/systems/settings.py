@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.runtime.internals import edit_count
+from torchrrkf.runtime.internals import edit_count, member
 from torchrrkf.systems.changes import Watched
 
 Array: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor
@@ -86,6 +86,8 @@ def as_tensor(value: Array, name: str) -> Tensor:
         if value.is_complex():
             raise TypeError(f"{name} must be real, not {value.dtype}")
         return value if value.is_floating_point() else value.double()
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return torch.from_numpy(value.astype(np.float64, order="C"))
     if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
         return as_tensor(torch.stack(list(value)), name)
     try:
@@ -159,10 +161,11 @@ class Setting(Watched):
         self._edits = 0 if self.learned else edit_count(tensor)
 
     def refresh(self) -> None:
-        if self.learned or self.fixed.requires_grad or edit_count(self.fixed) == self._edits:
+        fixed = None if self.learned else member(self, "fixed")
+        if fixed is None or fixed.requires_grad or edit_count(fixed) == self._edits:
             return
-        self.check(self.fixed)
-        self._edits, self.revision = edit_count(self.fixed), self.revision + 1
+        self.check(fixed)
+        self._edits, self.revision = edit_count(fixed), self.revision + 1
 
     def check(self, tensor: Tensor) -> None:
         if tensor.ndim < self.event_dims or tensor.numel() == 0:
@@ -194,7 +197,7 @@ class Setting(Watched):
     @property
     def value(self) -> Tensor:
         """The value in its stored dtype."""
-        value = self.domain.from_raw(self.raw) if self.learned else self.fixed
+        value = self.domain.from_raw(self.raw) if self.learned else member(self, "fixed")
         if self.donors is not None and self.batch_shape:
             return take_donors(value, self.donors, self.event_dims)
         return value

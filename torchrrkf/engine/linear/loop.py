@@ -35,7 +35,7 @@ from torchrrkf.systems.settings import Setting, StateValues
 from torchrrkf.systems.system import System, output_size
 from torchrrkf.systems.time_varying import entries
 
-_MOST_STATES = 256  # Beyond this, BLAS wins.
+_MOST_STATES = 200  # Beyond this, BLAS wins.
 _CONSTANT = ("inflation", "retained_variance", "lost_members")  # records that no cycle changes
 _PARTS = {Tangent, Compress, CompressIfNeeded, Kalman, Constant, StateValues, Setting}
 _NOISES = {Zero, Isotropic, Diagonal, Dense, LowRank}
@@ -81,9 +81,9 @@ class LinearLoop:
         return LinearLoop(method) if _is_exact_and_linear(method) else None
 
     def __init__(self, method: Method) -> None:
-        system = self.system = method.system
+        system = method.system
         matrix_of = partial(matrices.matrix_of, size=system.size)
-        self.size, self.modules = system.size, list(method.modules())[1:]
+        self.prior, self.size, self.modules = system.prior, system.size, list(method.modules())[1:]
         self.moving = (
             Source(system.dynamics, matrix_of),
             Source(system.dynamics, matrices.input_matrix_of),
@@ -98,73 +98,89 @@ class LinearLoop:
             method.inflation.multiplier if isinstance(method.inflation, Constant) else None
         )
         self.always_compresses = type(method.forecast_truncation) is Compress
+        self.varies = bool(method.schedules)
 
     def run(self, request: Request, scores: dict[str, Score], smooths: bool) -> Estimate | None:
-        y, state = request.y, request.state
         if not self._takes(request, scores, smooths):
             return None
-        given = self._given(request)
-        if torch.is_grad_enabled() and any(part and part[0].requires_grad for part in given):
-            return None
-        if not linear.is_available():
-            return None
-        batch, size = request.batch, self.size
-        mean, total = y.new_empty(*batch, size), y.new_empty(batch)
-        factor = y.new_empty(*_covariance_batch(given, batch), size, size)
+        y, batch, state = request.y, request.batch, request.state
         records = {name: self._room(name, request) for name in scores}
-        timed = [records.get(name) for name in RECORDS]
-        wanted = Wanted(
-            (mean, 1, False),
-            (factor, 2, False),
-            (total, 0, False),
-            [None if each is None else (each, each.ndim - len(batch) - 1, True) for each in timed],
-        )
-        compresses = self.always_compresses or given.process_noise is not None
-        options = {"forecasts": state is not None, "compresses": compresses, "smooths": smooths}
-        if not linear.run(given, wanted, batch, y.dtype, **options):
+        found = self.solve(self._given(request), records, batch, state is not None, smooths)
+        if found is None:
             return None
+        mean, factor, total = found
         lost, rejected = (y.new_zeros(batch, dtype=torch.long) for _ in range(2))
         return Estimate(records, total, _state_after(request, mean, factor), lost, rejected)
 
+    def solve(
+        self,
+        given: Given,
+        records: dict[str, Tensor],
+        batch: tuple[int, ...],
+        forecasts: bool,
+        smooths: bool,
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Fills in `records`, and returns the last mean and factor, and the log-likelihood."""
+        if torch.is_grad_enabled() and any(part and part[0].requires_grad for part in given):
+            return None
+        (y, _, timed), size = given.y, self.size
+        mean, total = y.new_empty((*batch, size)), y.new_empty(batch)
+        factor = y.new_empty((*_covariance_batch(given, batch), size, size))
+        kept = [
+            (records[name], own_axes, timed) if name in records else None
+            for name, own_axes in RECORDS.items()
+        ]
+        wanted = Wanted((mean, 1, False), (factor, 2, False), (total, 0, False), kept)
+        compresses = self.always_compresses or given.process_noise is not None
+        if not linear.run(given, wanted, batch, forecasts, compresses, smooths):
+            return None
+        return mean, factor.expand(*batch, -1, -1) if batch else factor, total
+
+    def matrices(self, like: Tensor, start: int, steps: int, forecasts: bool) -> list[Operand]:
+        """The fields of `Given` that are the system's, and the inflation."""
+        inflation = None if self.inflation is None else self.inflation.setting
+        return [
+            *[source(like, start - forecasts, steps - 1 + forecasts) for source in self.moving],
+            *[source(like, start, steps) for source in self.measuring],
+            None if inflation is None else (inflation.value, inflation.event_dims, False),
+        ]
+
+    def is_followed(self) -> bool:
+        """Whether a hook or a tracer expects the ordinary cycle's calls."""
+        return is_traced() or is_hooked(self.modules)
+
+    @staticmethod
+    def resumes(state: FilterState) -> bool:
+        plain = state.fresh is None and not state.extras
+        return plain and linear.serves(state.mean) and not state.failed.any()
+
     def _takes(self, request: Request, scores: dict[str, Score], smooths: bool) -> bool:
         y, state, inflation = request.y, request.state, self.inflation
-        if not y.is_cpu or y.dtype not in (torch.float64, torch.float32):
-            return False
-        if (
-            is_traced()
-            or is_hooked(self.modules)
-            or (smooths and inflation and inflation.per_state)
-        ):
+        if self.is_followed() or (smooths and inflation and inflation.per_state):
             return False
         for name, score in scores.items():
             if not isinstance(score, attrgetter) or (name not in RECORDS and name not in _CONSTANT):
                 return False
-        return state is None or (
-            state.fresh is None and not state.extras and state.failed_at.max().item() < 0
-        )
+        return linear.serves(y) if state is None else self.resumes(state)
 
     def _given(self, request: Request) -> Given:
-        y, state, inputs, steps = request.y, request.state, request.inputs, request.steps
+        y, state, inputs = request.y, request.state, request.inputs
         if state is None:
             (mean, factor), start, pending = self._prior(), 0, None
         else:
             mean, factor, start, pending = state.mean, state.factor, state.step, state.inputs
-        first, moves = (0, steps - 1) if state is None else (start - 1, steps)
-        inflation = None if self.inflation is None else self.inflation.setting
         return Given(
             (y, 1, True),
             None if inputs is None else (inputs.movedim(0, -2), 1, True),
             None if pending is None else (pending, 1, False),
             (mean, 1, False),
             (factor, 2, False),
-            *[source(y, first, moves) for source in self.moving],
-            *[source(y, start, steps) for source in self.measuring],
-            None if inflation is None else (inflation.value, inflation.event_dims, False),
+            *self.matrices(y, start, request.steps, state is not None),
         )
 
     def _prior(self) -> tuple[Tensor, Tensor]:
         """With the factor that the truncation makes of it."""
-        (mean, covariance), size = self.system.start(), self.size
+        (mean, covariance), size = self.prior.moments(None), self.size
         root, rows = covariance.root(mean), mean.new_zeros(1, size)
         rows = rows if root is None else linalg.stack_rows(rows, root.rows(size))
         fits = rows.shape[-2] == size and not self.always_compresses
@@ -181,20 +197,18 @@ class LinearLoop:
                 if name == "lost_members"
                 else y.new_ones(shape)
             )
-        if name != "log_likelihood":
-            own = y.shape[-1] if name.startswith("innovation") else self.size
-            shape += (own, own) if name == "factor" else (own,)
-        return large.empty(shape, y)
+        own = y.shape[-1] if name.startswith("innovation") else self.size
+        return large.empty(shape + (own,) * RECORDS[name], y)
 
 
 def _covariance_batch(given: Given, batch: tuple[int, ...]) -> tuple[int, ...]:
     """The batch axes, with 1 for those along which the experiments have one covariance."""
     if not batch:
         return batch
-    assert given.y is not None
     shapes = [(1,) * len(batch), *map(_own_batch, given[Given._fields.index("factor") :])]
-    if not linear.have_same_gaps(given.y[0]):
-        shapes.append(given.y[0].shape[:-2])
+    y, _, timed = given.y
+    if not linear.have_same_gaps(y if timed else y.unsqueeze(-2)):
+        shapes.append(y.shape[: -1 - timed])
     return np.broadcast_shapes(*shapes)
 
 
@@ -211,7 +225,7 @@ def _state_after(request: Request, mean: Tensor, factor: Tensor) -> FilterState:
     memory = mean.new_ones(batch) if state is None else state.inflation
     return FilterState(
         mean,
-        factor.expand(*batch, -1, -1) if batch else factor,
+        factor,
         request.steps + (0 if state is None else state.step),
         mean.new_full(batch, -1, dtype=torch.long),
         memory if memory.shape == batch else memory.expand(batch).contiguous(),

@@ -3,6 +3,11 @@
 // It follows engine/cycle.py and engine/smoothers.py, and computes in double precision. Tracks that
 // share a covariance run beside one Factor<double>; others get one lane each of a Factor<Pack>.
 
+// Vectors are spelled out here, so these would only take time to build.
+#if defined(__GNUC__) && !defined(__clang__)
+#pragma GCC optimize("no-tree-loop-vectorize", "no-unswitch-loops", "no-split-loops", "no-version-loops-for-strides", "no-tree-loop-distribute-patterns")
+#endif
+
 #include <atomic>
 #include <new>
 
@@ -53,7 +58,7 @@ class Run {
       if (move >= 0) forecast(step);
       compare(step);
       analyse(step);
-      note(mean), note(shared.variance), note(likelihood);
+      note(mean), note(inputs), note(shared.variance), note(likelihood);
       if (shared.doubtful || overflowed()) return false;
       problem.smooths ? keep(step) : record(step, mean, shared.factor, shared.variance);
     }
@@ -201,18 +206,23 @@ bool run_all(const Problem& problem, int64_t block, int each) {
   const int64_t per_block = (block + each - 1) / each, jobs = problem.tracks / block * per_block;
   const int capacity = packs_for<double>(each) * lanes<Pack>;
   const int64_t work = problem.tracks * problem.steps * problem.size * (problem.size + problem.sensors);
-  [[maybe_unused]] const int threads = work < 50000 ? 1 : std::min<int64_t>(problem.threads, jobs);
   std::atomic<bool> done{true};
   std::atomic<int64_t> taken{0};
-#pragma omp parallel num_threads(threads) if (threads > 1)
-  try {
-    Run<C> run(problem, capacity);
-    for (int64_t job; done && (job = taken++) < jobs;) {
-      const int64_t within = job % per_block * each;
-      if (!run(job / per_block * block + within, std::min<int64_t>(each, block - within))) done = false;
+  const auto serve = [&]() __attribute__((noinline)) {
+    try {
+      Run<C> run(problem, capacity);
+      for (int64_t job; done && (job = taken++) < jobs;) {
+        const int64_t within = job % per_block * each;
+        if (!run(job / per_block * block + within, std::min<int64_t>(each, block - within))) done = false;
+      }
+    } catch (const std::bad_alloc&) {
+      done = false;
     }
-  } catch (const std::bad_alloc&) {
-    done = false;
+  };
+  if (work < 50000 || problem.threads == 1 || jobs == 1) serve();
+  else {
+#pragma omp parallel num_threads(problem.threads)
+    serve();
   }
   return done;
 }
@@ -220,9 +230,13 @@ bool run_all(const Problem& problem, int64_t block, int each) {
 template <class T>
 bool same_gaps(const T* y, int64_t tracks, int64_t length) {
   for (const T* own = y + length; own < y + tracks * length; own += length) {
-    int64_t differences = 0;
-    for (int64_t e = 0; e < length; e++) differences += (y[e] != y[e]) != (own[e] != own[e]);
-    if (differences) return false;
+    using V = typename Vector<T, sizeof(Pack)>::type;
+    const auto differ = [](auto a, auto b) { return (a == a) != (b == b); };
+    auto found = V{} != 0;
+    int64_t e = 0;
+    for (; e + lanes<V> <= length; e += lanes<V>) found |= differ(read<V>(y + e), read<V>(own + e));
+    for (; e < length; e++) found[0] |= differ(y[e], own[e]);
+    if (any(found)) return false;
   }
   return true;
 }

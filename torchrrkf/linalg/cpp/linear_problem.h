@@ -51,7 +51,7 @@ struct Problem {
         threads(table[4]), axes(table[5]), batch(table + 6) {
     table = batch + axes;
     for (Operand& operand : operands) table = operand.parse(table);
-    size = operands[END_MEAN].columns, sensors = operands[Y].columns, steps = operands[Y].steps;
+    size = operands[END_MEAN].columns, sensors = operands[Y].columns, steps = operands[Y].timed ? operands[Y].steps : 1;
     for (const bool shared : {true, false})
       for (int axis = 0; axis < axes; axis++)
         if ((operands[END_FACTOR].length(axis) == 1) == shared)

@@ -58,17 +58,21 @@ struct Rows {
 class Store {
   struct Slot { Pack value; };
   std::vector<std::unique_ptr<Slot[]>> blocks;
+  int64_t left = 0;  // in the last block, which small matrices share
 
  public:
-  Pack* untouched(int64_t count) {
-    return &blocks.emplace_back(std::unique_ptr<Slot[]>(new Slot[count + 1]))[0].value;
+  [[gnu::noinline]] Pack* untouched(int64_t count) {
+    if (blocks.empty() || count > left) {
+      left = std::max<int64_t>(count, 256);
+      blocks.push_back(std::unique_ptr<Slot[]>(new Slot[left + 1]));
+    }
+    return &blocks.back()[left -= count].value;
   }
   template <class C>
-  Rows<C> zeros(int height, int width) {
+  [[gnu::noinline]] Rows<C> zeros(int height, int width) {
     const int packs = packs_for<C>(width);
-    const Rows<C> rows{untouched(int64_t(height) * packs), height, packs, packs};
-    rows.clear();
-    return rows;
+    const int64_t count = int64_t(height) * packs;
+    return {static_cast<Pack*>(std::memset(untouched(count), 0, count * sizeof(Pack))), height, packs, packs};
   }
   template <class C> C* vector(int length) { return zeros<C>(1, length).entries(0); }
 };
@@ -104,9 +108,17 @@ Span nonzero_span(const C* entries, int length) {
 }
 
 template <class C>
-void multiply(Rows<C> out, Rows<C> left, Rows<C> right, bool upper_left) {
-  for (int i = 0; i < left.height; i++)
-    combine<0, 1>(out[i], left.entries(i), {upper_left ? i : 0, right.height}, right);
+[[gnu::noinline]] void multiply(Rows<C> out, Rows<C> left, Rows<C> right, bool upper_left) {
+  in_runs(0, right.packs, [&](auto count, int v) {
+    for (int i = 0; i < left.height; i += 2) {
+      const int other = std::min(i + 1, left.height - 1);  // Two rows share each load.
+      Pack first[count] = {}, second[count] = {};
+      for (int k = upper_left ? i : 0; k < right.height; k++)
+        for (int c = 0; c < count; c++)
+          first[c] += left(i, k) * right[k][v + c], second[c] += left(other, k) * right[k][v + c];
+      for (int c = 0; c < count; c++) out[i][v + c] = first[c], out[other][v + c] = second[c];
+    }
+  });
 }
 
 // out[i] = rows[i] · vector, where the vector is zero outside `span`.
@@ -121,7 +133,7 @@ void apply(C* out, Rows<C> rows, const Pack* vector, Span span) {
 }
 
 template <class C>
-void column_squares(C* out, Rows<C> rows) {
+[[gnu::noinline]] void column_squares(C* out, Rows<C> rows) {
   in_runs(0, rows.packs, [&](auto count, int v) {
     Pack sums[count] = {};
     for (int i = 0; i < rows.height; i++)
@@ -131,10 +143,9 @@ void column_squares(C* out, Rows<C> rows) {
 }
 
 // Householder reflections fold `rows` into the triangle `upper`, whose further columns follow.
-// A column that depends on those before it, within `tolerance`, leaves its row zero.
+// A column whose square has fallen to its `floor` depends on those before it: its row stays zero.
 template <class C>
-void fold(Rows<C> upper, Rows<C> rows, double tolerance, C* __restrict norms, C* __restrict x) {
-  column_squares(norms, rows.columns(0, packs_for<C>(upper.height)));
+void fold_block(Rows<C> upper, Rows<C> rows, const C* floors, C* __restrict x) {
   for (int j = 0; j < upper.height; j++) {
     C even{}, odd{};
     for (int i = 0; i < rows.height; i++) {
@@ -142,7 +153,7 @@ void fold(Rows<C> upper, Rows<C> rows, double tolerance, C* __restrict norms, C*
       std::swap(even, odd), even += x[i] * x[i];
     }
     const C pivot = upper(j, j), squared = pivot * pivot + (even + odd);
-    const auto idle = (pivot == 0) & (squared <= tolerance * tolerance * norms[j] + tiny<Pack>);
+    const auto idle = (pivot == 0) & (squared <= floors[j]);
     if (!any(idle == 0)) continue;
     const C norm = root(squared), head = pivot + norm, weight = idle ? C{} : 1 / (norm * head);
     Pack* top = upper[j];
@@ -157,6 +168,20 @@ void fold(Rows<C> upper, Rows<C> rows, double tolerance, C* __restrict norms, C*
     });
     for (int k = j - j % per_pack<C>; k < j; k++) upper(j, k) = C{};
     upper(j, j) = idle ? C{} : norm;
+  }
+}
+
+// So many rows at a time as stay in the cache. Further columns must start as zero and the identity.
+template <class C>
+[[gnu::noinline]] void fold(Rows<C> upper, Rows<C> rows, double tolerance, C* floors, C* work) {
+  const int own = packs_for<C>(upper.height), blocks = (rows.height + 19) / 20;
+  column_squares(floors, rows.columns(0, own));
+  for (int j = 0; j < upper.height; j++) floors[j] = tolerance * tolerance * floors[j] + tiny<Pack>;
+  for (int block = 1, first = 0; block <= blocks; block++) {
+    const int end = int64_t(rows.height) * block / blocks;
+    const int reach = std::min(upper.packs, own + packs_for<C>(end));
+    fold_block(upper.columns(0, reach), rows.rows(first, end - first), floors, work);
+    first = end;
   }
 }
 
