@@ -4,6 +4,7 @@ import importlib
 import multiprocessing
 import os
 import resource
+import sys
 import tempfile
 import time
 import timeit
@@ -11,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from operator import itemgetter
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -113,8 +115,13 @@ def _work(
         errors = run()
         seconds.append(time.perf_counter() - start)
     errors = problem.error(errors) if errors.ndim == 3 else errors
-    unit = 1 if os.uname().sysname == "Darwin" else 1024
-    return min(seconds), errors, set_up, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return min(seconds), errors, set_up, peak_bytes()
+
+
+def peak_bytes() -> int:
+    if sys.platform == "linux":  # where getrusage counts the parent's peak too
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def measure(

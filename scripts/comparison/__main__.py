@@ -1,19 +1,16 @@
 """Runs the checkout beside an earlier commit, with the same Python, and prints Markdown tables."""
 
 import argparse
-import subprocess
-import tempfile
 from pathlib import Path
 
 from benchmarks.__main__ import table
 from benchmarks.ours import STANDARD
+from benchmarks.releases import RELEASE, NoPackage, beside
 from benchmarks.scale import LARGE
 
 from comparison.results import numbers
 from comparison.timing import scale, speed
 
-RELEASE = "0f96efc"
-CHECKOUT = Path(__file__).resolve().parents[2]
 SECTIONS = {section.__name__: section for section in (numbers, speed, scale)}
 FILTERS = {"speed": [*STANDARD, "KF"], "scale": list(LARGE)}
 
@@ -55,17 +52,13 @@ def main() -> None:
     if unknown := set(options.filters or ()) - set(known):
         choices = ", ".join(dict.fromkeys(known)) or "none"
         parser.error(f"no filter {', '.join(sorted(unknown))}: these sections time {choices}")
-    archive = subprocess.run(["git", "-C", CHECKOUT, "archive", commit], capture_output=True)
-    if archive.returncode:
-        parser.error(f"{commit} is no section, and git says: {archive.stderr.decode().strip()}")
-    with tempfile.TemporaryDirectory() as earlier:
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
-        if not Path(earlier, "torchrrkf", "__init__.py").exists():
-            parser.error(f"{commit} holds no package")
-        trees = {commit: Path(earlier).resolve(), "checkout": CHECKOUT}
-        for name in names:
-            print(f"\n## {SECTIONS[name].__doc__}\n", flush=True)
-            print(table(SECTIONS[name](trees, options)), flush=True)
+    try:
+        with beside(commit) as trees:
+            for name in names:
+                print(f"\n## {SECTIONS[name].__doc__}\n", flush=True)
+                print(table(SECTIONS[name](trees, options)), flush=True)
+    except NoPackage as error:
+        parser.error(f"{commit} is no section, and {error}")
 
 
 if __name__ == "__main__":
