@@ -2,11 +2,14 @@
 
 import argparse
 import json
+import sys
+import time
+import traceback
 from pathlib import Path
 
 import torch
 
-from benchmarks import busy, methods, ocean, scale, speed
+from benchmarks import busy, fields, methods, ocean, scale, speed
 from benchmarks.plots import draw
 
 SECTIONS = {
@@ -19,6 +22,7 @@ SECTIONS = {
         speed.training,
         methods.methods,
         ocean.ocean,
+        fields.fields,
         scale.scale,
         scale.truncations,
         scale.localization,
@@ -44,6 +48,15 @@ def table(rows: list[speed.Row]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def report(name: str, device: str, out: Path) -> None:
+    print(f"\n## {SECTIONS[name].__doc__}\n", flush=True)
+    started = time.monotonic()
+    rows = SECTIONS[name](device)
+    print(f"{table(rows)}\n\n`{name}` took {time.monotonic() - started:.0f} s.", flush=True)
+    (out / f"{name}.json").write_text(json.dumps(rows, indent=1))
+    draw(name, rows, out / f"{name}.png")
+
+
 def main() -> None:
     listing = "\n".join(f"  {name:14}{section.__doc__}" for name, section in SECTIONS.items())
     parser = argparse.ArgumentParser(
@@ -66,12 +79,15 @@ def main() -> None:
     if arguments.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("--device cuda: PyTorch finds no CUDA device")
     arguments.out.mkdir(parents=True, exist_ok=True)
+    failed = []
     for name in names:
-        print(f"\n## {SECTIONS[name].__doc__}\n", flush=True)
-        rows = SECTIONS[name](arguments.device)
-        print(table(rows), flush=True)
-        (arguments.out / f"{name}.json").write_text(json.dumps(rows, indent=1))
-        draw(name, rows, arguments.out / f"{name}.png")
+        try:
+            report(name, arguments.device, arguments.out)
+        except Exception:  # The other sections are still worth their minutes.
+            traceback.print_exc()
+            failed.append(name)
+    if failed:
+        sys.exit(f"these sections failed: {' '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -63,7 +63,9 @@ def _rows(sides: Sides, device: str, cells: int) -> list[Row]:
     own, truth = {"checkout": sides["checkout"]}, _fields(cells, 1)[0]
     rows, alone = [], {}
     for variables in (1, 6):
-        (released, expected), _ = _timed(sides, 3 if variables == 1 else 1, device, cells, variables)
+        (released, expected), _ = _timed(
+            sides, 3 if variables == 1 else 1, device, cells, variables
+        )
         for stride in (1, 4):
             ((ms, found),) = _timed(own, 8, device, cells, variables, stride=stride)
             gap = float(np.abs(found - expected).max())
