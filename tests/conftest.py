@@ -1,7 +1,25 @@
 import os
 
+import pytest
 import torch
 
 # The matrices in the tests are small, and test processes run side by side.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+
+@pytest.fixture(params=["shortcut", "cycle"])
+def both_loops(request, monkeypatch):
+    """Runs a test of a linear system again without the loop in C++, as it would run on a GPU."""
+    if request.param == "cycle":
+        monkeypatch.setattr("torchrrkf.engine.linear.loop.LinearLoop.of", lambda _: None)
+
+
+def pytest_collection_modifyitems(items):
+    """Only two of the filters have both loops."""
+
+    def repeats(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        return given.get("both_loops") == "cycle" and given.get("name", "KF") not in ("KF", "EKF")
+
+    items[:] = [item for item in items if not repeats(item)]

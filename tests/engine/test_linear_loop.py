@@ -1,15 +1,20 @@
 """The loop in C++ for linear systems against the ordinary cycle, a dense oracle and statsmodels."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from catalogue import covariance, random, stable_matrix, system_s
+from oracles import Problem, condition
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from torch.testing import assert_close
 
 import torchrrkf as rk
 from torchrrkf.engine import filter as engine
 from torchrrkf.linalg import linear
+from torchrrkf.systems.coordinates import Placement
 
 pytestmark = pytest.mark.skipif(not linear.serves(torch.ones(1)), reason="there is no C++ compiler")
 
@@ -133,3 +138,191 @@ def test_it_equals_the_ordinary_cycle_on_random_systems(first, ordinary_runs):
         for found, wanted in zip(calls(fast), expected, strict=True):
             assert_same(found, wanted, 1e-3 if single else 1e-8, case.same_root and not single)
         assert not ordinary_runs
+
+
+@pytest.mark.parametrize("size", [4, 11])
+def test_a_long_series_equals_statsmodels(size, ordinary_runs):
+    """Between its gaps the factor settles, and its cycles are skipped."""
+    problem = Problem.constant(size, 3, steps=1500)
+    problem.y[400:420], problem.y[700:1100, 1], problem.y[-1, 0] = np.nan, np.nan, np.nan
+    peer = KalmanSmoother(3, size, tolerance=0)
+    peer.bind(problem.y)
+    peer["transition"], peer["design"], peer["selection"] = problem.A[0], problem.C[0], np.eye(size)
+    peer["state_cov"], peer["obs_cov"] = problem.Q[0], problem.R[0]
+    peer.initialize_known(problem.mean, problem.P)
+    found, filt = peer.smooth(), rk.filters.KF(problem.system())
+    for own, mean, P in [
+        (filt(problem.y), found.filtered_state, found.filtered_state_cov),
+        (filt.smooth(problem.y), found.smoothed_state, found.smoothed_state_cov),
+    ]:
+        np.testing.assert_allclose(own.mean, mean.T, atol=1e-10)
+        np.testing.assert_allclose(own.variance, P.diagonal(), rtol=1e-10)
+        np.testing.assert_allclose(own.log_likelihood, found.llf_obs.sum(), rtol=1e-12)
+    assert not ordinary_runs
+
+
+def test_many_states_equal_the_dense_answer(ordinary_runs):
+    problem = Problem.constant(70, 45, steps=4, noise_rank=25)
+    own = rk.filters.KF(problem.system()).smooth(problem.y)
+    results = own.mean, own.variance, own.log_likelihood
+    for result, expected in zip(results, condition(problem, smooth=True), strict=True):
+        np.testing.assert_allclose(result, expected, rtol=1e-7, atol=1e-9)
+    assert not ordinary_runs
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_threads_share_many_tracks(gaps, monkeypatch, ordinary_runs):
+    monkeypatch.setattr(linear, "thread_count", lambda: 3)
+    y = random(403, 12, 2)
+    y[random(403, 12, 2, seed=1).abs() < gaps] = torch.nan
+    filt = rk.filters.KF(system_s(process_noise=[[0.1], [0.2], [0.3]]))
+    found = filt.smooth(y, record=RECORDS)
+    assert not ordinary_runs
+    assert_same(found, by_the_cycle(filt).smooth(y, record=RECORDS))
+
+
+Y, U = random(3, 8, 2), random(3, 8, 1)
+
+
+def driven(dtype=torch.float64):
+    """Each tensor is its own, and may be changed."""
+    A, B, C = (each.to(dtype) for each in (stable_matrix(2), random(2, 1), random(2, 2)))
+    noise = rk.Dense(covariance(2, 1).to(dtype))
+    parts = {"dynamics": rk.Linear(A, B), "observation": rk.Linear(C), "observation_noise": noise}
+    return rk.filters.KF(system_s(dtype, **parts), inflation=1.1)
+
+
+class Doubled(rk.Linear):
+    def apply_linear(self, state):
+        return 2 * super().apply_linear(state)
+
+
+def to_system(name, make):
+    return lambda filt: setattr(filt.system, name, make())
+
+
+def behind_its_back(tensor):
+    tensor.numpy()[...] *= 1.5
+
+
+def patch(model):
+    plain = model.apply_linear
+    model.apply_linear = lambda state: 2 * plain(state)
+
+
+def moving_sensors():
+    sensors, places = rk.Select([0, 1]), torch.zeros(8, 2, 1)
+    places[5, 0] = torch.nan
+    sensors.placement = Placement(rk.Coordinates([0, 1]), places)
+    return sensors
+
+
+def fail_one(filt):
+    filt.state.mean[1] = 1e200
+
+
+CHANGES = {
+    "nothing": lambda filt: None,
+    "A, in place": lambda filt: filt.system.dynamics.matrix.value.mul_(0.5),
+    "B, by NumPy": lambda filt: behind_its_back(filt.system.dynamics.input_matrix.value),
+    "R, by NumPy": lambda filt: behind_its_back(filt.system.observation_noise.matrix.value),
+    "Q, to zero": lambda filt: filt.system.process_noise.variances.value.zero_(),
+    "a sweep of Q": to_system("process_noise", lambda: [[0.1], [0.7]]),
+    "a varying R": to_system("observation_noise", lambda: rk.TimeVarying(range(1, 9))),
+    "an exact sensor": to_system("observation_noise", lambda: rk.Diagonal([0, 1])),
+    "a learned R": to_system("observation_noise", lambda: rk.Dense(rk.Learned(covariance(2, 2)))),
+    "correlated noise": to_system("cross_covariance", lambda: 0.05 * torch.eye(2)),
+    "angles": to_system("angles", lambda: rk.Angles([0], [0], 0.5)),
+    "a subclass": to_system("observation", lambda: Doubled(np.eye(2))),
+    "moving sensors": to_system("observation", moving_sensors),
+    "a patch": lambda filt: patch(filt.system.observation),
+    "a hook": lambda filt: filt.system.dynamics.register_forward_hook(lambda *call: call[2] + 1),
+    "no inflation": lambda filt: setattr(filt, "inflation", None),
+    "adaptive inflation": lambda filt: setattr(filt, "inflation", rk.steps.AdaptiveInflation()),
+    "a constraint": lambda filt: setattr(filt, "constraint", rk.Bounds(0)),
+    "a gate": lambda filt: setattr(filt, "gate", 0.5),
+    "the state, in place": lambda filt: filt.state.mean.add_(1),
+    "a failure": fail_one,
+    "a reset": lambda filt: filt.reset(),
+    "a reset of one": lambda filt: filt.reset(torch.tensor([False, True, False])),
+    "a stored state": lambda filt: filt.load_state_dict(copy.deepcopy(filt.state_dict())),
+    "float32": lambda filt: filt.float(),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_between_steps_is_honoured(change):
+    def run(filt):
+        for k in range(6):
+            if k == 3:
+                CHANGES[change](filt)
+            yield filt.step(Y[:, k], U[:, k], record=list(linear.RECORDS))
+        yield filt(Y[:, 6:], inputs=U[:, 6:], state=replace(filt.state, inputs=U[:, 5]))
+
+    # All are compared at the end, so that a later step which wrote into one would show.
+    for found, expected in zip(list(run(driven())), list(run(by_the_cycle(driven()))), strict=True):
+        assert_same(found, expected, 1e-4 if change == "float32" else 1e-9)
+        assert found.mean.requires_grad == expected.mean.requires_grad
+
+
+def test_a_step_like_the_last_goes_round_the_door_and_no_other(monkeypatch):
+    doors, door = [], engine.make_request
+    monkeypatch.setattr(engine, "make_request", lambda *given: doors.append(1) or door(*given))
+    fast, plain = driven(), by_the_cycle(driven())
+    y, masked = Y[0].numpy(), np.ma.masked_array([1.0, 2.0], [True, False])
+    for reading, options, passes in [
+        (y[0], {}, 1),
+        (y[1], {}, 0),
+        (masked, {}, 0),
+        ([np.nan, np.nan], {}, 0),
+        (Y[0, 2].float(), {}, 0),
+        (y[3], {"record": "innovation"}, 1),
+        (y[4], {"record": ["innovation"]}, 0),
+        (y[4], {"record": {"innovation": lambda snapshot: snapshot.mean}}, 1),
+        (y[5], {"record": np.array(["mean", "factor"])}, 1),
+        (y[5], {}, 1),
+        (y[6], {"experiment_ids": 7}, 1),
+        (Y[:, 6], {}, 1),
+        (Y[:, 7], {}, 0),
+    ]:
+        expected = plain.step(reading, 0.5, **options)
+        doors.clear()
+        assert_same(fast.step(reading, 0.5, **options), expected)
+        assert len(doors) == passes
+
+
+@pytest.mark.parametrize(
+    ("y", "inputs", "message"),
+    [
+        ([1, np.inf], 1, "y holds an infinite"),
+        ([1, 2, 3], 1, "observes 2 components"),
+        ([1, 2], np.nan, "inputs must be finite"),
+        ([1, 2], None, "B needs inputs"),
+    ],
+)
+def test_a_bad_step_is_refused_and_loses_nothing(y, inputs, message):
+    filt = driven()
+    last = [filt.step([1, 2], 1) for _ in range(2)][-1]
+    with pytest.raises(ValueError, match=message):
+        filt.step(y, inputs)
+    assert filt.state is last.state
+
+
+def test_a_reading_that_wants_a_gradient_gets_it():
+    def gradient(filt):
+        filt.step(Y[0, 0], 1), filt.step(Y[0, 1], 1)
+        y = Y[0, 2].clone().requires_grad_()
+        return torch.autograd.grad(filt.step(y, 1).mean.sum(), y)
+
+    assert_close(gradient(driven()), gradient(by_the_cycle(driven())))
+
+
+@torch.no_grad()
+def test_steps_keep_their_precision_under_autocast():
+    def last_mean(lowered):
+        filt = driven(torch.float32)
+        filt.system.process_noise = rk.Dense(rk.Learned(covariance(2, 2).float()))
+        with torch.autocast("cpu", enabled=lowered):
+            return [filt.step(y, 1) for y in Y[0]][-1].mean
+
+    assert torch.equal(last_mean(True), last_mean(False))

@@ -17,6 +17,7 @@ close = partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-9)
 Y = [[1, 2], [2, 3], [2, 4]]
 
 
+@pytest.mark.usefixtures("both_loops")
 def test_records():
     problem = Problem.constant()
     filt = rk.filters.KF(problem.system())

@@ -64,6 +64,7 @@ def dense_smoother_with_added_noise(problem, multipliers):
 
 @pytest.mark.parametrize("multipliers", [[1.3] * 3, [1.3, 1.35, 1.4]])
 @pytest.mark.parametrize("name", [name for name in EXACT if name not in CONFINED])
+@pytest.mark.usefixtures("both_loops")
 def test_inflation_is_added_noise(name, multipliers):
     problem = Problem.constant(size=3, sensors=2, noise_rank=0 if name == "SSQRTKF" else None)
     if name == "SSQRTKF":  # Without noise the states become too correlated for unequal multipliers.

@@ -32,6 +32,7 @@ def assert_first_smoothed(name, filt, y, expected, **keywords):
     ],
 )
 @pytest.mark.parametrize("name", NOISY)
+@pytest.mark.usefixtures("both_loops")
 def test_system_s(name, last, mean, variance, likelihood):
     estimate = build(name, system_s())([*Y[:2], last])
     close(estimate.mean[-1], mean)
@@ -40,6 +41,7 @@ def test_system_s(name, last, mean, variance, likelihood):
 
 
 @pytest.mark.parametrize("name", NOISY)
+@pytest.mark.usefixtures("both_loops")
 def test_inputs_and_smoothing(name):
     assert_first_smoothed(name, build(name, system_s()), Y, [0.806524, 0.727306])
     filt = build(name, system_s(dynamics=rk.Linear([[1, 0.5], [0, 0.9]], [[0], [1]])))
@@ -52,6 +54,7 @@ def test_inputs_and_smoothing(name):
 
 @pytest.mark.parametrize("wrap", [rk.Diagonal, lambda v: rk.Dense(np.diag(v))])
 @pytest.mark.parametrize("name", SINGULAR)
+@pytest.mark.usefixtures("both_loops")
 def test_singular_prior_and_no_process_noise(name, wrap):
     filt = build(name, system_s(process_noise=None, prior=rk.Gaussian([0, 1], wrap([0, 1]))))
     estimate = filt(Y)
@@ -67,6 +70,7 @@ def test_the_unscented_gain_sees_the_process_noise(name):
 
 
 @pytest.mark.parametrize("name", NOISY)
+@pytest.mark.usefixtures("both_loops")
 def test_nile(name):
     flows = nile.load().data["volume"].to_numpy()[:, None]
     filt = build(

@@ -48,6 +48,7 @@ def assert_same(first, second, index=..., tolerance=1e-9):
 
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize("name", EXACT)
+@pytest.mark.usefixtures("both_loops")
 def test_exact_on_a_linear_system_at_full_rank(name, smooth):
     problem = Problem.constant(noise_rank=0 if name == "SSQRTKF" else None)
     filt = build(name, problem.system())
@@ -286,6 +287,7 @@ def test_can_be_built_on_the_meta_device(name):
 
 @pytest.mark.parametrize("experiments", [2, 40])
 @pytest.mark.parametrize("name", EXACT)
+@pytest.mark.usefixtures("both_loops")
 def test_experiments_on_one_linear_system_share_their_factor(name, experiments):
     problem = Problem.constant(noise_rank=0 if name == "SSQRTKF" else None)
     y = torch.from_numpy(problem.y) + random(experiments, 6, 3)

@@ -42,6 +42,7 @@ def assert_precise(estimate, expected, variances=True):
 
 
 @pytest.mark.parametrize("name", [name for name in EXACT if name != "SSQRTKF"])
+@pytest.mark.usefixtures("both_loops")
 def test_filters_and_smoothers(name):
     Q, smooth = [0.125, 0.25, 0.5], name not in CONFINED
     for number, (dtype, P, R) in enumerate(SCALES):
@@ -61,6 +62,7 @@ def test_ensembles_from_their_own_sample(name, members):
         assert_precise(filt(Y[:2]), expected, variances=name in ("ETKF", "LETKF", "EAKF"))
 
 
+@pytest.mark.usefixtures("both_loops")
 def test_the_first_smoothed_variance_after_a_gap_and_a_wide_prior():
     system = rk.System(rk.Linear([[1]]), rk.Select([0]), 1.0, 1.0, rk.Gaussian(torch.zeros(1), 1e6))
     y = torch.cat([torch.full((1, 1), NAN), random(29, 1)])
@@ -92,6 +94,7 @@ def test_a_second_precise_sensor_of_one_state_says_nothing_about_the_others(name
 
 @pytest.mark.parametrize(("dtype", "width"), [(torch.float32, 1e7), (torch.float64, 1e20)])
 @pytest.mark.parametrize("name", ["KF", "UKF", "SLKF"])
+@pytest.mark.usefixtures("both_loops")
 def test_an_exact_sensor_after_a_wide_prior(name, dtype, width):
     Q, R, P = [0.125, 0.25, 0.5], [0, 0.5], [width] * 3
     expected = precise_run(A, C, np.diag(Q), np.diag(R), MEAN, np.diag(P), Y)

@@ -160,10 +160,11 @@ class Filter(Carrier):
             An `Estimate` with no time axis: `mean` and `variance` are `(*batch, n)`.
         """
         if self._next_step and experiment_ids is None:
-            self.refresh()  # which drops it if anything has changed
-            if self._next_step and (estimate := self._next_step(self.state, y, inputs, record)):
-                vars(self)["state"] = estimate.state  # A module's own way takes microseconds.
-                return estimate
+            with full_precision():
+                self.refresh()  # which drops it if anything has changed
+                if self._next_step and (estimate := self._next_step(self.state, y, inputs, record)):
+                    vars(self)["state"] = estimate.state  # A module's own way takes microseconds.
+                    return estimate
         state, drive = self.state, None if inputs is None else one_step(inputs, "inputs")
         if state is not None and drive is not None:
             state = replace(state, inputs=drive.squeeze(-2))

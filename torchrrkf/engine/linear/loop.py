@@ -28,6 +28,7 @@ from torchrrkf.steps.analysis.kalman import Kalman
 from torchrrkf.steps.inflation.base import Constant
 from torchrrkf.steps.propagation.tangent import Tangent
 from torchrrkf.steps.truncation.compress import Compress, CompressIfNeeded
+from torchrrkf.systems.coordinates import placement_of
 from torchrrkf.systems.covariances import Dense, Diagonal, Isotropic, LowRank, Zero
 from torchrrkf.systems.doubts import is_ours
 from torchrrkf.systems.operators import Linear, Select
@@ -98,7 +99,9 @@ class LinearLoop:
             method.inflation.multiplier if isinstance(method.inflation, Constant) else None
         )
         self.always_compresses = type(method.forecast_truncation) is Compress
-        self.varies = bool(method.schedules)
+        self.models = entries(system.dynamics) + entries(system.observation)
+        # The door checks these against the step, and blanks the sensors that have no place.
+        self.needs_door = bool(method.schedules or placement_of(system.observation))
 
     def run(self, request: Request, scores: dict[str, Score], smooths: bool) -> Estimate | None:
         if not self._takes(request, scores, smooths):
@@ -146,12 +149,13 @@ class LinearLoop:
         ]
 
     def is_followed(self) -> bool:
-        """Whether a hook or a tracer expects the ordinary cycle's calls."""
-        return is_traced() or is_hooked(self.modules)
+        """Whether a hook, a patched method or a tracer expects the ordinary cycle's calls."""
+        patched = any("apply_linear" in vars(model) for model in self.models)
+        return patched or is_traced() or is_hooked(self.modules)
 
     @staticmethod
     def resumes(state: FilterState) -> bool:
-        plain = state.fresh is None and not state.extras
+        plain = state.step > 0 and state.fresh is None and not state.extras
         return plain and linear.serves(state.mean) and not state.failed.any()
 
     def _takes(self, request: Request, scores: dict[str, Score], smooths: bool) -> bool:
@@ -197,8 +201,11 @@ class LinearLoop:
                 if name == "lost_members"
                 else y.new_ones(shape)
             )
-        own = y.shape[-1] if name.startswith("innovation") else self.size
-        return large.empty(shape + (own,) * RECORDS[name], y)
+        return large.empty(shape + self.shape_of(name, y), y)
+
+    def shape_of(self, name: str, y: Tensor) -> tuple[int, ...]:
+        """The axes of a record that are its own."""
+        return (y.shape[-1] if name.startswith("innovation") else self.size,) * RECORDS[name]
 
 
 def _covariance_batch(given: Given, batch: tuple[int, ...]) -> tuple[int, ...]:

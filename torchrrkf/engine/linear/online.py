@@ -22,19 +22,19 @@ class NextStep:
     def __init__(
         self, loop: LinearLoop, y: Tensor, inputs: Tensor | None, record: Record, last: Estimate
     ) -> None:
-        self.loop, self.state, self.record = loop, last.state, _as_given(record)
+        self.loop, self.state, self.names = loop, last.state, _names(record)
         self.shapes, self.batch = _shapes(y, inputs), tuple(last.log_likelihood.shape)
-        self.records = {name: torch.empty_like(value) for name, value in last.records.items()}
+        self.records = {name: self.batch + loop.shape_of(name, y) for name in last.records}
 
     @staticmethod
     def after(
         loop: LinearLoop, y: Array, inputs: Array | None, record: Record, last: Estimate
     ) -> NextStep | None:
         """`last` is the result of a step with these arguments."""
-        names = [record] if isinstance(record, str) else [] if record is None else record
-        if not isinstance(names, list | tuple) or not all(name in RECORDS for name in names):
+        names = _names(record)
+        if names is None or not all(name in RECORDS for name in names):
             return None
-        if loop.varies or last.log_likelihood.requires_grad or not loop.resumes(last.state):
+        if loop.needs_door or last.log_likelihood.requires_grad or not loop.resumes(last.state):
             return None
         return NextStep(loop, *_vectors(y, inputs, last.state.mean), record, last)
 
@@ -42,7 +42,7 @@ class NextStep:
         self, state: FilterState | None, y: Array, inputs: Array | None, record: Record
     ) -> Estimate | None:
         loop, batch = self.loop, self.batch
-        if state is not self.state or _as_given(record) != self.record or loop.is_followed():
+        if state is not self.state or _names(record) != self.names or loop.is_followed():
             return None
         like = loop.prior.mean
         y, inputs = _vectors(y, inputs, like)
@@ -57,7 +57,7 @@ class NextStep:
             (state.factor, 2, False),
             *loop.matrices(like, state.step, 1, True),
         )
-        records = {name: torch.empty_like(value) for name, value in self.records.items()}
+        records = {name: y.new_empty(shape) for name, shape in self.records.items()}
         found = loop.solve(given, records, batch, forecasts=True, smooths=False)
         if found is None:
             return None
@@ -83,5 +83,8 @@ def _shapes(y: Tensor, inputs: Tensor | None) -> tuple[torch.Size, torch.Size | 
     return y.shape, None if inputs is None else inputs.shape
 
 
-def _as_given(record: Record) -> object:
-    return tuple(record) if isinstance(record, list) else record
+def _names(record: Record) -> tuple[object, ...] | None:
+    """None for a mapping, which may rename, and for what can be read only once."""
+    if record is None or isinstance(record, str):
+        return ("mean", "variance") if record is None else (record,)
+    return tuple(record) if isinstance(record, list | tuple) else None
