@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import busy, fields, methods, ocean, scale, speed
+from benchmarks import busy, fields, linear, methods, ocean, scale, speed
 from benchmarks.plots import draw
 
 SECTIONS = {
@@ -19,6 +19,7 @@ SECTIONS = {
         speed.variants,
         speed.single,
         speed.tracks,
+        linear.linear,
         speed.training,
         methods.methods,
         ocean.ocean,

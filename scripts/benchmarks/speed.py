@@ -117,15 +117,17 @@ def tracks(device: str) -> list[Row]:
     gaps = np.random.default_rng(0).random((10_000, 100, 1)) < 0.1
     cases = {"no gaps": whole, "own gaps": replace(whole, y=np.where(gaps, np.nan, whole.y))}
     for case, problem in cases.items():
+        own = _brief("ours.tracks", problem, compiled=device != "cpu")  # A CPU has its own loop.
+        rows.append(_row(case, "torchrrkf", own))
         for how, compiled in (("compiled", True), ("eager", False)):
-            own = measure("ours.tracks", problem, compiled=compiled)
-            peer = measure(
+            peer = _brief(
                 "other_peers.torch_kf", problem, shared=problem is whole, compiled=compiled
             )
-            rows += [
-                _row(case, "torchrrkf", replace(own, how=how)),
-                _row(case, "torch-kf", replace(peer, how=how)),
-            ]
+            if not math.isclose(peer.rmse, own.rmse, rel_tol=1e-9):
+                raise ValueError(f"{case}: torch-kf's RMSE is {peer.rmse}, and ours {own.rmse}")
+            row = _row(case, "torch-kf", replace(peer, how=how))
+            row["times slower"] = peer.microseconds / own.microseconds
+            rows.append(row | {"target": 1 if problem is whole else ""})
     return rows
 
 
