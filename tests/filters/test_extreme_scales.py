@@ -69,6 +69,19 @@ def test_the_first_smoothed_variance_after_a_gap_and_a_wide_prior():
     assert rk.filters.KF(system).smooth(y).variance[0, 0].item() == pytest.approx(1.618, abs=1e-3)
 
 
+@pytest.mark.usefixtures("both_loops")
+@pytest.mark.parametrize("R", [1, 0])
+@pytest.mark.parametrize("width", [1e6, 1e13, 1e20])
+def test_a_wide_prior_that_takes_several_readings_to_narrow(width, R):
+    A = [[0.75, 0.375, 0.125], [-0.25, 1.125, 0.5], [0.375, 0, 0.625]]
+    C, Q, y = [[1, 0.25, 0]], np.diag([0.25, 0.125, 0.5]), [[1], [2], [0.5], [3], [1]]
+    system = rk.System(rk.Linear(A), rk.Linear(C), rk.Dense(Q), R, rk.Gaussian(MEAN, width))
+    expected = precise_run(A, C, Q, [[R]], MEAN, width * np.eye(3), np.array(y), smooth=True)
+    found = rk.filters.KF(system).smooth(y)
+    np.testing.assert_allclose(found.mean, expected[0], atol=1e-8)
+    np.testing.assert_allclose(found.variance, expected[1], rtol=1e-8)
+
+
 @pytest.mark.parametrize("name", ["SVDRRUKF", "RRSQRT", "SqrtSLKF"])
 def test_a_truncation_that_need_lose_nothing_keeps_the_small_beside_the_wide(name):
     span = np.array([[1, 0, 0, 0], [0, 1, 0.5, 0.25]])

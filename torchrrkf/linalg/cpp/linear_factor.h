@@ -82,6 +82,10 @@ class Factor {
   }
 
  private:
+  // A forecast rounds the narrow directions by the size of the wide ones. So the data may narrow a
+  // standard deviation only so many times, which leaves nine digits.
+  static constexpr double widest = 1e7;
+
   bool triangular = false, settled = false;
   Rows<C> transposed = zeros(n, n), process = zeros(n, n), inflation = zeros(1, n);
   Rows<C> noise = zeros(coupled, coupled), kept = zeros(coupled, coupled);
@@ -183,7 +187,7 @@ class Factor {
   C floor_of(int j) {
     const C spread = root(innovation_variance(0, j));
     const auto reads = (noise_std[j] == 0) & (present[j] != 0);
-    doubtful |= any(reads & (spread <= 1000 * problem.epsilon() * spreads[j]));
+    doubtful |= any(reads & (spread <= std::max(1000 * problem.epsilon(), 1 / widest) * spreads[j]));
     spreads[j] = reads ? spread : spreads[j];
     return 16 * problem.epsilon() * spread;
   }
@@ -223,7 +227,8 @@ class Factor {
       if (!any(present[j] != 0)) continue;
       apply(seen, state(), white_sensors.rows[j], white_sensors.spans[j]);
       const C found = observe(joint, seen, gains[j], first_work, second_work);
-      doubtful |= any((marginals[j] > limit * found) | (found > 1e40));
+      const auto too_wide = (found > widest * widest) & (noise_variance(0, j) > 0);
+      doubtful |= any((marginals[j] > limit * found) | too_wide | (found > 1e40));
       precisions[j] = 1 / found, count += present[j];
       determinant.times(found * used_std[j] * used_std[j]);
     }
