@@ -27,20 +27,22 @@ class Weights(NamedTuple):
 
     @property
     def effective_size(self) -> Tensor:
-        return 1 / self.shares.square().sum(-1)
+        return self.shares.square().sum(-1).reciprocal()
 
     @property
     def scale(self) -> Tensor:
         """(*batch, N, 1). The floor adds no variance that counts, and lets no member underflow."""
         count, floor = self.log.shape[-1], 2 * math.log(torch.finfo(self.log.dtype).eps)
-        return ((self.log.clamp(min=floor) + math.log(count / (count - 1))) / 2).exp().unsqueeze(-1)
+        raised = self.log.clamp(min=floor).add_(math.log(count / (count - 1)))
+        return raised.mul_(0.5).exp_().unsqueeze(-1)
 
-    def members(self, mean: Tensor, factor: Tensor) -> Tensor:
-        return torch.addcdiv(mean.unsqueeze(-2), factor, self.scale)
+    def members(self, mean: Tensor, factor: Tensor, scale: Tensor | None = None) -> Tensor:
+        """The members of a belief. Here and in `moments`, `scale` spares working it out again."""
+        return torch.addcdiv(mean.unsqueeze(-2), factor, self.scale if scale is None else scale)
 
-    def moments(self, members: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(self, members: Tensor, scale: Tensor | None = None) -> tuple[Tensor, Tensor]:
         mean = self.shares.unsqueeze(-2) @ members
-        return mean.squeeze(-2), (members - mean) * self.scale
+        return mean.squeeze(-2), (members - mean) * (self.scale if scale is None else scale)
 
 
 def carried_weights(extras: Extras, mean: Tensor, count: int) -> Weights:

@@ -43,7 +43,7 @@ class Reweighting(Analysis):
         before = belief.weights
         assert before is not None
         scale = before.scale
-        members = torch.addcdiv(belief.mean.unsqueeze(-2), belief.factor, scale)
+        members = before.members(belief.mean, belief.factor, scale)
         misfits = torch.addcdiv(seen.innovation, seen.rows, scale, value=-1)
         joint = torch.add(before.log, misfits.square().sum(-1), alpha=-0.5)
         log = joint.log_softmax(-1)
@@ -51,7 +51,7 @@ class Reweighting(Analysis):
             heaviest = members.take_along_dim(log.argmax(-1)[..., None, None], -2)
             members = prepared.near(members, heaviest)
         collapsed = _collapsed(members.detach(), log.detach().exp())
-        after = Weights(log, before.collapsed_at.where(~collapsed, draws.step))
+        after = Weights(log, draws.step.where(collapsed, before.collapsed_at))
         return Analysed(Belief(*after.moments(members), weights=after), joint.logsumexp(-1))
 
 
@@ -61,7 +61,7 @@ def _collapsed(members: Tensor, shares: Tensor) -> Tensor:
     groups = starts.cumsum(-1).sub_(starts[..., :1].long())
     merged = torch.zeros_like(shares).scatter_add(-1, groups, shares)
     # Members that are all alike come from a prior without spread, or collapsed before.
-    return (_FEWEST * merged.square().sum(-1) > 1) & starts.any(-1)
+    return (torch.linalg.vector_norm(merged, dim=-1) > _FEWEST**-0.5) & starts.any(-1)
 
 
 def warn_of_collapse(extras: Extras, start: int) -> None:

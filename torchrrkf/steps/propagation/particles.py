@@ -71,14 +71,15 @@ class Particles(Members):
     ) -> Forecast:
         weights, rows = belief.weights, None
         assert weights is not None
-        members = weights.members(belief.mean, belief.factor)
+        scale = weights.scale
+        members = weights.members(belief.mean, belief.factor, scale)
         if isinstance(noise, StateNoise):
             rows = self._state_noise(noise, Belief(*moments_of(members)), draws)
         images = model.of_states(members, ensemble=True)
         if noise is not None:
             rows = self.drawn(noise, Belief(images, images), draws) if rows is None else rows
             images = torch.add(images, rows, alpha=math.sqrt(self.members - 1))
-        return Forecast(Belief(*weights.moments(images), weights=weights), None)
+        return Forecast(Belief(*weights.moments(images, scale), weights=weights), None)
 
 
 def _renewed(

@@ -33,51 +33,57 @@ class IterativeTransform(Windowed):
         forecast = _to_end(span, span.legs, anchor)
         first = span.compare(forecast)
         seen = first.seen
-        transform, density, widening = self._solved(seen.innovation, seen.rows, seen.stiff)
+        transform, density = self._solved(seen.innovation, seen.rows, seen.stiff)
         if not span.linear and self.iterations > 1:
-            transform = self._iterated(span, anchor, transform, widening, seen)
+            transform = self._iterated(span, anchor, transform, seen)
         anchor = anchor.updated(rotated(transform, draws) if self.rotate else transform)
         if span.legs:
             anchor = _one_leg(span, span.legs[0], anchor)
         belief = _to_end(span, span.legs[1:], anchor)
         return Fit(forecast, first, density, belief, anchor)
 
-    def _iterated(
-        self, span: Span, anchor: Belief, transform: Tensor, widening: Tensor, seen: Observed
-    ) -> Tensor:
+    def _iterated(self, span: Span, anchor: Belief, transform: Tensor, seen: Observed) -> Tensor:
         """All experiments run the model, but one that has converged keeps its transform."""
         slope, stiff, step = seen.rows, seen.stiff, transform[..., :1, :]
         length = step_length(step, linalg.product(step, slope))
 
         def refitted(*parts: Tensor) -> tuple[Tensor, ...]:
-            point, slope, widening, innovation, rows = parts
+            point, slope, innovation, rows = parts
             weights, root = point[..., :1, :], point[..., 1:, :]
-            slope = _undone(root, rows, slope, widening, stiff)
+            slope = self._undone(root, rows, slope, stiff)
             target = innovation + linalg.product(weights, slope)
-            transform, _, widening = self._solved(target, slope, stiff)
+            transform, _ = self._solved(target, slope, stiff)
             step = transform[..., :1, :] - weights
-            return transform, slope, widening, step_length(step, linalg.product(step, slope))
+            return transform, slope, step_length(step, linalg.product(step, slope))
 
         for _ in range(self.iterations - 1):
             if (moving := self.moving(length)) is None:
                 return transform
             point = _parted(transform) if stiff else transform
             seen = span.compare(_to_end(span, span.legs, anchor.updated(point))).seen
-            operands = (point, slope, widening, seen.innovation, seen.rows)
-            kept = (transform, slope, widening, length)
-            transform, slope, widening, length = only_where(moving, refitted, operands, kept)
+            operands = (point, slope, seen.innovation, seen.rows)
+            kept = (transform, slope, length)
+            transform, slope, length = only_where(moving, refitted, operands, kept)
         self.report(transform[..., :1, :] - point[..., :1, :])
         return transform
 
-    def _solved(self, target: Tensor, slope: Tensor, stiff: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The transform and density of a linear problem, and the factor on the prior's spread."""
-        if not self.finite_size:
-            transform, density = linalg.symmetric_update(target, slope, stiff)
-            return transform, density, density.new_ones(*density.shape, 1, 1)
-        plain, density = linalg.triangular_update(target, slope, stiff)
-        widening = linalg.finite_size_inflation(plain)[..., None, None]
-        transform, _ = linalg.symmetric_update(target, widening * slope, stiff)
-        return widening * transform, density, widening
+    def _solved(self, target: Tensor, slope: Tensor, stiff: bool) -> tuple[Tensor, Tensor]:
+        update = linalg.finite_size_update if self.finite_size else linalg.symmetric_update
+        return update(target, slope, stiff)
+
+    def _undone(self, root: Tensor, rows: Tensor, slope: Tensor, stiff: bool) -> Tensor:
+        """root⁻¹ rows: the new slope, as it acts on the anchor's own anomalies.
+
+        The root came from the last `slope`, so root⁻² = I + slope slopeᵀ, and products will do. A
+        finite-size inflation divides that I by its square; it is the sum of any of the root's rows.
+        """
+        if stiff:
+            return torch.linalg.solve_ex(root, rows).result
+        mixed = linalg.product(root, rows)
+        pulled = linalg.product(linalg.product(slope, slope.mT), mixed)
+        if self.finite_size:
+            mixed = mixed / root[..., :1, :].sum(-1, keepdim=True).square()
+        return pulled + mixed
 
 
 def _parted(transform: Tensor) -> Tensor:
@@ -85,18 +91,6 @@ def _parted(transform: Tensor) -> Tensor:
     unit, floor = linalg.identity(transform.shape[-1], transform), torch.finfo(transform.dtype).eps
     root = torch.lerp(transform[..., 1:, :], unit, floor**0.5)
     return linalg.stack_rows(transform[..., :1, :], root)
-
-
-def _undone(root: Tensor, rows: Tensor, slope: Tensor, widening: Tensor, stiff: bool) -> Tensor:
-    """root⁻¹ rows: the new slope, as it acts on the anchor's own anomalies.
-
-    The root came from the last `slope`, and root⁻² = widening⁻² I + slope slopeᵀ. So products do.
-    """
-    if stiff:
-        return torch.linalg.solve_ex(root, rows).result
-    mixed = linalg.product(root, rows)
-    pulled = linalg.product(linalg.product(slope, slope.mT), mixed)
-    return pulled.addcdiv(mixed, widening.square())
 
 
 def _to_end(span: Span, legs: tuple[Leg, ...], belief: Belief) -> Belief:
