@@ -182,12 +182,36 @@ def test_a_bad_argument_is_named(model, options):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_lorenz63_in_place_takes_the_steps_that_autograd_follows(dtype):
-    model = models.Lorenz63(9.0, 20.0, 2.0, steps=7)
-    states = torch.linspace(-9, 20, 30, dtype=dtype).reshape(3, 5, 2).permute(2, 1, 0)
+@pytest.mark.parametrize("rho", [20.0, torch.linspace(15, 30, 25)])
+def test_lorenz63_in_cpp_takes_the_steps_that_autograd_follows(dtype, rho):
+    model = models.Lorenz63(9.0, rho, 2.0, steps=7)
+    states = torch.linspace(-9, 20, 150, dtype=dtype).reshape(3, 25, 2).permute(2, 1, 0)
     states[1, 2, 0] = torch.nan
     given = states.clone()
     found, expected = model(states), model(given.requires_grad_())
     assert_close((found, states), (expected, given), equal_nan=True)
     assert found.isnan().sum() == 3 and not found.is_inference()
-    assert_close(model(states[0, 0]), found[0, 0])
+    assert_close(model(states[0, 0]).reshape(-1, 3)[0], found[0, 0])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("size", "forcing"), [(4, 8.0), (41, [[6.0], [9.0]]), (259, [5.0, 6, 7])])
+def test_lorenz96_in_cpp_takes_the_steps_that_autograd_follows(dtype, size, forcing):
+    model = models.Lorenz96(size, forcing, steps=2)
+    states = (5 * torch.arange(9 * size, dtype=dtype).sin()).reshape(size, 3, 1, 3).movedim(0, -1)
+    states[1, 0, 2, 0] = torch.nan
+    given = states.clone()
+    found, expected = model(states), model(given.requires_grad_())
+    assert_close((found, states), (expected, given), equal_nan=True)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+@pytest.mark.parametrize("model", [models.Lorenz63(), models.Lorenz96(4)])
+def test_the_cpp_hides_nothing_from_a_trace_or_a_compiled_derivative(model):
+    state = torch.arange(model.size).double()
+
+    def pushed(x):
+        return torch.func.jvp(model, (x,), (x.cos(),))
+
+    assert_close(torch.compile(pushed, backend="eager")(state), pushed(state))
+    assert_close(torch.jit.trace(model, state)(state + 1), model(state + 1))

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchrrkf.linalg import checks
-from torchrrkf.runtime.internals import in_forward_mode, in_transform
+from torchrrkf.linalg import checks, native
+from torchrrkf.runtime.internals import constant_when_compiled, in_forward_mode, in_transform
 
 
 def runge_kutta(
@@ -23,35 +23,19 @@ def runge_kutta(
     return state
 
 
-def may_work_in_place(*tensors: Tensor) -> bool:
-    """Whether they are on a CPU, and neither a derivative nor the compiler follows them."""
-    if torch.compiler.is_compiling() or in_forward_mode() or in_transform():
-        return False
-    tracked = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
-    return not tracked and not checks.is_remote(tensors[0])
+@constant_when_compiled
+def _is_built(source: str) -> bool:
+    return native.library(source) is not None
 
 
-def runge_kutta_in_place(
-    tendency_into: Callable[[Tensor, Tensor], Callable[[], None]],
-    rates: Tensor,
-    state: Tensor,
-    time_step: float,
-    steps: int,
-) -> None:
-    """`runge_kutta` for dx/dt = rates · tendency(x), on `state` itself and three work arrays.
-
-    `tendency_into(point, slope)` gives a function that writes the tendency at `point` into `slope`.
-    So neither memory nor a view is made within the loop.
-    """
-    point, slope, total = state.new_empty(3, *state.shape).unbind()
-    first, later = tendency_into(state, total), tendency_into(point, slope)
-    half, whole, sixth = (rates * (time_step / parts) for parts in (2, 1, 6))
-    for _ in range(steps):
-        first()
-        torch.addcmul(state, total, half, out=point)
-        for reach in (half, whole):
-            later()
-            total.add_(slope, alpha=2)
-            torch.addcmul(state, slope, reach, out=point)
-        later()
-        state.addcmul_(total.add_(slope), sixth)
+def may_step_natively(source: str, state: Tensor, settings: Tensor) -> bool:
+    """Whether a model's C++ can take them: on a CPU, with no derivative to follow."""
+    tracked = torch.is_grad_enabled() and (state.requires_grad or settings.requires_grad)
+    return (
+        type(state) is Tensor  # A subclass may have no memory of its own.
+        and not checks.is_remote(state)
+        and settings.is_cpu
+        and state.dtype in (torch.float32, torch.float64)
+        and not (tracked or in_forward_mode() or in_transform() or torch.jit.is_tracing())
+        and _is_built(source)
+    )

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.models.integration import may_step_natively
+from torchrrkf.models.lorenz_native import lorenz96_steps
 from torchrrkf.runtime.chunks import along_ring
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.settings import PerState, StateValues, Value, as_count
@@ -52,6 +54,9 @@ class Lorenz96(nn.Module):
         Returns:
             The next states, with the batch axes of the settings broadcast in.
         """
+        forcing, plain = self.forcing(state), self.bounds is None and not self.forcing.per_state
+        if plain and may_step_natively("lorenz96", state, forcing):
+            return lorenz96_steps(state, forcing, self.time_step, self.steps)
         return self._in_arcs(self._advance, state)[0]
 
     def tangent(self, state: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,23 +7,11 @@ from torch import Tensor
 
 from torchrrkf.linalg import native
 from torchrrkf.linalg.kernel import kernel
-from torchrrkf.runtime.internals import constant_when_compiled, in_forward_mode, in_transform
-
-
-@constant_when_compiled
-def _is_built() -> bool:
-    return native.library("ocean") is not None
+from torchrrkf.models.integration import may_step_natively
 
 
 def suits(state: Tensor, settings: Tensor) -> bool:
-    tracked = torch.is_grad_enabled() and (state.requires_grad or settings.requires_grad)
-    return (
-        state.is_cpu
-        and settings.is_cpu
-        and state.dtype in (torch.float32, torch.float64)
-        and not (tracked or in_forward_mode() or in_transform())
-        and _is_built()
-    )
+    return may_step_natively("ocean", state, settings)
 
 
 def _ocean_steps(
