@@ -7,9 +7,11 @@ import sys
 import tracemalloc
 from pathlib import Path
 
+import launches
 import numpy as np
 import pandas as pd
 import pytest
+import teams  # noqa: F401 (slow imports, once before the forks)
 import torch
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
@@ -294,6 +296,41 @@ def mortal(fields, *, step):
     Path("doomed").unlink()
     xr.testing.assert_allclose(run(options=f"{options} --resume"), whole, atol=1e-12)
     assert "resumed after step" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_two_processes_share_the_members_and_three_go_on(tmp_path):
+    for number, offset in enumerate(np.random.default_rng(1).normal(size=(7, 3, 4))):
+        (FIRST + xr.DataArray(offset, dims=("y", "x"))).to_netcdf(f"model/member{number}.nc")
+    Path("model/basin.yaml").write_text(
+        CONFIG.replace("file: start.nc, std: [1.0, 0.5], length: 0", "members: member*.nc").replace(
+            "EKF", "LETKF, init_args: {localization: {class_path: GaspariCohn, args: [2.0]}}"
+        )
+    )
+    options = "--reject 2.5 --withhold 0.3"
+    whole = run(options=options)
+    READINGS[:30].to_csv("early.csv", index=False)
+    command = f"--config model/basin.yaml --no-plot --out shared.nc {options}"
+    for count, given in ((2, "early.csv"), (3, "readings.csv --resume")):
+        codes, said = launches.launch(
+            launches.torchrun(count), f"assimilate {given} {command}", tmp_path
+        )
+        assert codes == [0] * count and not any(said[1:]), said
+    assert "resumed after step" in said[0]
+    (saved,) = Path("shared.nc.restart.members").iterdir()
+    assert len(list(saved.glob("*/*.distcp"))) == 3
+    for shared in (
+        xr.load_dataset("shared.nc"),
+        run(options=f"{options} --resume", out="shared.nc"),
+    ):
+        xr.testing.assert_allclose(shared, whole, atol=1e-8)
+        assert shared.h_withheld_coverage == whole.h_withheld_coverage
+        assert shared.h_withheld_rmse == pytest.approx(whole.h_withheld_rmse)
+
+    other = f"assimilate readings.csv {command} --filter UKF"
+    codes, said = launches.launch(launches.torchrun(2), other, tmp_path)
+    assert codes == [1, 1] and "UKF cannot be distributed" in said[0], said
 
 
 def test_named_states_with_inputs():

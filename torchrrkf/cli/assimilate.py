@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
@@ -20,6 +21,7 @@ from torchrrkf.cli.inputs import (
     table_format,
 )
 from torchrrkf.cli.overrides import split_overrides
+from torchrrkf.runtime.launching import is_first_process
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,8 +82,12 @@ def main(argv: list[str]) -> None:
         parser.error("give either --history FILE, to learn a model, or --config MODEL.yaml")
     if overrides and not arguments.config:
         parser.error(f"--{next(iter(overrides))} goes with --config")
-    with notes():
-        _run(arguments, overrides)
+    if is_first_process():
+        with notes():
+            _run(arguments, overrides)
+    elif arguments.config:  # The first process speaks for all, and alone learns from a history.
+        with warnings.catch_warnings(action="ignore"):
+            _run(arguments, overrides)
 
 
 def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> None:
@@ -109,9 +115,9 @@ def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> None:
         work = _with_model(arguments, overrides, observed, outputs)
     else:
         work = _from_history(arguments, observed, sources, stations, outputs)
-    if arguments.resume and not resume:
+    if arguments.resume and not resume and is_first_process():
         note(f"there is no {outputs.restart} to resume from; starting from the beginning")
-    console = Console(stderr=True)
+    console = Console(stderr=True, quiet=not is_first_process())
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Setting up" if arguments.config else "Fitting the history", total=None)
         analysis = work(
@@ -123,6 +129,8 @@ def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> None:
                 task, description="Assimilating", completed=done, total=steps
             ),
         )
+    if not is_first_process():
+        return
     analysis.save(outputs.analysis)
     written = [outputs.analysis, outputs.restart]
     written += [Path(f"{outputs.restart}.records")] * bool(arguments.config)
@@ -161,4 +169,5 @@ def _with_model(
     if arguments.resume and not outputs.restart.exists():
         outputs.refuse_to_start_over()
     reading = {"table_format": table_format(arguments), "variable": arguments.variable}
-    return partial(assimilate_model, observed, arguments.config, overrides=overrides, **reading)
+    given = (observed, arguments.config)
+    return partial(assimilate_model, *given, overrides=overrides, distribute=True, **reading)

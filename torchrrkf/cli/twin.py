@@ -15,7 +15,7 @@ from torchrrkf.runtime.launching import find_launch, is_first_process
 from torchrrkf.twin.setup import DEFAULTS, resolve
 
 _DEFAULT_CONFIG = "lorenz96"
-_OPTIONS = ("out", "device", "resume", "checkpoint", "print_config", "help")
+_OPTIONS = ("out", "device", "resume", "distribute", "checkpoint", "print_config", "help")
 
 
 def main(argv: list[str]) -> None:
@@ -36,7 +36,12 @@ def main(argv: list[str]) -> None:
         if is_first_process() and (count := find_launch().size) > 1:
             note(f"Starting with {count} processes")
         result = run_twin(
-            config, out, device=options.device, resume=options.resume, progress=progress
+            config,
+            out,
+            device=options.device,
+            resume=options.resume,
+            progress=progress,
+            distribute=options.distribute,
         )
     with result:
         if is_first_process():
@@ -64,6 +69,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="where to write (default: a new folder in runs/)")
     add("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
     add("--resume", action="store_true", help="go on with a run that was stopped")
+    add(
+        "--distribute",
+        action=argparse.BooleanOptionalAction,
+        help="under torchrun or srun, share out each ensemble and not the experiments (default: "
+        "if there are fewer experiments than processes)",
+    )
     add(
         "--checkpoint",
         type=Path,

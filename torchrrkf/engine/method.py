@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchrrkf.engine.doubts import Findings
 from torchrrkf.linalg.kernel import refuse_forward_mode
 from torchrrkf.runtime.devices import full_precision
+from torchrrkf.runtime.launching import process_count
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.runtime.team import Team
 from torchrrkf.steps.analysis.base import Analysis
@@ -112,7 +113,8 @@ class Method(nn.Module):
         for name, part in self._own_parts().items():
             cast(part, name, self.system.prior.mean)
         self._take_stock()
-        self.require_memory(())
+        # An ensemble that fits in no one process must get as far as `distribute`.
+        self.require_memory((), process_count() if self.has_members else 1)
         self.check()
         self.analysis.team, self.share = self._team, None
         for part in self.parts():
@@ -273,10 +275,10 @@ class Method(nn.Module):
             inner = min(rows, output_size(entry(self.system.observation, 0)) or size)
         return 6 * batch_size * rows * (size + inner) * self.system.prior.mean.element_size()
 
-    def require_memory(self, batch: tuple[int, ...]) -> None:
+    def require_memory(self, batch: tuple[int, ...], processes: int = 1) -> None:
         # Experiments on a linear system may share one factor.
         count = 1 if self.linear and not self.has_members else math.prod(batch)
-        processes = self._team.count if self._team else 1
+        processes = self._team.count if self._team else processes
         what = f"{type(self).__name__} on {count} experiment(s) of {self.system.size:,} states"
         way_out = "use a reduced-rank or ensemble filter, a lower rank, or a smaller batch"
         require_memory(

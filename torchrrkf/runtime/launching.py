@@ -81,6 +81,10 @@ def is_first_process() -> bool:
     return find_launch().rank == 0
 
 
+def process_count() -> int:
+    return dist.get_world_size() if dist.is_initialized() else find_launch().size
+
+
 def processes_sharing(device: torch.device, count: int) -> int:
     """How many of `count` processes share the memory of `device`, at most."""
     return 1 if device.type == "cuda" else min(count, find_launch().local_size)

@@ -11,15 +11,12 @@ import torch.distributed as dist
 
 from torchrrkf.runtime.launching import find_launch, join_processes
 from torchrrkf.runtime.resources import usable_device
+from torchrrkf.runtime.team import ProcessLost
 
 _Result = TypeVar("_Result")
 _Task = TypeVar("_Task")
 _TOLD = (ValueError, TypeError, OSError, MemoryError)  # the errors that all the processes share
 _PATIENCE = timedelta(days=1)  # The others wait while one writes a result, however large.
-
-
-class ProcessLost(ConnectionError):
-    """Another process has ended before its time."""
 
 
 class Processes:

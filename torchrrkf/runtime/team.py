@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -13,8 +13,10 @@ from torch import Tensor
 
 from torchrrkf.runtime import large
 
+_Result = TypeVar("_Result")
 
-class LostProcessError(RuntimeError):
+
+class ProcessLost(ConnectionError):
     """Another process of the run has ended, or no longer answers."""
 
 
@@ -50,7 +52,7 @@ class Team:
         try:
             yield
         except RuntimeError as error:
-            raise LostProcessError(
+            raise ProcessLost(
                 f"process {self.rank} of {self.count} lost touch with the others: one of them has "
                 "ended, or does not answer. Its own output says why; the last saved state is whole"
             ) from error
@@ -158,6 +160,21 @@ class Columns(NamedTuple):
         for piece, part in zip(pieces, self.parts, strict=True):
             result[..., part] = piece
         return result
+
+
+def first_of(team: Team | None, work: Callable[[], _Result]) -> _Result:
+    """Does `work` in the first process, and gives all of them its result or its file error."""
+    if team is None:
+        return work()
+    outcome: Any = None
+    try:
+        outcome = work() if team.rank == 0 else None
+    except OSError as error:
+        outcome = error
+    outcome = team.collected(outcome)[0]
+    if isinstance(outcome, OSError):
+        raise outcome
+    return outcome
 
 
 def is_sharded(tensor: object) -> bool:

@@ -24,7 +24,7 @@ def choose_compiled(setup: Setup, chunk: int, rounds: int) -> list[int]:
     to_beat = {}
     for position, contender in enumerate(setup.contenders):
         # The run without data is cheap, and chaos would magnify any change in its rounding.
-        if contender.variant.where == FREE or contender.smooths:
+        if contender.variant.where == FREE or contender.smooths or contender.team:
             continue
         if mode is True:
             to_beat[position] = float("inf")

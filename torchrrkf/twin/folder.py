@@ -5,14 +5,20 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchrrkf.config.reading import load_config
 from torchrrkf.config.syntax import dump
+from torchrrkf.engine.spread.saving import load_state, save_state
+from torchrrkf.engine.state import FilterState
 from torchrrkf.io.atomic import atomic_write
 from torchrrkf.io.restart import load_restart, save_restart
+from torchrrkf.runtime.team import Team
 from torchrrkf.twin.plan import Plan
 
 TRUTH = "truth"
 _KIND = "twin"
+_APART = True  # stands for a state that several processes have saved
 
 
 class Folder:
@@ -22,8 +28,8 @@ class Folder:
     gets what the next window needs and then the scores, which mark the piece as done.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, device: torch.device) -> None:
+        self.path, self._device = path, device
         self.config = path / "config.yaml"
         self.result = path / "result.nc"
         self.plots = path / "plots"
@@ -78,19 +84,34 @@ class Folder:
         steps: range,
         scores: dict[str, Any],
         carried: dict[str, Any],
+        team: Team | None = None,
     ) -> None:
+        """All of a `team` must call it: each process saves its own members."""
+        if team and carried["state"]:
+            state = FilterState.from_dict(carried["state"])
+            save_state(state, self._piece("members", track, experiments, steps.stop), team)
+            carried = carried | {"state": _APART}
+        if team and team.rank:
+            return
         self._piece("scores", track, experiments, steps.stop).parent.mkdir(exist_ok=True)
         self._piece("carried", track, experiments, steps.stop).parent.mkdir(exist_ok=True)
         save_restart(self._piece("carried", track, experiments, steps.stop), _KIND, carried)
         save_restart(self._piece("scores", track, experiments, steps.stop), _KIND, scores)
         self._piece("carried", track, experiments, steps.start).unlink(missing_ok=True)
+        shutil.rmtree(self._piece("members", track, experiments, steps.start), ignore_errors=True)
 
     def scores(self, track: int | str, experiments: range, steps: range) -> dict[str, Any]:
         return self._load(self._piece("scores", track, experiments, steps.stop))
 
-    def carried(self, track: int | str, experiments: range, step: int) -> dict[str, Any]:
+    def carried(
+        self, track: int | str, experiments: range, step: int, team: Team | None = None
+    ) -> dict[str, Any]:
         """What the window that ended before `step` left for the next."""
-        return self._load(self._piece("carried", track, experiments, step))
+        carried = self._load(self._piece("carried", track, experiments, step))
+        if carried.get("state") is not _APART:
+            return carried
+        state = load_state(self._piece("members", track, experiments, step), team, self._device)
+        return carried | {"state": state.to_dict()}
 
     def _piece(self, kind: str, track: int | str, experiments: range, step: int) -> Path:
         # A folder for each window, since every atomic write lists the folder that it is in.

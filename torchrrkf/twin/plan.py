@@ -44,10 +44,11 @@ class Plan:
 
 
 def make_plan(setup: Setup, processes: int, folder: Path) -> Plan:
-    """Plan a run into `folder`, or refuse one that cannot fit. Tries every filter first."""
-    chunk = _largest_chunk(setup, processes)
-    rounds = math.ceil(setup.experiments / (chunk * processes))
-    chunk_count = min(rounds * processes, setup.experiments)
+    """Plan a run into `folder`, or refuse one that cannot fit. Tries each filter not spread."""
+    sharing = 1 if setup.spread else processes
+    chunk = _largest_chunk(setup, processes, sharing)
+    rounds = math.ceil(setup.experiments / (chunk * sharing))
+    chunk_count = min(rounds * sharing, setup.experiments)
     chunk = math.ceil(setup.experiments / chunk_count)
     window = _window(setup, chunk)
     _require_room(setup, chunk_count * math.ceil(setup.steps / window), folder)
@@ -56,10 +57,19 @@ def make_plan(setup: Setup, processes: int, folder: Path) -> Plan:
     simulate_window(setup, range(1), range(min(_TRIAL_STEPS, setup.steps)), None)
     trial = simulate_window(setup, range(1), range(min(2, setup.steps)), None)
     for contender in setup.contenders:
-        score_window(setup, contender, trial, None)
+        if not contender.team:
+            score_window(setup, contender, trial, None)
     return Plan(
         setup.experiments, setup.steps, chunk_count, window, choose_compiled(setup, chunk, rounds)
     )
+
+
+def try_spread(setup: Setup) -> None:
+    """Try the other filters, in all processes at once."""
+    trial = simulate_window(setup, range(1), range(min(2, setup.steps)), None)
+    for contender in setup.contenders:
+        if contender.team:
+            score_window(setup, contender, trial, None)
 
 
 def _window(setup: Setup, chunk: int) -> int:
@@ -76,14 +86,15 @@ def _window(setup: Setup, chunk: int) -> int:
 def _memory(setup: Setup, contender: Contender, chunk: int) -> float:
     batch, window = len(contender.labels) * chunk, _window(setup, chunk)
     cycle: float = contender.filter.memory_estimate(batch)
+    cycle /= contender.team.count if contender.team else 1
     if contender.smooths:
         cycle *= 1 + window / 4  # every step's factors are kept, but not its scratch space
     return cycle + _ARRAYS_IN_A_WINDOW * batch * window * setup.size * setup.builder.dtype.itemsize
 
 
-def _largest_chunk(setup: Setup, processes: int) -> int:
+def _largest_chunk(setup: Setup, processes: int, sharing: int) -> int:
     asked = setup.config["chunk"]
-    most = min(asked or setup.experiments, math.ceil(setup.experiments / processes))
+    most = min(asked or setup.experiments, math.ceil(setup.experiments / sharing))
     least = most if asked else 1
     for contender in setup.contenders:
         needed = _memory(setup, contender, least)

@@ -16,10 +16,11 @@ from torchrrkf.runtime.processes import Processes
 from torchrrkf.twin.board import Board
 from torchrrkf.twin.compiling import compile_chosen
 from torchrrkf.twin.folder import TRUTH, Folder
-from torchrrkf.twin.plan import Plan, make_plan
+from torchrrkf.twin.plan import Plan, make_plan, try_spread
 from torchrrkf.twin.plots import draw_plots
 from torchrrkf.twin.result import open_result, write_result
 from torchrrkf.twin.setup import Setup, resolve
+from torchrrkf.twin.spreading import spread_filters
 from torchrrkf.twin.window import score_window, simulate_window
 
 Progress = Callable[[float, str], None]
@@ -33,6 +34,7 @@ def run_twin(
     device: str | torch.device = "cpu",
     resume: bool = False,
     progress: Progress | None = None,
+    distribute: bool | None = None,
 ) -> xr.Dataset:
     """Run a config's filters on simulated truths and score them, as `torchrrkf twin` does.
 
@@ -44,6 +46,8 @@ def run_twin(
         device: "cpu", "cuda" or "cuda:N".
         resume: Go on with the run in `out`, to the result of an unbroken one.
         progress: Called with the fraction done, from 0 to 1, and with what is running.
+        distribute: Whether several processes share each ensemble, and not the experiments. By
+            default they do if there are fewer experiments than processes.
 
     Returns:
         The contents of `result.nc`, as `open_result` describes them. With `out`, the file stays
@@ -56,10 +60,10 @@ def run_twin(
     with torch.no_grad():
         if out is not None:
             run = _Run(resolved, Path(out), processes, progress)
-            return open_result(run.complete(resume, with_pictures=True))
+            return open_result(run.complete(resume, distribute, with_pictures=True))
         with tempfile.TemporaryDirectory() as scratch:
             run = _Run(resolved, Path(scratch), processes, progress)
-            with open_result(run.complete(resume, with_pictures=False)) as result:
+            with open_result(run.complete(resume, distribute, with_pictures=False)) as result:
                 return result.load()
 
 
@@ -68,15 +72,18 @@ class _Run:
         self, config: dict[str, Any], out: Path, processes: Processes, progress: Progress | None
     ) -> None:
         self.config, self.processes = config, processes
-        self.folder = Folder(processes.first(lambda: out))
+        self.folder = Folder(processes.first(lambda: out), processes.device)
         self.progress = progress if progress and processes.rank == 0 else lambda *_: None
 
-    def complete(self, resume: bool, with_pictures: bool) -> Path:
+    def complete(self, resume: bool, distribute: bool | None, with_pictures: bool) -> Path:
         first, folder = self.processes.first, self.folder
         first(lambda: folder.check(self.config, resume))
         if not first(folder.result.exists):
             self.progress(0, "building")
             setup = Setup(self.config, self.processes.device)
+            spread_filters(setup, self.processes, distribute)
+            if setup.spread and not first(folder.stored_plan):
+                try_spread(setup)
             plan = first(lambda: folder.stored_plan() or self._start(setup, resume))
             compile_chosen(setup, plan.compiled)
             self._advance(setup, plan, with_pictures and self.processes.rank == 0)
@@ -94,7 +101,7 @@ class _Run:
 
     def _advance(self, setup: Setup, plan: Plan, logs: bool) -> None:
         board = Board(setup, plan, self.folder) if logs else None
-        rank, count = self.processes.rank, self.processes.count
+        rank, count = (0, 1) if setup.spread else (self.processes.rank, self.processes.count)
         chunks = list(itertools.islice(plan.chunks(), rank, None, count))
         for steps in plan.windows():
             for number, experiments in enumerate(chunks):
@@ -108,23 +115,35 @@ class _Run:
     def _window(
         self, setup: Setup, experiments: range, steps: range, done: float, share: float
     ) -> None:
-        folder = self.folder
-        # The truth is saved last, so its start stays on the disk while any filter still needs it.
-        if folder.is_done(TRUTH, experiments, steps):
+        folder, processes, tracks = self.folder, self.processes, len(setup.contenders)
+
+        def due() -> list[int] | None:
+            # The truth is saved last, so its start stays on the disk while any filter needs it.
+            if folder.is_done(TRUTH, experiments, steps):
+                return None
+            return [k for k in range(tracks) if not folder.is_done(k, experiments, steps)]
+
+        if (waiting := processes.first(due) if setup.spread else due()) is None:
             return
         initial, spin_up = None, setup.config["truth"]["spin_up"]
         if steps.start:
             initial, spin_up = folder.carried(TRUTH, experiments, steps.start)["state"], 0
         window = simulate_window(setup, experiments, steps, initial, spin_up)
-        for track, contender in enumerate(setup.contenders):
-            if not folder.is_done(track, experiments, steps):
-                self.progress(done + share * track / len(setup.contenders), contender.name)
-                carried = folder.carried(track, experiments, steps.start) if steps.start else None
-                folder.save(
-                    track, experiments, steps, *score_window(setup, contender, window, carried)
-                )
-        kept = {"states": window.states} if setup.config["save_states"] else {}
-        folder.save(TRUTH, experiments, steps, kept, {"state": window.next_state})
+        # Those that are spread come first; the others then run side by side.
+        for track in sorted(waiting, key=lambda k: not setup.contenders[k].team):
+            contender, carried = setup.contenders[track], None
+            if setup.spread and not contender.team and track % processes.count != processes.rank:
+                continue
+            self.progress(done + share * track / tracks, contender.name)
+            if steps.start:
+                carried = folder.carried(track, experiments, steps.start, contender.team)
+            found = score_window(setup, contender, window, carried)
+            folder.save(track, experiments, steps, *found, contender.team)
+        if setup.spread:
+            processes.wait()
+        if not (setup.spread and processes.rank):
+            kept = {"states": window.states} if setup.config["save_states"] else {}
+            folder.save(TRUTH, experiments, steps, kept, {"state": window.next_state})
 
     def _finish(self, with_pictures: bool) -> None:
         if self.folder.restart.exists():

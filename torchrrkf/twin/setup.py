@@ -14,6 +14,7 @@ from torchrrkf.config.errors import ConfigError, brief, check_keys
 from torchrrkf.config.sweeps import MAX_COMBINATIONS, Variant, expand
 from torchrrkf.config.values import state_indices
 from torchrrkf.runtime.devices import has_float64
+from torchrrkf.runtime.team import Team
 from torchrrkf.twin.maps import Chart, chart_of_grid
 
 FREE = "free"
@@ -98,6 +99,11 @@ class Contender:
         return self.smooth is not False
 
     @property
+    def team(self) -> Team | None:
+        """The processes over which it is spread."""
+        return self.filter.share.team if self.filter.share else None
+
+    @property
     def name(self) -> str:
         return self.labels[0] + (f" and {len(self.labels) - 1} more" if self.labels[1:] else "")
 
@@ -131,6 +137,11 @@ class Setup:
         self.regions = self._regions()
         self.chart: Chart | None = None
         self.grid, self.fields = self._grid()
+
+    @property
+    def spread(self) -> bool:
+        """Whether all processes work on the same experiments."""
+        return any(contender.team for contender in self.contenders)
 
     def _get(self, key: str) -> Any:
         return self.builder.reference(key, key)

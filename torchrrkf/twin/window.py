@@ -10,6 +10,7 @@ from torch import Tensor
 import torchrrkf as rk
 from torchrrkf.config.errors import ConfigError
 from torchrrkf.config.names import explain
+from torchrrkf.engine.spread.scoring import summed_over_states
 from torchrrkf.filters import Estimate, FilterState, Snapshot
 from torchrrkf.runtime.devices import Stopwatch, wait_for
 from torchrrkf.systems.angles import Circle, near
@@ -132,13 +133,16 @@ class _MemberScores:
             return self._scores(snapshot)
 
     def _scores(self, snapshot: Snapshot) -> Tensor:
-        members, truth = snapshot.members, self.window.states[:, snapshot.index]
-        truth = near(truth, snapshot.mean, self.circle)
-        weights = snapshot.weights if self.weighted else None
-        crps = crps_ensemble(members, truth, weights=weights)
-        crps = crps if self.setup.scale is None else crps / self.setup.scale
-        ranks = rank_histogram(members, truth, weights=weights)
-        return torch.cat([crps.mean(-1, keepdim=True), ranks], -1)
+        truth = near(self.window.states[:, snapshot.index], snapshot.mean, self.circle)
+        weights, scale = snapshot.weights if self.weighted else None, self.setup.scale
+
+        def score(members: Tensor, states: slice) -> Tensor:
+            crps = crps_ensemble(members, truth[..., states], weights=weights)
+            crps = crps if scale is None else crps / scale.expand(self.setup.size)[states]
+            ranks = rank_histogram(members, truth[..., states], weights=weights)
+            return torch.cat([crps.sum(-1, keepdim=True) / self.setup.size, ranks], -1)
+
+        return summed_over_states(snapshot, score)
 
 
 def _estimate(

@@ -3,9 +3,11 @@
 import hashlib
 import inspect
 import json
+import shutil
 import sys
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +21,12 @@ from torchrrkf.assimilation.settings import Settings
 from torchrrkf.assimilation.with_model.description import Description, texts_in
 from torchrrkf.assimilation.with_model.filtering import Filtering
 from torchrrkf.assimilation.with_model.readings import in_order
+from torchrrkf.config.building import is_call
+from torchrrkf.engine.spread.saving import load_state, save_state
 from torchrrkf.engine.state import FilterState
 from torchrrkf.io.restart import load_restart, save_restart
+from torchrrkf.runtime.team import Team
+from torchrrkf.systems.ensemble import Ensemble
 
 _KIND, _VERSION = "assimilate-with-model", 1
 _PER_READING = ("innovation", "expected_std", "rejected")
@@ -43,8 +49,10 @@ def fingerprint(
         with path.open("rb") as file:
             name = f"file {path.name}"
             found[name] = found.get(name, "") + hashlib.file_digest(file, "sha256").hexdigest()
+    prior = description.config["system"]["prior"]
+    from_files = isinstance(parts["prior"], Ensemble) and not (is_call(prior) or "$" in str(prior))
     for name, part in parts.items():  # what they were built from may be in no file named here
-        if isinstance(part, nn.Module):
+        if isinstance(part, nn.Module) and not (name == "prior" and from_files):
             found[f"value of system.{name}"] = _digest(part.state_dict().values())
     return found
 
@@ -87,6 +95,7 @@ class Checkpoint:
     def __init__(self, path: Path, fingerprint: dict[str, str]) -> None:
         self.path, self.fingerprint, self.pace = path, fingerprint, Pace()
         self._stored: dict[str, Any] = {}
+        self._members = Path(f"{path}.members")
 
     def load(self, readings: pd.DataFrame) -> pd.DataFrame:
         """The new `readings`, and the earlier ones that they do not replace."""
@@ -117,6 +126,7 @@ class Checkpoint:
         stored, done = self._stored, self._stored["done"]
         old, new = (table[table["step"] < done] for table in (stored["readings"], readings))
         before, now = stored["inputs"], filtering.problem.inputs
+        reopen = partial(filtering.records.reopen, done, stored["checksum"])
         if not old.equals(new):
             step = old.merge(new, "outer", indicator=True).query("_merge != 'both'")["step"].min()
             date = filtering.problem.date(0 if pd.isna(step) else int(step))
@@ -127,29 +137,50 @@ class Checkpoint:
             now is not None and not now[:done].equal(before)
         ):
             reason = "the inputs have changed"
-        elif done and not filtering.records.reopen(done, stored["checksum"]):
+        elif done and not filtering.problem.agreed(reopen):
             reason = f"{filtering.records.path} is missing or damaged"
         else:
-            filtering.state = FilterState.from_dict(stored["state"]) if done else None
+            filtering.records.count = done
+            filtering.state = self._state(filtering.problem.team) if done else None
             for name in _PER_READING:
                 getattr(filtering, name)[: len(old)] = stored[name][: len(old)].numpy()
             return
         warnings.warn(f"{reason}; starting from the beginning", stacklevel=3)
 
     def save(self, filtering: Filtering, readings: pd.DataFrame) -> None:
-        inputs, state = filtering.problem.inputs, filtering.state
+        """Several processes all call it, and each saves its own members."""
+        problem, state, apart = filtering.problem, filtering.state, None
         with self.pace.saving():
-            payload = {
-                "version": _VERSION,
-                "fingerprint": self.fingerprint,
-                "readings": {name: _storable(column) for name, column in readings.items()},
-                "inputs": None if inputs is None else inputs[: filtering.done].clone(),
-                "done": filtering.done,
-                "checksum": filtering.records.secure(),
-                "state": None if state is None else state.to_dict(),
-                **{name: torch.tensor(getattr(filtering, name)) for name in _PER_READING},
-            }
-            save_restart(self.path, _KIND, payload)
+            checksum = problem.agreed(filtering.records.secure)
+            if problem.team and state is not None:
+                # A folder of its own, so that the restart file always names a whole one.
+                apart = checksum[:16]
+                save_state(state, self._members / apart, problem.team)
+            problem.agreed(lambda: self._write(filtering, readings, checksum, apart))
+
+    def _state(self, team: Team | None) -> FilterState:
+        if self._stored["state"] is not None:
+            return FilterState.from_dict(self._stored["state"])
+        return load_state(self._members / self._stored["checksum"][:16], team, torch.device("cpu"))
+
+    def _write(
+        self, filtering: Filtering, readings: pd.DataFrame, checksum: str, apart: str | None
+    ) -> None:
+        inputs, state = filtering.problem.inputs, None if apart else filtering.state
+        payload = {
+            "version": _VERSION,
+            "fingerprint": self.fingerprint,
+            "readings": {name: _storable(column) for name, column in readings.items()},
+            "inputs": None if inputs is None else inputs[: filtering.done].clone(),
+            "done": filtering.done,
+            "checksum": checksum,
+            "state": None if state is None else state.to_dict(),
+            **{name: torch.tensor(getattr(filtering, name)) for name in _PER_READING},
+        }
+        save_restart(self.path, _KIND, payload)
+        for earlier in self._members.glob("[0-9a-f]" * 16):
+            if earlier.name != apart:
+                shutil.rmtree(earlier)
 
 
 def _storable(column: pd.Series) -> Tensor | list[str]:

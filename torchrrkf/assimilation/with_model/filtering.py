@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -18,7 +18,9 @@ from torchrrkf.engine.results import Estimate
 from torchrrkf.engine.state import FilterState
 from torchrrkf.grids.observations import Observations
 from torchrrkf.io.calendars import format_dates
+from torchrrkf.runtime.team import Team, first_of
 
+_Result = TypeVar("_Result")
 _SECONDS_PER_WINDOW = 1.0
 
 
@@ -34,6 +36,15 @@ class Problem:
     @property
     def steps(self) -> int:
         return len(self.observations.values)
+
+    @property
+    def team(self) -> Team | None:
+        """The processes over which the filter is spread."""
+        return self.filter.share.team if self.filter.share else None
+
+    def agreed(self, work: Callable[[], _Result]) -> _Result:
+        """What `work` gives in the first of them, which alone does it."""
+        return first_of(self.team, work)
 
     def run(
         self,
@@ -111,6 +122,7 @@ class Filtering:
             self.records.append(estimate.mean.numpy(), estimate.variance.numpy())
             self.state = estimate.state
             quick = time.monotonic() - began < _SECONDS_PER_WINDOW
+            quick = all(team.collected(quick)) if (team := self.problem.team) else quick
             self._window = len(estimate.mean) * (1 + quick)
             after_window()
 

@@ -16,14 +16,17 @@ from torchrrkf.config.errors import ConfigError, brief, check_keys
 from torchrrkf.config.names import call, look_up, parameters
 from torchrrkf.grids.layout import FieldModel
 from torchrrkf.io.netcdf.states import read_state
+from torchrrkf.runtime.team import Team, even_parts
 from torchrrkf.systems.evaluation import Operator
 from torchrrkf.systems.operators import as_module
 
 _SPREAD = ("std", "length", "vertical")
 
 
-def build_parts(description: Description, builder: Builder, space: Space) -> dict[str, Any]:
-    """The dynamics, process noise and prior, as `System` takes them."""
+def build_parts(
+    description: Description, builder: Builder, space: Space, team: Team | None
+) -> dict[str, Any]:
+    """The dynamics, process noise and prior, for `System`. A `team` shares out the members."""
     system, where = description.config["system"], "system.process_noise"
     noise = system.get("process_noise")
     if isinstance(noise, dict) and not is_call(noise):
@@ -31,7 +34,7 @@ def build_parts(description: Description, builder: Builder, space: Space) -> dic
         noise = _covariance(builder.value(noise, where), space, where, default=0.0)
     elif noise is not None:
         noise = builder.reference(where, where)
-    prior = _prior(description, builder, space)
+    prior = _prior(description, builder, space, team)
     if prior.mean.shape != (space.grid.size,):
         raise ConfigError(
             f"system.prior has a mean of shape {tuple(prior.mean.shape)}, but must be "
@@ -117,7 +120,7 @@ def _covariance(given: dict[str, Any], space: Space, where: str, default: float 
     return call(space.grid.covariance, [], {k: spread[k] for k in _SPREAD if k in spread}, where)
 
 
-def _prior(description: Description, builder: Builder, space: Space) -> Any:
+def _prior(description: Description, builder: Builder, space: Space, team: Team | None) -> Any:
     node, where = description.config["system"]["prior"], "system.prior"
     if is_call(node) or str(node).startswith("$"):
         prior = builder.reference(where, where)
@@ -134,7 +137,7 @@ def _prior(description: Description, builder: Builder, space: Space) -> Any:
         states = _mean(source, space, f"{where}.mean")[None]
     else:
         paths = description.find(source, f"{where}.{sources[0]}")
-        states = torch.cat([_read(path, description, space) for path in paths])
+        states = _states(paths, description, space, team)
     if len(states) == 1 and sources != ["members"]:
         return rk.Gaussian(states[0], _covariance(given, space, where, default=None))
     if len(states) == 1:
@@ -150,6 +153,17 @@ def _mean(given: Any, space: Space, where: str) -> Tensor:
         return torch.from_numpy(space.numbers(given, where)[space.owners])
     values = torch.as_tensor(given, dtype=torch.float64)
     return values if shape == (space.grid.size,) else call(space.grid.flatten, [values], {}, where)
+
+
+def _states(paths: list[Path], description: Description, space: Space, team: Team | None) -> Tensor:
+    """Where each file is one member, each process of a `team` reads only its own."""
+    if team and len(paths) > 1:
+        own = paths[team.own(even_parts(len(paths), team.count))]
+        found = [_read(path, description, space) for path in own]
+        if all(team.collected(all(len(states) == 1 for states in found))):
+            none = torch.empty(0, space.grid.size, dtype=torch.float64)
+            return team.sharded(torch.cat([none, *found]), len(paths))
+    return torch.cat([_read(path, description, space) for path in paths])
 
 
 def _read(path: Path, description: Description, space: Space) -> Tensor:

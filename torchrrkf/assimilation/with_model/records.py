@@ -80,6 +80,18 @@ class Records:
         return file
 
 
+class Unkept(Records):
+    """Only counts the steps. What it reads is what another process has put at `path`."""
+
+    def append(self, mean: np.ndarray, variance: np.ndarray) -> None:
+        self.count += len(mean)
+
+    def follow(self) -> None:
+        """Open the file, once the other process has secured it."""
+        assert self.path is not None
+        self._file = self._kept_open(self.path.open("rb"))
+
+
 class _Field(xr.backends.BackendArray):
     def __init__(self, records: Records, space: Space, number: int, bounds: Bounds | None) -> None:
         self.records, self.space, self.number, self.bounds = records, space, number, bounds

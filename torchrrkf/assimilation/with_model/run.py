@@ -21,7 +21,7 @@ from torchrrkf.assimilation.with_model.description import Description
 from torchrrkf.assimilation.with_model.filtering import Filtering, Problem
 from torchrrkf.assimilation.with_model.parts import build_parts, filter_entry, noise_stds
 from torchrrkf.assimilation.with_model.readings import Source, admit, observations_of, read_readings
-from torchrrkf.assimilation.with_model.records import Records
+from torchrrkf.assimilation.with_model.records import Records, Unkept
 from torchrrkf.assimilation.with_model.result import Result
 from torchrrkf.assimilation.with_model.space import Space, build_space
 from torchrrkf.assimilation.with_model.withholding import site_numbers
@@ -30,7 +30,9 @@ from torchrrkf.config.errors import ConfigError, brief
 from torchrrkf.config.names import call
 from torchrrkf.config.reading import ConfigSource
 from torchrrkf.io.tables import TableFormat
+from torchrrkf.runtime.launching import join_processes, process_count
 from torchrrkf.runtime.memory import require_memory
+from torchrrkf.runtime.team import Team, first_of
 
 _LONGEST_GAP = 5000  # steps
 
@@ -47,6 +49,7 @@ def assimilate_model(
     restart: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    distribute: bool = False,
 ) -> Analysis:
     """Estimate a model's state from readings at any times and places; see docs/model-config.md.
 
@@ -63,6 +66,8 @@ def assimilate_model(
         restart: A file to which the work is saved as it goes, with `restart` + ".records".
         resume: Go on from `restart`; `observations` add to the earlier ones.
         progress: Called after each window with the steps done and their total.
+        distribute: Spread the ensemble over the processes that torchrun or srun started. All make
+            this same call, with a `restart` that all can reach.
 
     Returns:
         The estimate and its standard deviation at each step of the clock, on the grid. Above 32 MB
@@ -73,10 +78,11 @@ def assimilate_model(
     """
     settings = settings or Settings()
     _refuse_misplaced(settings, restart, resume)
+    team = _team(restart) if distribute else None
     description = Description.load(config, overrides)
     builder, clock = Builder(description.config), description.clock
     space = build_space(description, builder)
-    parts = build_parts(description, builder, space)
+    parts = build_parts(description, builder, space, team)
     bounds = _bounds(description, settings, space, parts["prior"].mean.detach().numpy())
     errors = noise_stds(description, builder, space)
     errors[:] = settings.noise_std or errors
@@ -88,23 +94,31 @@ def assimilate_model(
     )
     checkpoint = None
     if restart is not None:
-        checkpoint = Checkpoint(Path(restart), fingerprint(description, settings, parts))
+        marks = first_of(team, lambda: fingerprint(description, settings, parts))
+        checkpoint = Checkpoint(Path(restart), marks)
     if checkpoint and resume:
         given, readings = len(readings), checkpoint.load(readings)
         counts["kept from the earlier run"] = len(readings) - given
         if description.end is None:
             period.refuse_stray_date(readings, clock, f"extending {restart}")
     problem = _problem(description, builder, space, parts, readings, settings.forecast)
+    if team:
+        problem.filter.distribute()
     smooth = _smoothing(problem, description.config["filter"].get("smooth") or settings.smooth)
     sites = site_numbers(readings, list(space.axes))
     chosen = draw_sites(sites, settings.withhold, settings.seed) if settings.withhold else None
 
-    records = Records(space.grid.size, None if restart is None else Path(f"{restart}.records"))
+    kind = Unkept if team and team.rank else Records
+    records = kind(space.grid.size, None if restart is None else Path(f"{restart}.records"))
     filtering = Filtering(problem, records, settings.reject)
     if checkpoint and resume:
         checkpoint.restore(filtering, readings)
     resumed_at = filtering.done
     _filter(filtering, readings, checkpoint, progress or (lambda *_: None))
+    if team:
+        problem.agreed(records.secure)
+    if isinstance(records, Unkept):
+        records.follow()
 
     result = Result(filtering, readings, space, bounds)
     method = type(problem.filter).__name__ + ", smoothed" * bool(smooth)
@@ -124,6 +138,15 @@ def _refuse_misplaced(settings: Settings, restart: object, resume: bool) -> None
         if getattr(settings, name):
             option = name.replace("_", "-")
             raise ValueError(f"--{option} goes with --history{instead.get(name, '; see --reject')}")
+
+
+def _team(restart: object) -> Team | None:
+    join_processes()
+    if process_count() == 1:
+        return None
+    if restart is None:
+        raise ValueError("several processes need `restart`, a file that all of them can reach")
+    return Team(None)
 
 
 def _bounds(
@@ -185,6 +208,8 @@ def _smoothing(problem: Problem, smooth: bool | int) -> bool | int:
     chosen, name = problem.filter, type(problem.filter).__name__
     if smooth and chosen.analysis.no_smoother:
         raise ValueError(f"{name} cannot smooth: {chosen.analysis.no_smoother}")
+    if smooth and problem.team:
+        raise ValueError(f"a distributed {name} cannot smooth: run it in one process")
     if smooth and smooth is not True and not chosen.has_members:
         raise ConfigError(f"filter.smooth: {name} has no members, so it takes true and no lag")
     if smooth:
@@ -203,7 +228,7 @@ def _filter(
     steps = filtering.problem.steps
 
     def save_if_due() -> None:
-        if checkpoint and checkpoint.pace.due:
+        if checkpoint and filtering.problem.agreed(lambda: checkpoint.pace.due):
             checkpoint.save(filtering, readings)
         progress(filtering.done, steps)
 

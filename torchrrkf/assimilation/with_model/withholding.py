@@ -1,5 +1,7 @@
 """Score an analysis with a model on sites that it was not given."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import torch
@@ -7,8 +9,9 @@ from torch import Tensor
 
 from torchrrkf.assimilation.innovations import NINETY_PERCENT
 from torchrrkf.assimilation.with_model.filtering import Filtering, Problem
-from torchrrkf.assimilation.with_model.records import Records
+from torchrrkf.assimilation.with_model.records import Unkept
 from torchrrkf.engine.results import Snapshot
+from torchrrkf.engine.spread.scoring import variance_through
 
 
 def site_numbers(readings: pd.DataFrame, axes: list[str]) -> np.ndarray:
@@ -24,7 +27,7 @@ def withheld_errors(
     """At each reading: the estimate without the `withheld` ones, its variance, and the free run."""
     problem, skipped = full.problem, withheld
     if full.threshold < np.inf:  # The gate must not know the withheld readings either.
-        screening = Filtering(problem, Records(full.records.size), full.threshold)
+        screening = Filtering(problem, Unkept(full.records.size), full.threshold)
         screening.rejected[withheld] = True
         screening.advance(problem.steps, lambda: None)
         skipped = screening.rejected
@@ -50,8 +53,8 @@ def _at_readings(problem: Problem, skipped: np.ndarray, smooth: bool | int) -> n
     sensors = problem.filter.system.observation
 
     def seen(snapshot: Snapshot) -> Tensor:
-        mean, rows = (sensors(x, step=snapshot.step) for x in (snapshot.mean, snapshot.factor))
-        return torch.stack([mean, rows.square().sum(-2)])
+        read = partial(sensors, step=snapshot.step)
+        return torch.stack([read(snapshot.mean), variance_through(snapshot, read)])
 
     estimate = problem.run(slice(0, problem.steps), None, skipped, {"seen": seen}, smooth)
     rows, found = problem.observations.rows.numpy(), np.zeros((2, len(skipped)))

@@ -6,33 +6,30 @@ last, and only then is the one before it removed.
 
 import shutil
 import warnings
-from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrrkf.engine.state import FilterState
-from torchrrkf.runtime.team import Team, is_sharded
-
-_Result = TypeVar("_Result")
+from torchrrkf.runtime.team import Team, first_of, is_sharded
 
 
 def save_state(state: FilterState, folder: Path, team: Team | None) -> None:
     stored = state.to_dict()
     if team and not is_sharded(state.factor):
         stored["factor"] = team.sharded(team.own_rows(state.factor), state.factor.shape[-2])
-    target = _first(team, lambda: _fresh_folder(folder))
+    target = first_of(team, lambda: _fresh_folder(folder))
     _checkpoint("save", stored, target, team)
-    _first(team, lambda: [shutil.rmtree(each) for each in _saves(folder) if each != target])
+    first_of(team, lambda: [shutil.rmtree(each) for each in _saves(folder) if each != target])
 
 
 def load_state(folder: Path, team: Team | None, device: torch.device) -> FilterState:
     from torch.distributed.checkpoint import FileSystemReader
 
-    source = _first(team, lambda: _last_whole(folder))
+    source = first_of(team, lambda: _last_whole(folder))
     stored: dict[str, Tensor] = {}
     described: dict[str, Any] = FileSystemReader(source).read_metadata().state_dict_metadata
     for name, entry in described.items():
@@ -73,18 +70,3 @@ def _last_whole(folder: Path) -> Path:
     if not whole:
         raise FileNotFoundError(f"{folder} holds no saved state")
     return whole[-1]
-
-
-def _first(team: Team | None, work: Callable[[], _Result]) -> _Result:
-    """Does `work` in the first process, and gives all of them its result or its error."""
-    if team is None:
-        return work()
-    outcome: Any = None
-    try:
-        outcome = work() if team.rank == 0 else None
-    except OSError as error:
-        outcome = error
-    outcome = team.collected(outcome)[0]
-    if isinstance(outcome, OSError):
-        raise outcome
-    return outcome

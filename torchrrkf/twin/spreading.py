@@ -1,0 +1,25 @@
+"""Which filters of a twin run are spread over its processes."""
+
+import warnings
+
+from torchrrkf.engine.spread.limits import obstacle
+from torchrrkf.runtime.processes import Processes
+from torchrrkf.twin.setup import FREE, Setup
+
+
+def spread_filters(setup: Setup, processes: Processes, wanted: bool | None) -> None:
+    """Distribute those that can be: if `wanted`, or by default if a process would be idle."""
+    if processes.count == 1 or not (
+        setup.experiments < processes.count if wanted is None else wanted
+    ):
+        return
+    for contender in setup.contenders:
+        reason = "it smooths" if contender.smooths else obstacle(contender.filter)
+        if reason is None:
+            contender.filter.distribute()
+        elif contender.variant.where != FREE and processes.rank == 0:
+            warnings.warn(
+                f"{contender.name} cannot be distributed, so one process runs each of its "
+                f"experiments: {reason}",
+                stacklevel=4,
+            )
