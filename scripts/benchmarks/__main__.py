@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import busy, fields, linear, methods, ocean, scale, speed
+from benchmarks import busy, fields, linear, methods, ocean, scale, speed, update
 from benchmarks.plots import draw
 
 SECTIONS = {
@@ -29,6 +29,7 @@ SECTIONS = {
         scale.localization,
         scale.moving,
         busy.busy,
+        update.update,
     )
 }
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from torchrrkf import assimilation
 from torchrrkf.assimilation.bounds import Bounds
-from torchrrkf.assimilation.on_members.packing import pack
+from torchrrkf.assimilation.on_members.stores.packing import pack
 from torchrrkf.cli.main import main
 
 CLASSIC = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"]
@@ -175,13 +175,13 @@ def test_what_cannot_fit_is_refused(tmp_path):
             file.createDimension(name, size)
             file.createVariable(name, "f4", name)
         file.createVariable("ssh", "f4", ("member", "lat", "lon"), chunksizes=(1, 99, 99))
-    with pytest.raises(ValueError, match=r"'ssh' of 1000 members needs about 40.4 TB"):
+    with pytest.raises(OSError, match=r"and their tiles take 20,000,00\d MB"):
         update(tmp_path / "huge.nc", tmp_path / "new")
 
 
 def killed_at(count, paths, out):
-    """Dies by SIGKILL before its `count`-th renaming or removal of a file."""
-    steps = iter(range(count, -99, -1))
+    """Dies by SIGKILL before its `count`-th renaming or removal of a file, once all are made."""
+    steps = iter(range(count + 2 * 2 + 6, -99, -1))  # Two tiles of two files, and six members.
 
     def deadly(act):
         return lambda *a, **k: act(*a, **k) if next(steps) else os.kill(os.getpid(), signal.SIGKILL)

@@ -9,28 +9,42 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import torchrrkf as rk
 from torchrrkf import assimilation
-from torchrrkf.assimilation.on_members import analysis, run
+from torchrrkf.assimilation.on_members import analysis, ensemble
+from torchrrkf.assimilation.on_members.tiles import plan
+from torchrrkf.grids import meshes
 
 
 def update(paths, table, folder, **options):
     return assimilation.update(paths, table, folder / "new", **{"plot": False} | options)
 
 
-@pytest.mark.parametrize(("vertical", "inflation", "rows"), [(None, 1.0, 40), (15, 1.1, 12)])
-def test_staggered_fields_with_depth_and_land(tmp_path, monkeypatch, vertical, inflation, rows):
+@pytest.mark.parametrize(
+    ("vertical", "inflation", "rows", "tile_size", "fused"),
+    [(None, 1.0, 40, None, True), (15, 1.1, 12, 21, True), (15, 1.0, 40, 100, False)],
+)
+def test_staggered_fields_with_depth_and_land(
+    tmp_path, monkeypatch, vertical, inflation, rows, tile_size, fused
+):
+    if not fused:
+        monkeypatch.setattr(analysis.local, "available", lambda _: False)
     if vertical:
+        monkeypatch.setattr(ensemble, "_BLOCK", 35)
         monkeypatch.setattr(analysis, "_CHUNK", 2000)
-        monkeypatch.setattr(run, "_BATCH", 1)
+        monkeypatch.setattr(plan, "_ROWS", 1)
     fields, table = made.ocean(), made.readings(rows)
     options = {"half_width": 150, "vertical_half_width": vertical, "inflation": inflation}
-    report = update(write_each(tmp_path, fields), table, tmp_path, **options)
+    report = update(write_each(tmp_path, fields), table, tmp_path, tile_size=tile_size, **options)
     new = {name: read(report.files, name) for name in fields}
     for name in fields:
         wanted = made.expected(fields, table, name, 150, vertical, inflation)
         assert_allclose(new[name], wanted, atol=1e-10)
         same = wanted == fields[name]
         assert same[..., -1].all() and (new[name][same] == fields[name][same]).all()
-        assert report.fields.loc[name, "reached"] == (~same & ~np.isnan(wanted))[0].sum()
+        reached, stated = (~same & ~np.isnan(wanted))[0], report.fields.loc[name]
+        assert (stated.reached, stated.cells) == (reached.sum(), np.isfinite(wanted[0]).sum())
+        before, after = fields[name][:, reached], wanted[:, reached]
+        squares = [(after - before).mean(0) ** 2, before.var(0, ddof=1), after.var(0, ddof=1)]
+        assert_allclose([stated.change, stated.before, stated.after], np.mean(squares, 1) ** 0.5)
     for column, own in (("forecast", fields), ("analysis", new)):
         misses = table["value"] - made.predictions(own, table).mean(0)
         assert_allclose(table["value"] - report.observations[column], misses, atol=1e-10)
@@ -69,7 +83,9 @@ def tilted(rows, columns):
 
 
 @pytest.mark.parametrize("model", ["ROMS", "WRF", "grid file", "groups"])
-def test_curvilinear_c_grids(tmp_path, model):
+def test_curvilinear_c_grids(tmp_path, monkeypatch, model):
+    if model == "ROMS":
+        monkeypatch.setattr(meshes, "_PATCH", 2)
     random, wrf = np.random.default_rng(2), model == "WRF"
     centres, faces = tilted(*np.mgrid[:6, :7]), tilted(*np.mgrid[:6, 0.5:6])
     names = (
@@ -91,7 +107,7 @@ def test_curvilinear_c_grids(tmp_path, model):
         [made.interpolated(fields[u][:, 0], lines, p) for p in np.c_[rows, columns]], 1
     )
 
-    report = update(paths, table, tmp_path, half_width=60, grid=apart)
+    report = update(paths, table, tmp_path, half_width=60, grid=apart, tile_size=15)
     for name, (lat, lon) in ((h, centres), (u, faces)):
         distances = np.array([made.haversine(*p, table) for p in np.c_[lat.ravel(), lon.ravel()]])
         flat = fields[name].reshape(COUNT, -1)
@@ -114,7 +130,7 @@ def test_a_plane_that_wraps(tmp_path, units, scale):
     def weights_at(row, column):
         return taper(np.hypot(places[:, 0] - y[row], (places[:, 1] - x[column] + 4) % 8 - 4) / 1.2)
 
-    report = update(paths, table, tmp_path, half_width=1.2, period={"x": 8 * scale})
+    report = update(paths, table, tmp_path, half_width=1.2, period={"x": 8 * scale}, tile_size=5)
     wanted = dense_letkf(members, predicted, table, weights_at)
     assert_allclose(read(report.files, "h"), wanted, atol=1e-10)
 
@@ -176,3 +192,16 @@ def test_bounds_choices_and_land_that_is_a_number(tmp_path, land):
     assert list(update(paths, table, tmp_path, half_width=9, land=land, only="u").fields.index) == [
         "u"
     ]
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_large_mesh_is_searched_in_patches_across_its_seam(monkeypatch, turned):
+    random, (rows, columns) = np.random.default_rng(4), np.mgrid[:12, :24]
+    lat, lon = -80 + 15.0 * rows + 3 * np.sin(np.radians(15 * columns)), 15.0 * columns + rows
+    own = {"lat": lat.T, "lon": lon.T} if turned else {"lat": lat, "lon": lon}
+    places, field = random.uniform([-90, 0], [90, 360], (500, 2)), random.normal(size=lat.size)
+    whole = meshes.Mesh(("j", "i"), own, True).locate(places)
+    monkeypatch.setattr(meshes, "_PATCH", 5)
+    patched = meshes.Mesh(("j", "i"), own, True).locate(places)
+    assert whole.weights.any(-1).mean() > 0.85
+    assert_allclose(*((field[s.cells] * s.weights).sum(-1) for s in (patched, whole)), atol=1e-12)

@@ -71,15 +71,15 @@ def table_format(arguments: argparse.Namespace) -> TableFormat:
     )
 
 
-def expand(names: list[str]) -> list[Path]:
-    """The files named, with patterns that the shell left alone expanded."""
+def expand(names: list[str], folders: bool = False) -> list[Path]:
+    """The files named, with patterns that the shell left alone expanded; also `folders`."""
     paths = []
     for name in names:
         matches = [name] if os.path.exists(name) else sorted(glob.glob(name))
         if not matches:
             raise FileNotFoundError(f"{name}: no such file")
         for match in matches:
-            if not os.path.isfile(match):
+            if not (os.path.isfile(match) or (folders and os.path.isdir(match))):
                 raise ValueError(f"{match} is not a regular file")
             paths.append(Path(match))
     return paths

@@ -9,7 +9,7 @@ from torchrrkf.config.errors import unknown
 _COMMANDS = {
     "twin": ("twin", "run the filters of a config on simulated truths, and score them"),
     "assimilate": ("assimilate", "analyse observations, with a history or with your own model"),
-    "update": ("update", "analyse an ensemble of NetCDF files, for your model to restart from"),
+    "update": ("update", "analyse an ensemble in NetCDF or Zarr, for your model to restart from"),
     "fit": ("train", "train a filter's parameters"),
     "validate": ("train", "score a trained filter on the validation experiments"),
     "test": ("train", "score a trained filter on the test experiments"),

@@ -7,7 +7,7 @@ from torchrrkf.cli.inputs import Parser, add_table_options, expand, notes, table
 
 _AS_GIVEN = (
     *("half_width", "vertical_half_width", "noise_std", "inflation", "reject", "variable"),
-    *("grid", "land", "record", "member_axis"),
+    *("grid", "land", "record", "member_axis", "tile_size"),
 )
 
 
@@ -16,11 +16,17 @@ def _parser() -> argparse.ArgumentParser:
         prog="torchrrkf update",
         usage="%(prog)s MEMBERS... --observations OBS --half-width KM --out DIR [options]",
         description="One LETKF analysis of an ensemble on disk, for your model to restart from.",
+        epilog="After a kill, the same command resumes. Processes of torchrun or srun share it.",
         formatter_class=lambda prog: argparse.HelpFormatter(prog, max_help_position=30),
     )
     many: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add = parser.add_argument
-    add("members", metavar="MEMBERS", nargs="+", help="a NetCDF file each, or one for all")
+    add(
+        "members",
+        metavar="MEMBERS",
+        nargs="+",
+        help="a NetCDF file or Zarr store each, or one for all",
+    )
     add(
         "--observations",
         metavar="OBS",
@@ -43,11 +49,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--only", metavar="NAME", **many, help="fields to update (default: all that differ)")
     add("--skip", metavar="NAME", **many, help="fields to leave as they are")
     add("--no-plot", action="store_true", help="do not draw the figure")
+    add("--tile-size", type=int, metavar="N", help="states in a tile (default: for 0.2 GB)")
+    add("--quiet", action="store_true", help="do not show the progress")
 
     add = parser.add_argument_group("where the members leave it open").add_argument
     add("--record", type=int, metavar="N", help="which time to update; -1 is the last")
     add("--member-axis", metavar="NAME", help="the axis of members")
-    add("--grid", metavar="FILE", help="a NetCDF file with the coordinates")
+    add("--grid", metavar="FILE", help="a file or store with the coordinates")
     add("--land", type=float, metavar="X", help="a value that marks land, such as 0")
     add("--period", metavar="AXIS=LENGTH", action="append", help="where x or y wraps around")
 
@@ -60,12 +68,13 @@ def main(argv: list[str]) -> None:
     arguments = _parser().parse_intermixed_args(argv)
     # Loaded here so that --help is quick.
     from torchrrkf.assimilation import update
+    from torchrrkf.runtime.launching import is_first_process
 
     bounds = _pairs(arguments.bounds, "--bounds takes NAME=LOW,HIGH, such as salt=0,none", 2)
     period = _pairs(arguments.period, "--period takes AXIS=LENGTH, such as x=40", 1)
     with notes():
         report = update(
-            expand(arguments.members),
+            expand(arguments.members, folders=True),
             expand(arguments.observations),
             arguments.out,
             bounds=bounds,
@@ -74,9 +83,11 @@ def main(argv: list[str]) -> None:
             skip=[name for names in arguments.skip or () for name in names.split(",")],
             table_format=table_format(arguments),
             plot=not arguments.no_plot,
+            progress=not arguments.quiet,
             **{name: getattr(arguments, name) for name in _AS_GIVEN},
         )
-    print(report)
+    if is_first_process():
+        print(report)
 
 
 def _pairs(given: list[str] | None, usage: str, count: int) -> dict[str, list[float | None]]:

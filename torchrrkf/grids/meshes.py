@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from torchrrkf.grids.axes import Stencil, shortest
 
 _EDGE = 1e-6  # How far outside a cell, as a share of it, a place still belongs to it.
 _POLAR = 80.0  # Beyond this latitude, lines of latitude and longitude are too bent to draw cells.
+_PATCH = 512  # A mesh of more than this squared is searched a patch at a time, to bound the memory.
 
 
 class Mesh:
@@ -20,14 +23,56 @@ class Mesh:
         self.dims, self.names, self.spherical = dims, tuple(columns), spherical
         self._columns = list(columns.values())
         self.shape = self._columns[0].shape
-        self._points = np.stack(self._columns, -1).reshape(-1, 2)
-        self._known = np.isfinite(self._points).all(-1)
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        return np.stack(self._columns, -1).reshape(-1, 2)
+
+    @cached_property
+    def _known(self) -> np.ndarray:
+        return np.asarray(np.isfinite(self._points).all(-1))
 
     def columns(self) -> list[np.ndarray]:
         return self._columns
 
     def locate(self, places: np.ndarray) -> Stencil:
         """Interpolation to `places` (count, 2): bilinear in a cell, or linear in a triangle."""
+        large = len(self.dims) == 2 and self._columns[0].size > _PATCH**2
+        return self._by_patches(places) if large else self._at_once(places)
+
+    def _by_patches(self, places: np.ndarray) -> Stencil:
+        stencil = Stencil(np.zeros((len(places), 4), int), np.zeros((len(places), 4)))
+        wanted, waiting = self._in_space(places), np.ones(len(places), bool)
+        for patch in product(*map(self._spans, (0, 1))):
+            at = np.ix_(*patch)
+            columns = {n: own[at] for n, own in zip(self.names, self._columns, strict=True)}
+            part = Mesh(self.dims, columns, self.spherical)
+            if not len(space := self._in_space(part._points[part._known])):
+                continue
+            low, high = space.min(0), space.max(0)
+            margin = (high - low).max() / 4  # On a sphere, a cell bulges beyond its corners.
+            near = ((wanted >= low - margin) & (wanted <= high + margin)).all(-1)
+            if len(rows := np.flatnonzero(waiting & near)):
+                cells, stencil.weights[rows] = part._at_once(places[rows])
+                stencil.cells[rows] = np.ravel_multi_index(at, self.shape).ravel()[cells]
+                waiting[rows] = ~stencil.weights[rows].any(-1)
+        return stencil
+
+    def _spans(self, axis: int) -> list[np.ndarray]:
+        """Runs of indices that share their ends, and go round if the axis has a seam."""
+        indices = np.arange(length := self.shape[axis])
+        if length > 3:
+            ends = [np.moveaxis(own, axis, 0)[[0, 1, -2, -1]] for own in self._columns]
+            indices = np.append(indices, 0) if self._closes(np.stack(ends, -1)) else indices
+        return [indices[start : start + _PATCH + 1] for start in range(0, length, _PATCH)]
+
+    def _closes(self, ends: np.ndarray) -> bool:
+        """From the first two and the last two rows of points, whether the last meets the first."""
+        first, second, before, last = self._in_space(ends)
+        seam, *steps = np.linalg.norm([last - first, second - first, last - before], axis=2)
+        return bool(np.isfinite(seam).any() and not (seam > 1.5 * np.maximum(*steps) + 1e-12).any())
+
+    def _at_once(self, places: np.ndarray) -> Stencil:
         from scipy.spatial import KDTree
 
         corners = 4 if len(self.dims) == 2 else 3
@@ -66,11 +111,8 @@ class Mesh:
         """The corners (cells, 4), also of the seam where the last row or column meets the first."""
         numbers = np.arange(len(self._points)).reshape(self.shape)
         for _ in range(2):
-            if len(numbers) > 3:
-                first, second, before, last = self._in_space(self._points[numbers[[0, 1, -2, -1]]])
-                seam, *steps = np.linalg.norm([last - first, second - first, last - before], axis=2)
-                if np.isfinite(seam).any() and not (seam > 1.5 * np.maximum(*steps) + 1e-12).any():
-                    numbers = np.concatenate([numbers, numbers[:1]])
+            if len(numbers) > 3 and self._closes(self._points[numbers[[0, 1, -2, -1]]]):
+                numbers = np.concatenate([numbers, numbers[:1]])
             numbers = numbers.T
         cells = np.stack([numbers[:-1, :-1], numbers[:-1, 1:], numbers[1:, :-1], numbers[1:, 1:]])
         cells = cells.reshape(4, -1).T

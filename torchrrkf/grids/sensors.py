@@ -11,7 +11,7 @@ from torchrrkf.systems.coordinates import Placement
 from torchrrkf.systems.operators import LinearOperator
 from torchrrkf.systems.settings import Array, as_tensor
 
-_ASHORE = 1e-6  # Less weight than this on unmasked corners is round-off in a place on land.
+ASHORE = 1e-6  # Less weight than this on unmasked corners is round-off in a place on land.
 
 
 class Footprints(NamedTuple):
@@ -36,7 +36,7 @@ def footprints(
     cells += np.broadcast_to(variables, given.shape)[given][:, None] * mask.shape[1]
     wet = shares * mask.ravel()[cells]
     total = wet.sum(-1, keepdims=True)
-    wet = wet * (total > _ASHORE) / total.clip(_ASHORE)
+    wet = wet * (total > ASHORE) / total.clip(ASHORE)
     shape = (*given.shape, cells.shape[1])
     result = Footprints(np.zeros(shape, int), np.zeros(shape), given.copy(), given.copy())
     result.states[given] = (np.cumsum(mask) - 1).clip(0)[cells]

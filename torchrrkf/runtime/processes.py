@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from torchrrkf.runtime.launching import find_launch, join_processes
+from torchrrkf.runtime.launching import Launch, find_launch, join_processes
 from torchrrkf.runtime.resources import usable_device
 from torchrrkf.runtime.team import ProcessLost
 
@@ -22,14 +22,17 @@ _PATIENCE = timedelta(days=1)  # The others wait while one writes a result, howe
 class Processes:
     """This process's `rank` among `count`, and its `device`. All must make the same calls.
 
-    `explain` words an error for the other processes.
+    `explain` words an error for the other processes. One that works `alone` joins no other.
     """
 
     def __init__(
-        self, device: str | torch.device = "cpu", explain: Callable[[Any], str] = str
+        self,
+        device: str | torch.device = "cpu",
+        explain: Callable[[Any], str] = str,
+        alone: bool = False,
     ) -> None:
-        self.device = join_processes(usable_device(device), _PATIENCE)
-        launch = find_launch()
+        device, launch = usable_device(device), Launch() if alone else find_launch()
+        self.device = device if alone else join_processes(device, _PATIENCE)
         self.rank, self.count, self._explain = launch.rank, launch.size, explain
 
     def wait(self) -> None:

@@ -5,8 +5,10 @@ of a large grid needs neither, so here the same taper and transform run on chunk
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,93 +22,150 @@ from torchrrkf.steps.localization.taper import GaspariCohn
 from torchrrkf.systems.coordinates import Coordinates
 
 _CHUNK = 2**20  # Numbers in the local problems of one chunk of cells.
+_BINS_IN_A_REACH = 6  # Cells in one bin share a search. Finer bins find fewer false candidates.
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """All that the analysis knows of the observations."""
+    """All that the analysis knows of the observations, and how far they reach."""
 
     sites: Coordinates
     levels: np.ndarray  # (p,)
-    values: np.ndarray  # (p,)
-    errors: np.ndarray  # (p,)
-    predicted: np.ndarray  # (members, p)
+    lines: Tensor  # (p, 1 + members): each one's innovation and factor, in units of its error
+    half_width: float
+    vertical_half_width: float | None
+
+    @cached_property
+    def tree(self) -> KDTree:
+        space, periods = self.sites.searchable(self.sites.points)
+        return KDTree(space, boxsize=periods)
+
+
+class Analysed(NamedTuple):
+    """`members` is (members, rows, cells), and counts only where `changed`."""
+
+    members: np.ndarray
+    changed: np.ndarray  # (rows, cells), like the next
+    old_mean: np.ndarray
+    old_spread: np.ndarray
+
+
+def as_lines(
+    predicted: np.ndarray, used: np.ndarray, values: np.ndarray, errors: np.ndarray
+) -> Tensor:
+    """`Evidence.lines` of the columns `used` of `predicted` (members, observations)."""
+    mean, members = predicted.mean(0)[used], len(predicted)
+    lines = np.empty((len(mean), 1 + members))
+    lines[:, 0] = (values - mean) / errors
+    for number, own in enumerate(predicted, 1):
+        lines[:, number] = (own[used] - mean) / (math.sqrt(members - 1) * errors)
+    return torch.from_numpy(lines)
+
+
+def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The members' mean and standard deviation, without a second copy of them."""
+    mean = values.mean(0)
+    return mean, np.sqrt(sum(np.square(own - mean) for own in values) / (len(values) - 1))
 
 
 def analyse(
-    fields: Sequence[np.ndarray],
-    levels: Sequence[np.ndarray],
-    points: np.ndarray,
-    evidence: Evidence,
-    half_width: float,
-    vertical_half_width: float | None,
-    inflation: float,
-) -> list[np.ndarray]:
-    """Updates `fields` in place, and returns for each which of its (rows, cells) it changed.
+    values: np.ndarray, levels: np.ndarray, points: np.ndarray, evidence: Evidence, inflation: float
+) -> Analysed:
+    """The analysis of `values` (members, rows, cells), which are NaN on land and are overwritten.
 
-    Each field is (members, rows, cells), NaN on land, and has the `levels` (rows,). All lie at
-    `points` (cells, axes). Rows at one level, or all rows without a vertical half-width, share
-    their transforms.
+    The rows lie at `levels`, and the cells at `points` (cells, axes). Rows at one level, or all
+    rows without a vertical half-width, share their transforms.
     """
-    changed = [np.zeros(field.shape[1:], bool) for field in fields]
-    live = [np.ptp(field, axis=0) > 0 for field in fields]
-    lines = _lines(evidence)
-    if vertical_half_width is None:
-        levels = [np.zeros_like(own) for own in levels]
-    for level in np.unique(np.concatenate(levels)):
-        rows = [np.flatnonzero(own == level)[:, None] for own in levels]
-        weights = np.ones(len(evidence.values))
-        if vertical_half_width is not None:
-            weights = _taper(np.abs(evidence.levels - level), vertical_half_width)
-        wet = np.concatenate([own[row[:, 0]] for own, row in zip(live, rows, strict=True)])
-        cells = np.flatnonzero(wet.any(0))
-        for chunk, found, root in _local(points[cells], evidence, weights, half_width, len(wet)):
-            at = cells[chunk]
-            before = np.concatenate([f[:, row, at] for f, row in zip(fields, rows, strict=True)], 1)
-            after = _transformed(before, lines, found, root, inflation)
-            after = np.where(wet[:, at], after, before)
-            parts = np.split(after, np.cumsum([len(row) for row in rows[:-1]], dtype=int), 1)
-            for field, reached, row, part in zip(fields, changed, rows, parts, strict=True):
-                field[:, row, at], reached[row, at] = part, True
-    return [reached & own for reached, own in zip(changed, live, strict=True)]
+    members, upright = len(values), evidence.vertical_half_width
+    live, (mean, spread) = np.ptp(values, axis=0) > 0, moments(values)
+    values -= mean
+    np.copyto(values, 0, where=~live)
+    moved, shift, reached = np.zeros(values.shape), np.zeros(mean.shape), np.zeros_like(live)
+    columns = [torch.from_numpy(own).flatten(-2)[None] for own in (values, moved, shift, reached)]
+    levels = np.zeros_like(levels) if upright is None else levels
+    layers = {level: np.flatnonzero(levels == level) for level in np.unique(levels)}
+    wet = {level: live[rows].any(0) for level, rows in layers.items()}
+    cells = np.flatnonzero(live.any(0))
+    for chunk, near, indices, root in _nearby(points[cells], evidence, len(levels)):
+        at, lines = cells[chunk], evidence.lines[near]
+        for level, rows in layers.items():
+            kept = slice(None) if wet[level][at].all() else np.flatnonzero(wet[level][at])
+            own, weights = indices[kept], root[kept]
+            if upright is not None:
+                heights = torch.from_numpy(np.abs(evidence.levels[near] - level))
+                weights = weights * _root_taper(heights, upright)[own]
+            if len(own):
+                states = torch.from_numpy(at[kept, None] + rows * len(points))
+                _transform(lines, own, weights, states, *columns)
+    if not (np.isfinite(shift).all() and np.isfinite(moved).all()):
+        raise ValueError("the analysis overflows: a member has blown up, or an error is tiny")
+    moved *= inflation
+    moved += mean + shift / math.sqrt(members - 1)
+    return Analysed(moved, reached & live, mean, spread)
 
 
-def _taper(distances: np.ndarray | torch.Tensor, half_width: float) -> np.ndarray:
-    return np.asarray(GaspariCohn(1.0)(torch.as_tensor(distances) / half_width))
+def _root_taper(distances: Tensor, half_width: float) -> Tensor:
+    return GaspariCohn(1.0)(distances / half_width).sqrt()
 
 
-def _lines(evidence: Evidence) -> Tensor:
-    """(p, 1 + members): each observation's innovation and factor, in units of its error."""
-    mean, members = evidence.predicted.mean(0), len(evidence.predicted)
-    rows = np.vstack([evidence.values - mean, (evidence.predicted - mean) / math.sqrt(members - 1)])
-    return torch.from_numpy((rows / evidence.errors).T.copy())
+def _binned(space: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The bin of each point, and the bins' centres and radii."""
+    side = max(reach / _BINS_IN_A_REACH, np.ptp(space, axis=0).max() / 1e6)
+    places = ((space - space.min(0)) / side).astype(int).T
+    keys = np.ravel_multi_index(tuple(places), places.max(1) + 1)
+    _, bins, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    centres = np.stack([np.bincount(bins, column) / sizes for column in space.T], -1)
+    radii = np.zeros(len(centres))
+    np.maximum.at(radii, bins, np.linalg.norm(space - centres[bins], axis=1))
+    return bins, centres, radii
 
 
-def _local(
-    points: np.ndarray, evidence: Evidence, weights: np.ndarray, half_width: float, rows: int
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Chunks of the points in reach, with their observations (k) and the roots of their taper."""
-    near, sites, members = np.flatnonzero(weights), evidence.sites, len(evidence.predicted)
-    if not len(near) or not len(points):
+def _nearby(
+    points: np.ndarray, evidence: Evidence, rows: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, Tensor, Tensor]]:
+    """Chunks of the points, the observations near a chunk, and for each point (k) of those.
+
+    The last is the root of their horizontal taper, which is zero for any that is out of reach.
+    """
+    if not len(points):
         return
-    centres, others = torch.from_numpy(points), sites.points[near]
-    space, periods = sites.searchable(others)
-    tree, queries = KDTree(space, boxsize=periods), sites.searchable(centres)[0]
-    counts = tree.query_ball_point(queries, 2 * half_width, return_length=True)
-    centres, others = sites.embedded(centres), sites.embedded(others)
+    sites, members, reach = evidence.sites, evidence.lines.shape[1] - 1, 2 * evidence.half_width
+    places, search = torch.from_numpy(points), evidence.tree.query_ball_point
+    bins, centres, radii = _binned(sites.searchable(places)[0], reach)
+    counts = search(centres, reach + radii, return_length=True, workers=thread_count())
     # Points with like numbers of neighbours go together, so that little is padding.
-    waiting = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    waiting = np.lexsort((bins, -counts[bins]))[: np.count_nonzero(counts[bins])]
     while len(waiting):
-        most = int(counts[waiting[0]])
-        gathered = 8 * most if _fused(members, most) else members * (most + min(most, members))
-        length = max(1, _CHUNK // (gathered + members * rows))
+        most = int(counts[bins[waiting[0]]])
+        each = 2 * most + rows
+        if not _fused(members, most):
+            each = members * (most + min(most, members) + rows)
+        length = max(16, _CHUNK // each)
         chunk, waiting = waiting[:length], waiting[length:]
-        found = tree.query(queries[chunk], most, workers=thread_count())[1].reshape(-1, most)
-        distances, _ = sites.separation(centres[chunk, None], others[found], split=False)
-        root = np.sqrt(_taper(distances, half_width) * weights[near[found]])
-        heard = root.any(-1)
-        if heard.any():
-            yield chunk[heard], near[found[heard]], root[heard]
+        own, position = np.unique(bins[chunk], return_inverse=True)
+        lists = search(centres[own], reach + radii[own], return_sorted=True, workers=thread_count())
+        near, pool = np.unique(np.concatenate(lists).astype(np.int32), return_inverse=True)
+        spans = np.c_[np.cumsum(counts[own]) - counts[own], counts[own]][position]
+        ends = sites.embedded(places[chunk]), sites.embedded(sites.points[near])
+        lookup = torch.from_numpy(spans).long(), torch.from_numpy(pool).int()
+        yield chunk, near, *_weighed(*ends, *lookup, most, evidence)
+
+
+def _weighed(
+    centres: Tensor, others: Tensor, spans: Tensor, pool: Tensor, width: int, evidence: Evidence
+) -> tuple[Tensor, Tensor]:
+    """As `local.taper_candidates`."""
+    sites, half_width = evidence.sites, evidence.half_width
+    if local.available(centres):
+        periods = centres.new_zeros(3) if sites.curved else sites.periods
+        scales = centres.new_tensor([half_width, 1, getattr(sites, "radius", 0)])
+        table = spans.new_empty(len(spans), width), centres.new_empty(len(spans), width)
+        local.taper_candidates(centres, others, periods, scales, spans, pool, -1, False, *table)
+        return table
+    slots = torch.arange(width)
+    indices = pool[(spans[:, :1] + slots).clamp(max=len(pool) - 1)].long()
+    distances, _ = sites.separation(centres[:, None], others[indices], split=False)
+    return indices, _root_taper(distances, half_width) * (slots < spans[:, 1:])
 
 
 def _fused(members: int, sensors: int) -> bool:
@@ -114,24 +173,17 @@ def _fused(members: int, sensors: int) -> bool:
     return min(members, sensors) <= local.LARGEST and local.available(like)
 
 
-def _transformed(
-    members: np.ndarray, lines: Tensor, found: np.ndarray, root: np.ndarray, inflation: float
-) -> np.ndarray:
-    """`members` is (members, rows, cells)."""
-    mean, indices, weights = members.mean(0), torch.from_numpy(found), torch.from_numpy(root)
-    anomalies = torch.from_numpy(np.nan_to_num(members - mean)).double().contiguous()
-    if _fused(len(members), found.shape[1]):
-        shift, moved = anomalies.new_empty(mean.shape), torch.empty_like(anomalies)
-        reached = torch.zeros(1, len(found), dtype=torch.bool)
-        table = (lines[None], None, indices, weights[None], 0, None, None)
-        columns = (anomalies.flatten(1)[None], moved.flatten(1)[None], shift.view(1, -1))
-        local.update_places(*table, *columns, reached, None, None)
-    else:
-        tapered = (lines[indices] * weights[..., None]).mT
-        shift, moved, _ = linalg.symmetric_apply(
-            tapered[:, :1], tapered[:, 1:], anomalies.permute(2, 1, 0).contiguous()
-        )
-        shift, moved = shift.mT, moved.permute(2, 1, 0)
-    if not (shift.isfinite().all() and moved.isfinite().all()):
-        raise ValueError("the analysis overflows: a member has blown up, or an error is tiny")
-    return mean + shift.numpy() / math.sqrt(len(members) - 1) + inflation * moved.numpy()
+def _transform(
+    lines: Tensor, indices: Tensor, weights: Tensor, states: Tensor, *columns: Tensor
+) -> None:
+    """As `local.update_places`, whose factor and three results are the `columns`."""
+    if _fused(lines.shape[1] - 1, indices.shape[1]):
+        table = (lines[None], None, indices, weights[None], 0, states, None)
+        local.update_places(*table, *columns, None, None)
+        return
+    factor, moved, shift, reached = (column[0] for column in columns)
+    tapered = (lines[indices] * weights[..., None]).mT
+    shift[states], moved.mT[states], _ = linalg.symmetric_apply(
+        tapered[:, :1], tapered[:, 1:], factor.mT[states]
+    )
+    reached[states] = weights.any(-1, keepdim=True)

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from torchrrkf.assimilation.on_members.fields import Field, Surface, unit_of
-from torchrrkf.assimilation.on_members.files import Variable
 from torchrrkf.assimilation.on_members.options import Options
+from torchrrkf.assimilation.on_members.stores.base import Variable
 from torchrrkf.grids.geometry import sounds_vertical
 from torchrrkf.grids.labelled import evidence
 

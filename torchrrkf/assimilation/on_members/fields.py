@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members import files
-from torchrrkf.assimilation.on_members.files import Variable
+from torchrrkf.assimilation.on_members.stores.base import Variable
+from torchrrkf.assimilation.on_members.stores.blocks import Box, shape_of
+from torchrrkf.assimilation.on_members.stores.opening import read_values
 from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.meshes import Mesh
 from torchrrkf.io.names import listed
-from torchrrkf.io.netcdf.opening import opened_file
 
 METRES = {"km": 1000.0, "m": 1.0, "cm": 0.01}
 
@@ -59,12 +59,12 @@ class Surface:
     def _spread(self, own: list[str], values: np.ndarray) -> np.ndarray:
         values = values.transpose([own.index(dim) for dim in self.sizes if dim in own])
         shape = [length if dim in own else 1 for dim, length in self.sizes.items()]
-        return np.broadcast_to(values.reshape(shape), tuple(self.sizes.values())).copy()
+        return np.ascontiguousarray(np.broadcast_to(values.reshape(shape), [*self.sizes.values()]))
 
-    @cached_property
-    def points(self) -> np.ndarray:
-        """(cells, roles), in the order of `coordinates`."""
-        places = self.geometry.places(np.arange(math.prod(self.sizes.values())))
+    def points(self, box: Box) -> np.ndarray:
+        """(cells, roles) in a box, which may have steps, in the order of `coordinates`."""
+        spans = np.ix_(*(range(length)[box[dim]] for dim, length in self.sizes.items()))
+        places = self.geometry.places(np.ravel_multi_index(spans, [*self.sizes.values()]).ravel())
         return np.stack([places[role] for role in self.coordinates], -1)
 
 
@@ -93,9 +93,13 @@ class Field:
         cells = math.prod(self.surface.sizes.values())
         return math.prod(self.variable.sizes[dim] for dim in self.dims) // cells, cells
 
-    @property
+    @cached_property
     def index(self) -> dict[str, int]:
         """The record, on each axis of time."""
+        self.require_record()
+        return record_of(self.variable, self.times, self.record)
+
+    def require_record(self) -> None:
         for dim in self.times:
             length = self.variable.sizes[dim]
             if dim not in record_of(self.variable, [dim], self.record):
@@ -103,7 +107,6 @@ class Field:
                     f"{self.variable.file}: {self.name!r} has {length} records on the axis "
                     f"{dim!r}. Choose one of them with --record: 0 is the first, and -1 the last"
                 )
-        return record_of(self.variable, self.times, self.record)
 
     @cached_property
     def levels(self) -> np.ndarray | None:
@@ -115,12 +118,23 @@ class Field:
         staggered = self.vertical.endswith("_stag") or self.vertical == "s_w"
         return np.arange(self.variable.sizes[self.vertical]) - 0.5 * staggered
 
-    def rows_of(self, values: np.ndarray) -> np.ndarray:
-        """From the file's order of axes."""
-        return values.transpose(self._order).reshape(self.shape)
+    @property
+    def geometry_values(self) -> list[np.ndarray]:
+        """All the numbers that say where its cells are."""
+        upright = [] if self.levels is None else [self.levels]
+        return [*self.surface.geometry.axes.values(), *upright]
 
-    def in_file_order(self, rows: np.ndarray) -> np.ndarray:
-        shape = [self.variable.sizes[dim] for dim in self.dims]
+    def over(self, box: Box) -> Box:
+        """A box of its surface with all the rows, in the file's order of axes."""
+        sizes = self.variable.sizes
+        return {dim: box.get(dim, slice(0, sizes[dim])) for dim in sizes if dim in self.dims}
+
+    def rows_of(self, values: np.ndarray) -> np.ndarray:
+        """(rows, cells) of a box of its surface, from the file's order of axes."""
+        return values.transpose(self._order).reshape(self.shape[0], -1)
+
+    def in_file_order(self, rows: np.ndarray, box: Box) -> np.ndarray:
+        shape = np.take(shape_of(self.over(box)), self._order)
         return rows.reshape(shape).transpose(np.argsort(self._order))
 
     @property
@@ -134,13 +148,19 @@ def record_of(item: Variable, times: Iterable[str], record: int | None) -> dict[
     lengths = {dim: item.sizes[dim] for dim in times}
     if record is None:
         return {dim: 0 for dim, length in lengths.items() if length == 1}
-    return {dim: record % n for dim, n in lengths.items() if -n <= record < n}
+    return {dim: int(record % n) for dim, n in lengths.items() if -n <= record < n}
 
 
 def read_coordinate(item: Variable, dims: Iterable[str]) -> np.ndarray:
     """Along `dims`, at the first time and member."""
-    with opened_file(item.file) as file:
-        return files.values(file, item.path, dict.fromkeys(item.sizes.keys() - set(dims), 0))
+    return read_values(item, dict.fromkeys(item.sizes.keys() - set(dims), 0))
+
+
+def is_land(values: np.ndarray, land: float | None) -> np.ndarray:
+    """Where they hold the number that marks land, also in single precision."""
+    if land is None:
+        return np.zeros(values.shape, bool)
+    return np.isclose(values, land, rtol=1e-6, atol=0)
 
 
 def unit_of(item: Variable) -> str:

@@ -2,47 +2,31 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchrrkf.assimilation.on_members import levels
+from torchrrkf.assimilation.on_members import levels, probes
+from torchrrkf.assimilation.on_members.analysis import moments
 from torchrrkf.assimilation.on_members.fields import Field, find_field, require_field
 from torchrrkf.assimilation.on_members.options import Options
-from torchrrkf.assimilation.on_members.survey import Survey, read_field
+from torchrrkf.assimilation.on_members.survey import Survey
 from torchrrkf.assimilation.on_members.tables import place_roles
 from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry
-from torchrrkf.grids.sensors import footprints
 from torchrrkf.io.names import listed
-from torchrrkf.io.sentinels import find_sentinels
 
 USED = "used"
 _SUSPECT = 5.0  # standard deviations
 
 
-class Probe(NamedTuple):
-    """How the `rows` of the table read one field."""
-
-    rows: np.ndarray
-    cells: np.ndarray  # (rows, corners), in the flattened field
-    weights: np.ndarray
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """(members, rows) from `values` (members, ...), which may hold NaN on land."""
-        corners = np.nan_to_num(values.reshape(len(values), -1)[:, self.cells])
-        return (corners * self.weights).sum(-1)
-
-
-@dataclass(frozen=True)
-class Observed:
+class Observed(NamedTuple):
     """The table with `variable`, `error` and `status`, and `predicted` (members, rows) for it."""
 
     table: pd.DataFrame
+    pieces: list[probes.Piece]
     predicted: np.ndarray
-    probes: dict[str, Probe]
 
 
 def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Observed:
@@ -57,16 +41,15 @@ def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Observed:
     leave_out("without a place", ~np.isfinite(table[place_roles(table)]).all(axis=1))
     leave_out("of an unknown variable", ~table["variable"].isin(list(survey.fields)))
     leave_out("without a positive error", ~((table["error"] > 0) & (table["error"] < np.inf)))
-    predicted, probes = np.full((len(survey.members), len(table)), np.nan), {}
+    pieces = []
     for name in table["variable"][table["status"] == USED].unique():
         survey.check(name)
-        values = read_field(survey.members, survey.fields[name], options.land)
-        probes[name] = _probe(table, survey.fields[name], values)
-        predicted[:, probes[name].rows] = probes[name](values)
+        pieces += _probe(table, survey, survey.fields[name], options.land)
         if name not in survey.varying:
             leave_out("of a field without spread", table["variable"] == name)
 
-    table["forecast"], table["forecast_spread"] = predicted.mean(0), predicted.std(0, ddof=1)
+    predicted = probes.predict(survey.ensemble, pieces, len(table), "interpolating")
+    table["forecast"], table["forecast_spread"] = moments(predicted)
     apart = abs(table["value"] - table["forecast"]) / np.hypot(
         table["forecast_spread"], table["error"]
     )
@@ -82,7 +65,7 @@ def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Observed:
             f"them out with --reject {_SUSPECT:g}"
         )
     _notice(table, survey.fields, options)
-    return Observed(table, predicted, probes)
+    return Observed(table, pieces, predicted)
 
 
 def left_out(table: pd.DataFrame) -> dict[str, int]:
@@ -122,7 +105,9 @@ def _errors(table: pd.DataFrame, noise_std: float | None) -> pd.Series:
     return errors.fillna(noise_std)
 
 
-def _probe(table: pd.DataFrame, field: Field, values: np.ndarray) -> Probe:
+def _probe(
+    table: pd.DataFrame, survey: Survey, field: Field, land: float | None
+) -> list[probes.Piece]:
     """Marks the rows that miss the field. Those that hit it get their `depth` on its axis."""
     if others := [dim for dim in field.others if field.variable.sizes[dim] > 1]:
         raise ValueError(
@@ -146,23 +131,14 @@ def _probe(table: pd.DataFrame, field: Field, values: np.ndarray) -> Probe:
         axis = Axis("level", field.levels, None, False)
         geometry = Geometry([axis, *geometry.parts], geometry.sphere, "level")
         places = np.c_[depths, places]
-    sea = ~np.isnan(values[0]).reshape(1, -1)
-    found = footprints(geometry, sea, places, np.zeros((), int))
-    reasons = [found.usable, found.outside, found.on_land]
-    table.loc[rows, "status"] = np.select(
-        reasons, [USED, "outside the grid", "on land"], "without a depth"
-    )
-    cells = np.flatnonzero(sea)[found.states[found.usable]]
-    probe = Probe(rows[found.usable], cells, found.weights[found.usable])
-    read = values.reshape(len(values), -1)[:, cells]
-    marked = (read[0] == 0) | find_sentinels(read[0], None)
-    if (blank := marked & (np.ptp(read, axis=0) == 0) & (probe.weights > 0)).any():
-        mark = read[0][blank][0]
-        _warn(
-            f"{blank.any(-1).sum():,} of the observations of {field.name!r} read cells that are "
-            f"{mark:.7g} in every member. If such cells are land, give --land={mark:.7g}"
-        )
-    return probe
+    given, count = ~np.isnan(places).any(-1), len(table)
+    pieces = probes.locate(survey.ensemble, field, geometry, places[given], rows[given])
+    inside = probes.rows_read(pieces, count)[rows]
+    pieces = probes.at_sea(survey.ensemble, pieces, land, count)
+    table.loc[rows[~probes.rows_read(pieces, count)[rows]], "status"] = "on land"
+    table.loc[rows[~inside], "status"] = "outside the grid"
+    table.loc[rows[~given], "status"] = "without a depth"
+    return pieces
 
 
 def _why_none(table: pd.DataFrame, fields: Mapping[str, Field]) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.systems.settings import as_count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,7 @@ class Options:
     period: Mapping[str, float] = field(default_factory=dict)
     record: int | None = None
     member_axis: str | None = None
+    tile_size: int | None = None
 
     def __post_init__(self) -> None:
         names = ("half_width", "vertical_half_width", "noise_std", "inflation", "reject")
@@ -33,6 +35,8 @@ class Options:
         for name, value in positive.items():
             if value is not None and not 0 < value * abs(value) < math.inf:
                 raise ValueError(f"--{name} must be positive, not {value}")
+        if self.tile_size is not None:
+            object.__setattr__(self, "tile_size", as_count(self.tile_size, "--tile-size", 1))
         for name in ("only", "skip"):
             if isinstance(getattr(self, name), str):
                 object.__setattr__(self, name, [getattr(self, name)])

@@ -20,12 +20,18 @@ _MOST_CELLS = 400  # along each axis of a map
 
 
 class Layer(NamedTuple):
-    """The row of a field that changed most."""
+    """The row of a field that changed most, on the cells that `thinning` leaves."""
 
     field: Field
     row: int
-    change: np.ndarray  # (cells,), of the mean
-    kept: np.ndarray  # (cells,): the spread after, over the spread before
+    change: np.ndarray  # of the mean
+    kept: np.ndarray  # the spread after, over the spread before
+
+
+def thinning(field: Field) -> dict[str, int]:
+    """The step on each axis between the cells that are drawn."""
+    sizes = field.surface.sizes
+    return {dim: -(-length // _MOST_CELLS ** (3 - len(sizes))) for dim, length in sizes.items()}
 
 
 def draw(layers: Sequence[Layer], table: pd.DataFrame, path: Path) -> None:
@@ -58,7 +64,8 @@ def _map(
     table: pd.DataFrame,
     style: dict[str, Any],
 ) -> None:
-    roles, points = list(field.surface.coordinates), field.surface.points
+    thin = {dim: slice(None, None, step) for dim, step in thinning(field).items()}
+    roles, points = list(field.surface.coordinates), field.surface.points(thin)
     if len(roles) == 1:
         axes.plot(points[:, 0], values, ".-")
         axes.set(xlabel=roles[0], ylabel=unit)
@@ -72,9 +79,8 @@ def _map(
         else:
             west = (np.nanmax(east) + np.nanmin(east)) / 2 - 180
         east, across = ((own - west) % 360 + west for own in (east, across))
-    shape = tuple(field.surface.sizes.values())
-    thin = tuple(slice(None, None, -(-n // _MOST_CELLS ** (3 - len(shape)))) for n in shape)
-    east, north, values = (own.reshape(shape)[thin] for own in (east, north, values))
+    shape = values.shape
+    east, north = east.reshape(shape), north.reshape(shape)
     if len(shape) == 2 and min(shape) > 1 and np.isfinite(north + east).all() and _smooth(east):
         image: Any = axes.pcolormesh(_corners(east), _corners(north), values, **style)
     else:

@@ -23,6 +23,8 @@ class Report:
             `reached`, and over those the RMS `change` of the mean, and the spread `before` and
             `after`; how many values were `bounded`, and `clipped` to what the file can hold.
         method: The members and the settings, in words.
+        tiles: How many tiles the fields were cut into.
+        resumed: How many of them an earlier run had finished.
     """
 
     files: list[Path]
@@ -30,6 +32,8 @@ class Report:
     observations: pd.DataFrame
     fields: pd.DataFrame
     method: str
+    tiles: int
+    resumed: int
 
     @property
     def left_out(self) -> dict[str, int]:

@@ -1,27 +1,24 @@
 """One analysis of an ensemble on disk, from the files that are read to those that are written."""
 
-import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import sys
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from torchrrkf.assimilation.on_members import files, plots
-from torchrrkf.assimilation.on_members.catalogue import Catalogue
-from torchrrkf.assimilation.on_members.fields import Field
-from torchrrkf.assimilation.on_members.observing import observe
+from torchrrkf.assimilation.on_members.ensemble import Ensemble
+from torchrrkf.assimilation.on_members.job import Job
 from torchrrkf.assimilation.on_members.options import Options
+from torchrrkf.assimilation.on_members.progress import Progress
 from torchrrkf.assimilation.on_members.report import Report
-from torchrrkf.assimilation.on_members.survey import Survey, check_contents
-from torchrrkf.assimilation.on_members.tables import place_roles, read_observations
-from torchrrkf.assimilation.on_members.updating import Updater
-from torchrrkf.assimilation.on_members.writing import FIGURE, Destination
 from torchrrkf.io import TableFormat
+from torchrrkf.runtime.processes import Processes
 
 _Path = str | os.PathLike[str]
-_BATCH = 2**26  # Fields on one surface are analysed together, up to this many values.
 
 
 def update(
@@ -45,11 +42,16 @@ def update(
     member_axis: str | None = None,
     table_format: TableFormat | None = None,
     plot: bool = True,
+    tile_size: int | None = None,
+    progress: bool = False,
+    shared: bool = True,
 ) -> Report:
-    """One LETKF analysis (Hunt, Kostelich and Szunyogh 2007) of an ensemble in NetCDF files.
+    """One LETKF analysis (Hunt, Kostelich and Szunyogh 2007) of an ensemble in NetCDF or Zarr.
+
+    It works tile by tile. After a kill, the same call goes on from the tiles that were finished.
 
     Args:
-        members: A file for each member, or one with an axis of members. They are never changed.
+        members: A file or store for each, or one with an axis of members. They are never changed.
         observations: A table, or files of one: `lat` and `lon` (or `x` and `y`), `value`, and as
             needed `error` (a standard deviation), `variable` and `depth`.
         out: The folder for the new files, which differ from the old only in the updated cells.
@@ -63,13 +65,17 @@ def update(
         variable: The field that is observed, where no column says so.
         only: The fields to update; by default all that differ between members.
         skip: Fields to leave as they are.
-        grid: A NetCDF file with the coordinates, if the members lack them.
+        grid: A file or store with the coordinates, if the members lack them.
         land: A value that marks land where every member holds it, besides NaN and fill values.
         period: On a plane, the length after which an axis wraps, such as {"x": 40}.
         record: Which time to update, if the files hold several; -1 is the last.
         member_axis: The name of the members' axis, if it is an unusual one.
         table_format: Settles what the table's file leaves open.
         plot: Whether to draw update.png in `out`.
+        tile_size: The states of one member in a tile. By default a tile takes about 0.2 GB.
+        progress: Whether to show on standard error how far it is.
+        shared: Whether processes that torchrun or srun started share the work. They must then all
+            make the same call, and all get the report.
 
     Returns:
         The `Report`: innovations before and after, and what was left out and why.
@@ -88,43 +94,17 @@ def update(
         period=period or {},
         record=record,
         member_axis=member_axis,
+        tile_size=tile_size,
     )
-    paths, grids = _paths(members), _paths(grid or [])
-    tables = [] if isinstance(observations, pd.DataFrame) else _paths(observations)
-    ensemble, held = files.find_members(paths, member_axis)
-    destination = Destination(Path(out), paths, tables + grids)
-    member_axes = {axis for member in ensemble for axis in member.index}
-    check_contents(held, member_axes)
-    placing = [item for path in grids for item in files.contents(path).values()]
-    catalogue = Catalogue(held[paths[0]], placing, member_axes, options)
-    table = read_observations(
-        observations if isinstance(observations, pd.DataFrame) else tables,
-        table_format or TableFormat(),
-        [item.name for item in catalogue.held.values() if len(item.sizes) > 1],
-        catalogue.level_names,
-    )
-    survey = Survey(ensemble, catalogue, catalogue.fields(place_roles(table)), options)
-    run = Updater(survey, observe(table, survey, options), options)
-    with destination.staged() as (copies, figure):
-        for batch in _batches([survey.fields[name] for name in survey.chosen], len(ensemble)):
-            run.update(batch, copies)
-        table, fields = run.results()
-        if plot:
-            plots.draw([run.layers[name] for name in run.shown], table, figure)
-    written = [Path(out) / name for name in destination.names.values()]
-    return Report(written, Path(out) / FIGURE if plot else None, table, fields, run.method)
+    processes = Processes(alone=not shared)
+    speaks = processes.rank == 0
+    with nullcontext() if speaks else warnings.catch_warnings(action="ignore"):
+        shown = Progress(sys.stderr if progress and speaks else None)
+        ensemble = Ensemble(_paths(members), member_axis, processes, shown)
+        source = observations if isinstance(observations, pd.DataFrame) else _paths(observations)
+        form = table_format or TableFormat()
+        return Job(ensemble, source, form, _paths(grid or []), Path(out), options).run(plot)
 
 
 def _paths(given: _Path | Iterable[_Path]) -> list[Path]:
     return [Path(given)] if isinstance(given, str | os.PathLike) else [Path(path) for path in given]
-
-
-def _batches(fields: Sequence[Field], members: int) -> Iterator[list[Field]]:
-    for surface in dict.fromkeys(field.surface for field in fields):
-        batch: list[Field] = []
-        for field in (field for field in fields if field.surface is surface):
-            if batch and members * sum(math.prod(f.shape) for f in (*batch, field)) > _BATCH:
-                yield batch
-                batch = []
-            batch.append(field)
-        yield batch

@@ -5,32 +5,58 @@ import math
 import statistics
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members import files
 from torchrrkf.assimilation.on_members.catalogue import Catalogue
+from torchrrkf.assimilation.on_members.ensemble import Ensemble, Member, Part
 from torchrrkf.assimilation.on_members.fields import Field, record_of, require_field
-from torchrrkf.assimilation.on_members.files import Member, Variable
 from torchrrkf.assimilation.on_members.options import Options
+from torchrrkf.assimilation.on_members.stores.base import Variable
+from torchrrkf.assimilation.on_members.stores.blocks import Box
+from torchrrkf.assimilation.on_members.stores.opening import read_values
 from torchrrkf.io.names import listed
-from torchrrkf.io.netcdf.opening import opened_file
-from torchrrkf.runtime.memory import require_memory
 
 _BLOWN_UP = 100
-_WORK = 80  # bytes for each value of the one member that is being decoded or packed
+_AT_ONCE = 2**17  # values that are decoded together
 
 
 class _Print(NamedTuple):
     """The fingerprint of one variable in one member."""
 
     values: bytes
-    single: bytes  # of the values in single precision
+    single: bytes  # of the values in single precision, unless it is a field
     gaps: bytes
     largest: float  # in size
+
+
+class _Printer:
+    """Takes a fingerprint block by block."""
+
+    def __init__(self, item: Variable, single: bool) -> None:
+        self.item, self.single, self.largest = item, single, 0.0
+        self.digests = [hashlib.sha256() for _ in range(3)]
+
+    def add(self, numbers: np.ndarray) -> None:
+        flat, (whole, single, missing) = numbers.ravel(), self.digests
+        for start in range(0, len(flat), _AT_ONCE):
+            values = self.item.decoded(flat[start : start + _AT_ONCE])
+            gaps = np.isnan(values)
+            values[gaps] = 0
+            values += 0.0  # without a sign on zero
+            whole.update(values.data)
+            missing.update(np.packbits(gaps).data)
+            if self.single:
+                with np.errstate(over="ignore"):
+                    single.update(values.astype("f4").data)
+            self.largest = max(self.largest, float(values.max()), -float(values.min()))
+
+    def result(self) -> _Print:
+        whole, single, gaps = (digest.digest() for digest in self.digests)
+        return _Print(whole + gaps, single, gaps, self.largest)
 
 
 class Survey:
@@ -38,12 +64,13 @@ class Survey:
 
     def __init__(
         self,
-        members: Sequence[Member],
+        ensemble: Ensemble,
         catalogue: Catalogue,
         fields: Mapping[str, Field],
         options: Options,
     ) -> None:
-        self.members, self.fields, self._held = members, fields, catalogue.held
+        self.ensemble, self.members = ensemble, ensemble.members
+        self.fields, self._held = fields, catalogue.held
         only, skip = (
             [require_field(name, fields, f"--{option}") for name in getattr(options, option)]
             for option in ("only", "skip")
@@ -53,15 +80,15 @@ class Survey:
             path: record_of(item, catalogue.times(item), options.record)
             for path, item in self._held.items()
         }
-        for path, item in self._held.items():
-            apart = {*self._indices[path], *catalogue.member_axes}
-            size = math.prod(n for dim, n in item.sizes.items() if dim not in apart)
-            needed = size * (_WORK + 8 * len(members) * (path in wanted))
-            require_memory(needed, f"{path!r} of {len(members)} members", "cut the files down")
-        self._prints = [self._fingerprints(member) for member in members]
+        # All members are cut as the first is, so that equal values give equal fingerprints.
+        self._blocks = {
+            path: ensemble.blocks(item, self._indices[path]) for path, item in self._held.items()
+        }
+        self.prints: list[dict[str, _Print]] = [{} for _ in self.members]
+        ensemble.fill(self.prints, self._take_prints, "checking members")
 
         differing = [
-            path for path in self._held if len({own[path].values for own in self._prints}) > 1
+            path for path in self._held if len({own[path].values for own in self.prints}) > 1
         ]
         self.varying = [name for name in fields if name in differing]
         self.chosen = [name for name in wanted if name in differing]
@@ -76,23 +103,31 @@ class Survey:
             _warn(f"not updated, as all members agree on them: {listed(same)}")
         self._notice(differing, catalogue)
 
-    def _read(self, member: Member, path: str) -> np.ndarray:
-        with opened_file(member.path) as file:
-            return files.values(file, path, self._indices[path] | member.index)
+    def _compared(self, pair: Sequence[Member], path: str) -> Iterator[tuple[Box, Any, Any]]:
+        """Each block of a variable, and its values in two members."""
+        for box in self._blocks[path]:
+            index = {**self._indices[path], **box}
+            one, other = (
+                read_values(self.ensemble.held[own.path][path], index | own.index) for own in pair
+            )
+            yield box, one, other
 
-    def _fingerprints(self, member: Member) -> dict[str, _Print]:
-        def digest(array: np.ndarray) -> bytes:
-            return hashlib.sha256(np.ascontiguousarray(array).data).digest()
-
-        prints = {}
-        with opened_file(member.path) as file, np.errstate(over="ignore"):
-            for path in self._held:
-                values = files.values(file, path, self._indices[path] | member.index).ravel()
-                gaps = np.isnan(values)
-                values = values[~gaps] + 0.0  # without a sign on zero
-                own = (digest(values) + digest(gaps), digest(values.astype("f4")), digest(gaps))
-                prints[path] = _Print(*own, float(np.abs(values).max(initial=0)))
-        return prints
+    def _take_prints(self, part: Part) -> None:
+        held = self.ensemble.held[part.path]
+        printers = {
+            path: [_Printer(held[path], path not in self.fields) for _ in part.numbers]
+            for path in self._held
+        }
+        wanted = [
+            (path, {**self._indices[path], **box})
+            for path, blocks in self._blocks.items()
+            for box in blocks
+        ]
+        for (path, _), block in zip(wanted, self.ensemble.read(part, wanted), strict=True):
+            for printer, numbers in zip(printers[path], block, strict=True):
+                printer.add(numbers)
+        for k, number in enumerate(part.numbers):
+            self.prints[number] = {path: own[k].result() for path, own in printers.items()}
 
     def _check_coordinates(self) -> None:
         used = {
@@ -102,19 +137,20 @@ class Survey:
             if item is not None and self._held.get(item.path) is item
         }
         for path in sorted(used):
-            if pair := _odd_one(self.members, [own[path].single for own in self._prints]):
-                odd, usual = (self._read(member, path) for member in pair)
+            if pair := _odd_one(self.members, [own[path].single for own in self.prints]):
+                blocks = self._compared(pair, path)
+                most = max(np.nanmax(np.abs(odd - usual), initial=0) for _, odd, usual in blocks)
                 raise ValueError(
                     f"{pair[0]} lies on another grid than {pair[1]}: its {path!r} differs, by up "
-                    f"to {np.nanmax(np.abs(odd - usual), initial=0):.3g}"
+                    f"to {most:.3g}"
                 )
 
     def check(self, name: str) -> None:
         """Refuse a field that some member has not, as a finite number, where the others have."""
         field = self.fields[name]
-        dims = [d for d in field.variable.sizes if d not in field.index and d in field.dims]
+        field.require_record()
         sharing = Counter(member.path for member in self.members)
-        for member, own in zip(self.members, self._prints, strict=True):
+        for member, own in zip(self.members, self.prints, strict=True):
             if own[name].largest == math.inf:
                 raise ValueError(f"{member}: {name!r} holds an infinite value")
             apart = member.index.keys() <= field.variable.sizes.keys() or sharing[member.path] == 1
@@ -123,17 +159,30 @@ class Survey:
                     f"{member.path}: its members share one {name!r}, which differs between files. "
                     f"Leave it as it is with --skip {name}"
                 )
-        if pair := _odd_one(self.members, [own[name].gaps for own in self._prints]):
-            odd, usual = (np.isnan(self._read(member, name)) for member in pair)
-            wrong, lacks = (odd & ~usual, True) if (odd & ~usual).any() else (usual & ~odd, False)
-            first = ", ".join(map("{} {}".format, dims, np.argwhere(wrong)[0]))
+        if pair := _odd_one(self.members, [own[name].gaps for own in self.prints]):
+            lacks, count, first = self._stray_cells(pair, name)
             gap = "NaN, a fill value or a value outside its valid range"
             raise ValueError(
-                f"{pair[0]}: {name!r} holds {gap if lacks else 'a value'} in {wrong.sum():,} of "
+                f"{pair[0]}: {name!r} holds {gap if lacks else 'a value'} in {count:,} of "
                 f"its cells where {pair[1]} has {'a value' if lacks else 'none'}, first at index "
                 f"{first}. The member has blown up, or has another mask. Leave it out, or leave "
                 f"the field as it is with --skip {name}"
             )
+
+    def _stray_cells(self, pair: Sequence[Member], name: str) -> tuple[bool, int, str]:
+        """Whether the first lacks values or else has too many, how many, and where one is."""
+        counts, firsts = Counter[bool](), dict[bool, str]()
+        for box, odd, usual in self._compared(pair, name):
+            for lacks in (True, False):
+                wrong = (np.isnan(odd) == lacks) & (np.isnan(usual) != lacks)
+                counts[lacks] += int(wrong.sum())
+                if wrong.any() and lacks not in firsts:
+                    at = zip(
+                        box.items(), np.unravel_index(wrong.argmax(), wrong.shape), strict=True
+                    )
+                    firsts[lacks] = ", ".join(f"{dim} {span.start + i}" for (dim, span), i in at)
+        lacks = counts[True] > 0
+        return lacks, counts[lacks], firsts[lacks]
 
     def _notice(self, differing: list[str], catalogue: Catalogue) -> None:
         lost = []
@@ -142,7 +191,7 @@ class Survey:
             if catalogue.member_axes >= {item.name}:
                 continue
             if " since " in item.units or item.name in catalogue.times(item):
-                pair = _odd_one(self.members, [own[path].values for own in self._prints]) or ()
+                pair = _odd_one(self.members, [own[path].values for own in self.prints]) or ()
                 _warn("{} is at another time than {}: its {!r} differs".format(*pair, path))
             elif item.is_real:
                 lost.append(path)
@@ -152,14 +201,14 @@ class Survey:
                 f"as they are: {listed(lost)}"
             )
         for name in self.chosen:
-            sizes = [own[name].largest for own in self._prints]
+            sizes = [own[name].largest for own in self.prints]
             if max(sizes) > _BLOWN_UP * (usual := statistics.median_low(sizes)) > 0:
                 _warn(
                     f"{self.members[sizes.index(max(sizes))]} may have blown up: its {name!r} "
                     f"reaches {max(sizes):.3g} in size, and that of a usual member {usual:.3g}"
                 )
         first: dict[tuple[bytes, ...], Member] = {}
-        for member, own in zip(self.members, self._prints, strict=True):
+        for member, own in zip(self.members, self.prints, strict=True):
             twin = first.setdefault(tuple(own[name].values for name in self.chosen), member)
             if twin is not member:
                 _warn(f"{member} holds the same fields as {twin}, so that member counts twice")
@@ -184,22 +233,6 @@ def check_contents(held: Mapping[Path, Mapping[str, Variable]], member_axes: set
                 f"{pair[0]} lies on another grid, or holds other variables, than {pair[1]}: its "
                 f"{name!r} is {odd}, and there it is {usual}"
             )
-
-
-def read_field(members: Sequence[Member], field: Field, land: float | None) -> np.ndarray:
-    """(members, rows, cells), with NaN on land."""
-    values = np.empty((len(members), *field.shape))
-    ashore = np.full(field.shape, land is not None)
-    for own, member in zip(values, members, strict=True):
-        index = field.index | member.index
-        with opened_file(member.path) as file:
-            own[:] = field.rows_of(files.values(file, field.name, index))
-        if land is not None:
-            ashore &= np.isclose(own, land, rtol=1e-6, atol=0)
-    values[:, ashore] = np.nan
-    if np.isnan(field.surface.points[~np.isnan(values[0]).all(0)]).any():
-        raise ValueError(f"{members[0]}: {field.name!r} has values where it has no coordinates")
-    return values
 
 
 def _odd_one(items: Sequence[Any], keys: Sequence[Hashable]) -> tuple[Any, Any] | None:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from torchrrkf.assimilation.bounds import Bounds
-from torchrrkf.assimilation.on_members.files import decoded
+from torchrrkf.assimilation.on_members.stores.base import decoded
 from torchrrkf.io.netcdf.packing import valid_range
 
 

@@ -1,0 +1,149 @@
+"""The stages of one update, which all its processes go through together."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchrrkf.assimilation.on_members import plots, probes
+from torchrrkf.assimilation.on_members.analysis import Evidence, moments
+from torchrrkf.assimilation.on_members.catalogue import Catalogue
+from torchrrkf.assimilation.on_members.destination import FIGURE, Destination
+from torchrrkf.assimilation.on_members.ensemble import Ensemble
+from torchrrkf.assimilation.on_members.method import Method
+from torchrrkf.assimilation.on_members.observing import observe
+from torchrrkf.assimilation.on_members.options import Options
+from torchrrkf.assimilation.on_members.report import Report
+from torchrrkf.assimilation.on_members.stores import opening
+from torchrrkf.assimilation.on_members.survey import Survey, check_contents
+from torchrrkf.assimilation.on_members.tables import place_roles, read_observations
+from torchrrkf.assimilation.on_members.tiles import summary
+from torchrrkf.assimilation.on_members.tiles.assembly import assemble
+from torchrrkf.assimilation.on_members.tiles.journal import Journal, digest, discard
+from torchrrkf.assimilation.on_members.tiles.plan import Plan
+from torchrrkf.assimilation.on_members.tiles.updating import update_tiles
+from torchrrkf.io import TableFormat
+
+
+class Job:
+    """Making one reads and checks all the inputs, and writes nothing."""
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        observations: pd.DataFrame | Sequence[Path],
+        form: TableFormat,
+        grids: Sequence[Path],
+        out: Path,
+        options: Options,
+    ) -> None:
+        self.ensemble, self.processes, paths = ensemble, ensemble.processes, list(ensemble.held)
+        self.stamps = self.processes.first(lambda: [opening.stamp(path) for path in paths])
+        check_contents(ensemble.held, ensemble.axes)
+        placing = [item for path in grids for item in opening.contents(path).values()]
+        tables = [] if isinstance(observations, pd.DataFrame) else observations
+        self.destination = Destination(out, paths, [*tables, *grids])
+        catalogue = Catalogue(ensemble.held[paths[0]], placing, ensemble.axes, options)
+        names = [item.name for item in catalogue.held.values() if len(item.sizes) > 1]
+        table = read_observations(observations, form, names, catalogue.level_names)
+        fields = catalogue.fields(place_roles(table))
+        largest = max(math.prod(f.shape) * f.variable.dtype.itemsize for f in fields.values())
+        copies = sum(size for stamp in self.stamps for size, _ in stamp)
+        self.destination.require_room(copies + len(ensemble) * largest)
+
+        self.survey = survey = Survey(ensemble, catalogue, fields, options)
+        self.table, self.pieces, predicted = observe(table, survey, options)
+        self.method = Method(survey, self.table, options)
+        self.evidence: Evidence = self.method.evidence(predicted)
+        self.plan = Plan([fields[name] for name in survey.chosen], len(ensemble), options.tile_size)
+
+    def run(self, plot: bool) -> Report:
+        ensemble, destination, plan = self.ensemble, self.destination, self.plan
+        with self._journal() as journal:
+            resumed = update_tiles(ensemble, plan, self.method, self.evidence, journal)
+            del self.evidence  # The next is as large.
+            new = assemble(ensemble, plan, journal)
+            mean, spread = moments(
+                probes.predict(ensemble, self.pieces, len(self.table), "reading back", new.get)
+            )
+            table = self.table.assign(analysis=mean, analysis_spread=spread)
+            fields = self.processes.first(lambda: self._finish(journal, new, table, plot))
+        files = [destination.folder / name for name in destination.names.values()]
+        figure = destination.folder / FIGURE if plot else None
+        return Report(files, figure, table, fields, str(self.method), len(plan.tiles), resumed)
+
+    def _made_from(self) -> dict[str, str]:
+        """All that the results depend on, by the names that a note gives them."""
+        plan, table, options = self.plan, self.table, self.method.options
+        held = [own[field.name] for own in self.ensemble.held.values() for field in plan.fields]
+        grids = [own for field in self.survey.fields.values() for own in field.geometry_values]
+        columns = [*place_roles(table), "depth", "value", "error", "variable"]
+        rows = pd.util.hash_pandas_object(table[[c for c in columns if c in table]], index=False)
+        settings = dataclasses.asdict(options) | {"tile_size": plan.size}
+        return {
+            "the program": version("torchrrkf"),
+            "the members": digest(
+                self.survey.prints,
+                self.stamps,
+                [(item.path, item.sizes, item.dtype.str, item.attrs) for item in held],
+            ),
+            "the grid": digest(*{id(own): own for own in grids}.values()),
+            "the observations": digest(rows.to_numpy(), table.attrs["headings"].get("depth")),
+        } | {f"--{name.replace('_', '-')}": _plain(own) for name, own in settings.items()}
+
+    @contextmanager
+    def _journal(self) -> Iterator[Journal]:
+        destination, processes, made_from = self.destination, self.processes, self._made_from()
+        task = made_from | {"--out": str(destination.folder)}
+        for other in processes.gather(task) if processes.count > 1 else ():
+            if differing := [key for key in task if other[key] != task[key]]:
+                raise ValueError(
+                    f"the processes share one update, but differ in {', '.join(differing)}. In "
+                    "Python, shared=False lets each make its own"
+                )
+
+        def begin() -> Journal:
+            destination.claim()
+            return Journal.begin(destination.stage, made_from)
+
+        journal = None
+        try:
+            journal = processes.first(begin)
+            yield journal
+        except BaseException:
+            if journal and processes.rank == 0 and not journal.pause():
+                discard(destination.stage)
+            raise
+        finally:
+            destination.release()
+
+    def _finish(
+        self, journal: Journal, new: dict[Path, Path], table: pd.DataFrame, plot: bool
+    ) -> pd.DataFrame:
+        for path, stamp in zip(new, self.stamps, strict=True):
+            if opening.stamp(path) != stamp:
+                journal.forget()
+                raise ValueError(f"{path} has changed during the update. Run that again")
+        fields, liveliest = summary.summarize(self.plan, journal, self.method)
+        with journal.writing():
+            if plot:
+                layers = [
+                    summary.layer(self.survey.fields[name], liveliest[name], self.plan, journal)
+                    for name in self.method.shown
+                ]
+                plots.draw(layers, table, journal.scratch / FIGURE)
+            self.destination.publish(new, journal.scratch)
+        discard(self.destination.stage)
+        return fields
+
+
+def _plain(setting: object) -> str:
+    """The same whether it came from the command line or from Python."""
+    if isinstance(setting, int | float | np.number):
+        return repr(float(setting))
+    return repr(list(setting) if isinstance(setting, tuple) else setting)

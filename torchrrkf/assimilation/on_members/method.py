@@ -1,0 +1,70 @@
+"""What the options mean for these fields and observations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchrrkf.assimilation.on_members import levels, plots
+from torchrrkf.assimilation.on_members.analysis import Evidence, as_lines
+from torchrrkf.assimilation.on_members.fields import METRES, Field, require_field
+from torchrrkf.assimilation.on_members.observing import USED
+from torchrrkf.assimilation.on_members.options import Options
+from torchrrkf.assimilation.on_members.survey import Survey
+from torchrrkf.assimilation.on_members.tables import place_roles
+from torchrrkf.io.names import listed
+from torchrrkf.systems.coordinates import Coordinates
+
+
+class Method:
+    """`shown` names the fields of the figure, and `surface` is the level of those without one."""
+
+    def __init__(self, survey: Survey, table: pd.DataFrame, options: Options) -> None:
+        self.survey, self.table, self.options, fields = survey, table, options, survey.fields
+        self.bounds = {require_field(n, fields, "--bounds"): b for n, b in options.bounds.items()}
+        self._used = (table["status"] == USED).to_numpy()
+        self._seen = table["variable"][self._used].value_counts().index
+        self._involved = [fields[name] for name in dict.fromkeys([*self._seen, *survey.chosen])]
+        self.shown = [f.name for f in self._involved if f.name in survey.chosen]
+        del self.shown[plots.MOST_FIELDS :]
+        self._unit = "km" if "lat" in table else _unit(self._involved)
+        flat = options.vertical_half_width is None
+        self.surface = 0.0 if flat else levels.surface_level(self._involved)
+
+    def evidence(self, predicted: np.ndarray) -> Evidence:
+        """From what each member has `predicted` for each row of the table."""
+        table, options, used, roles = self.table, self.options, self._used, place_roles(self.table)
+        places = table[roles].to_numpy()[used]
+        if "lat" in roles:
+            sites = Coordinates.spherical(*places.T)
+        else:
+            sites = Coordinates(places, [options.period.get(role) for role in roles])
+        heights = np.zeros(len(table))
+        for name in self._seen:
+            field, rows = self.survey.fields[name], (table["variable"] == name).to_numpy()
+            heights[rows] = (
+                table["depth"].to_numpy()[rows]
+                if levels.has_levels(field)
+                else levels.row_levels(field, self.surface)[0]
+            )
+        lines = as_lines(predicted, used, *(table[c].to_numpy()[used] for c in ("value", "error")))
+        half_width = options.half_width * (1000 / METRES.get(self._unit, 1000))
+        return Evidence(sites, heights[used], lines, half_width, options.vertical_half_width)
+
+    def __str__(self) -> str:
+        options, upright = self.options, self.options.vertical_half_width
+        text = f"LETKF of {len(self.survey.members)} members, half-width {options.half_width:g}"
+        text += " km" if self._unit in METRES else " in the axes' unit"
+        if layered := [field for field in self._involved if levels.has_levels(field)]:
+            height = levels.level_unit(layered[0]).removeprefix("1")
+            vertically = f", vertically {upright or 0:g} {height}".rstrip()
+            text += vertically if upright else ", all levels alike"
+        return text + f", inflation {options.inflation:g}"
+
+
+def _unit(fields: Sequence[Field]) -> str:
+    """That of a plane's axes."""
+    units = {unit for field in fields for unit in field.surface.units} - {""}
+    if len(units) > 1:
+        raise ValueError(f"{fields[0].variable.file}: the axes mix units: {listed(sorted(units))}")
+    return units.pop() if units else ""

@@ -1,0 +1,104 @@
+"""Take tiles from the members, through the analysis, to the journal."""
+
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.on_members import levels
+from torchrrkf.assimilation.on_members.analysis import Analysed, Evidence, analyse
+from torchrrkf.assimilation.on_members.ensemble import Ensemble
+from torchrrkf.assimilation.on_members.fields import Field, is_land
+from torchrrkf.assimilation.on_members.method import Method
+from torchrrkf.assimilation.on_members.stores.packing import pack
+from torchrrkf.assimilation.on_members.tiles import summary
+from torchrrkf.assimilation.on_members.tiles.journal import Journal
+from torchrrkf.assimilation.on_members.tiles.plan import Plan, Tile
+from torchrrkf.assimilation.on_members.tiles.source import Source
+
+
+def update_tiles(
+    ensemble: Ensemble, plan: Plan, method: Method, evidence: Evidence, journal: Journal
+) -> int:
+    """Share out the tiles that the journal lacks. Returns how many it had."""
+    processes, progress, found = ensemble.processes, ensemble.progress, set()
+
+    def look_for(tile: Tile) -> None:
+        if journal.has_tile(tile.number):
+            found.add(tile.number)
+
+    processes.share(plan.tiles, look_for, lambda _: None)
+    finished = set().union(*processes.gather(found))
+    if finished:
+        progress.say(f"resuming: {len(finished):,} of {len(plan.tiles):,} tiles are finished")
+    waiting = [tile for tile in plan.tiles if tile.number not in finished]
+    source = Source(ensemble, plan, waiting, journal)
+    source.unpack()
+    with progress.counting("analysing tiles", len(plan.tiles), len(finished)) as told:
+        processes.share(waiting, lambda tile: _update(tile, source, method, evidence), told)
+    processes.first(source.remove)
+    return len(finished)
+
+
+def _update(tile: Tile, source: Source, method: Method, evidence: Evidence) -> None:
+    ensemble, fields = source.ensemble, tile.fields
+    ends = list(accumulate((field.shape[0] for field in fields), initial=0))
+    rows = {field: slice(*span) for field, span in zip(fields, pairwise(ends), strict=True)}
+    points = fields[0].surface.points(tile.box)
+    values = np.empty((len(ensemble), ends[-1], len(points)))
+    stored: dict[Field, list[np.ndarray]] = {field: [] for field in fields}
+    for field, number, numbers in source.read(tile):
+        stored[field].append(np.require(field.rows_of(numbers), requirements=["C", "W"]))
+        item = ensemble.held[ensemble.members[number].path][field.name]
+        values[number, rows[field]] = item.decoded(stored[field][number])
+    if (land := method.options.land) is not None:
+        values[:, np.all([is_land(own, land) for own in values], axis=0)] = np.nan
+    signed, nowhere = values.min(0) < 0, np.isnan(points).any(-1)
+    for field in fields:
+        if not np.isnan(values[0, rows[field]][:, nowhere]).all():
+            raise ValueError(
+                f"{ensemble.members[0]}: {field.name!r} has values where it has no coordinates"
+            )
+    heights = np.concatenate([levels.row_levels(field, method.surface) for field in fields])
+    whole = analyse(values, heights, points, evidence, method.options.inflation)
+    del values
+
+    arrays: list[np.ndarray] = []
+    notes: dict[str, Any] = {"starts": np.full((len(fields), len(ensemble)), -1)}
+    end = 0
+    for k, (field, own) in enumerate(rows.items()):
+        analysed = Analysed(whole.members[:, own], *(part[own] for part in whole[1:]))
+        bounds = method.bounds.get(field.name, Bounds())
+        outcome = _store(analysed, stored[field], field, ensemble, bounds)
+        outcome.counts["signed"] = int(signed[own].sum())
+        notes |= summary.notes(k, field, tile.box, analysed, outcome, field.name in method.shown)
+        for number, numbers in enumerate(stored[field] if analysed.changed.any() else ()):
+            arrays.append(field.in_file_order(numbers, tile.box))
+            notes["starts"][k, number], end = end, end + numbers.nbytes
+    source.journal.save_tile(tile.number, arrays, notes)
+
+
+def _store(
+    analysed: Analysed, stored: list[np.ndarray], field: Field, ensemble: Ensemble, bounds: Bounds
+) -> summary.Outcome:
+    """Put the new values among the `stored` numbers, and tell what those then mean."""
+    at = slice(None) if analysed.changed.all() else np.flatnonzero(analysed.changed)
+    mean, squares = np.zeros((2, analysed.changed.sum()))
+    counts = {"bounded": 0, "clipped": 0, "negative": 0}
+    for number, member in enumerate(ensemble.members if len(mean) else ()):
+        item, numbers = ensemble.held[member.path][field.name], stored[number].reshape(-1)
+        new = analysed.members[number].reshape(-1)[at]
+        if bounds:
+            counts["bounded"] += int(np.count_nonzero((new < bounds.low) | (new > bounds.high)))
+        try:
+            numbers[at], beyond = pack(new, numbers[at], item.attrs, bounds)
+        except ValueError as error:
+            raise ValueError(f"{member}: {field.name!r}: {error}") from None
+        new = item.decoded(numbers[at])
+        counts["clipped"] += beyond
+        counts["negative"] += int(np.count_nonzero(new < 0))
+        step = new - mean  # Welford's method
+        mean += step / (number + 1)
+        squares += step * (new - mean)
+    return summary.Outcome(mean, np.sqrt(squares / (len(ensemble) - 1)), counts)
