@@ -26,6 +26,7 @@ SECTIONS = {
         fields.fields,
         scale.scale,
         scale.truncations,
+        scale.noise,
         scale.localization,
         scale.moving,
         busy.busy,

@@ -18,7 +18,6 @@ import torchrrkf as rk
 from benchmarks.ours import STANDARD, lorenz96_system
 
 _THREAD_VARIABLES = ("OMP_", "GOMP_", "KMP_", "MKL_", "OPENBLAS_")
-_SPINNING = {"GOMP_SPINCOUNT": "300000"}  # GNU's default. Naming it turns the watcher off.
 _TWIN = "torchrrkf twin, the whole command"
 
 # The filter, states, experiments and cycles.
@@ -35,19 +34,17 @@ _RUNS = {
 def busy(device: str, share: float = 1.0, jit: bool = True) -> list[dict[str, Any]]:
     """Beside one busy process: seconds a run, the median of three."""
     names = [name for name in _RUNS if jit or "compiled" not in name]
-    spinning = _timed(names, device, share, _SPINNING)
-    quiet = _timed(names, device, share, {})
+    quiet = _timed(names, device, share)
     with _busy_process():
-        beside = _timed(names, device, share, {})
+        beside = _timed(names, device, share)
     return [
         {
             "run": name,
-            "quiet, always spinning": spinning[name][0],
             "quiet": seconds,
             "beside a busy process": beside[name][0],
             "times slower": beside[name][0] / seconds,
             "target": 2.5,
-            "same numbers": "yes" if spinning[name][1] == total == beside[name][1] else "NO",
+            "same numbers": "yes" if total == beside[name][1] else "NO",
         }
         for name, (seconds, total) in quiet.items()
     ]
@@ -63,10 +60,10 @@ def _busy_process() -> Iterator[None]:
             process.kill()
 
 
-def _timed(names: list[str], device: str, share: float, settings: dict[str, str]) -> dict[str, Any]:
+def _timed(names: list[str], device: str, share: float) -> dict[str, Any]:
     """The seconds and a sum of the results of each run, from fresh processes."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_THREAD_VARIABLES)}
-    environment |= settings | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    environment |= {"PYTHONPATH": os.pathsep.join(sys.path)}
 
     def python(*arguments: str) -> bytes:
         return subprocess.check_output([sys.executable, "-m", *arguments], env=environment)
@@ -75,7 +72,7 @@ def _timed(names: list[str], device: str, share: float, settings: dict[str, str]
     with tempfile.TemporaryDirectory() as scratch:
         from torchrrkf.twin import open_result
 
-        sizes = ["--steps", str(max(4, int(200 * share))), "--scores.burn_in", "1"]
+        sizes = ["--steps", str(max(4, int(100 * share))), "--scores.burn_in", "1"]
         started = time.perf_counter()
         python("torchrrkf", "twin", *sizes, "--device", device, "--out", f"{scratch}/run")
         seconds = time.perf_counter() - started

@@ -1,11 +1,13 @@
-"""Times one contender in fresh processes, so that none inherits another's threads or caches."""
+"""Times one contender, in fresh processes wherever it could inherit a rival's threads or caches."""
 
 import importlib
+import itertools
 import multiprocessing
 import os
 import resource
 import sys
 import tempfile
+import threading
 import time
 import timeit
 from collections.abc import Callable
@@ -68,28 +70,25 @@ def _try_each(contender: str, problem: Any, choices: list[dict], cpu: int | None
 
 
 def fastest(contender: str, problem: Problem, choices: list[dict[str, Any]]) -> dict[str, Any]:
-    """The best of these options and of the ways to use the cores, as keywords for `measure`.
+    """The best of these options, as keywords for `measure`. `problem` should be short.
 
-    All choices are tried in one process for each way, so `problem` should be short.
+    Experiments are independent, so no use of threads beats a process on each core. The cores share
+    out the choices.
     """
-    ways: list[dict[str, Any]] = [{"blas_threads": 1}]
-    if problem.device == "cpu" and len(CPUS) > 1:
-        ways += [{"per_core": True}, {}]
-    found: list[tuple[float, dict[str, Any], dict[str, Any]]] = []
-    for way in ways:
-        if not way:  # BLAS threads seldom help, so they get one chance.
-            choices = [min(found, key=itemgetter(0))[1]]
-        alone = way.get("per_core", False)
-        share = problem.part(slice(None, None, len(CPUS))) if alone else problem
-        environment = _environment(1 if alone else len(CPUS), way.get("blas_threads"))
-        with (
-            mock.patch.dict(os.environ, environment),
-            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-        ):
-            job = pool.submit(_try_each, contender, share, choices, CPUS[0] if alone else None)
-            found += [(t, c, way) for t, c in zip(job.result(), choices, strict=True)]
-    _, choice, way = min(found, key=itemgetter(0))
-    return choice | way
+    count = len(CPUS) if problem.device == "cpu" else 1
+    share, parts = problem.part(slice(None, None, count)), [choices[k::count] for k in range(count)]
+    with (
+        mock.patch.dict(os.environ, _environment(1, None)),
+        ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool,
+    ):
+        jobs = [
+            pool.submit(_try_each, contender, share, part, cpu if count > 1 else None)
+            for part, cpu in zip(parts, CPUS, strict=False)
+            if part
+        ]
+        seconds = itertools.chain.from_iterable(job.result() for job in jobs)
+        _, choice = min(zip(seconds, itertools.chain(*parts), strict=True), key=itemgetter(0))
+    return choice | {"per_core": count > 1}
 
 
 def _work(
@@ -122,6 +121,21 @@ def peak_bytes() -> int:
     if sys.platform == "linux":  # where getrusage counts the parent's peak too
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def measure_here(
+    contender: str, problem: Any, *, runs: int = 1, patience: float = 1, **options: Any
+) -> Timing:
+    """As `measure`, without the seconds that a fresh process takes. For our own eager code."""
+    alone = threading.Barrier(1)
+    return _timing([_work(contender, problem, options, runs, patience, None, alone)], [])
+
+
+def _timing(shares: list[tuple], how: list[str]) -> Timing:
+    seconds, errors, set_up, peaks = zip(*shares, strict=True)
+    error = np.concatenate(errors)
+    rmse = float(error[:, error.shape[1] // 2 :].mean())
+    return Timing(1e6 * max(seconds) / error.size, rmse, max(set_up), max(peaks), ", ".join(how))
 
 
 def measure(
@@ -159,9 +173,7 @@ def measure(
                 pool.submit(_work, contender, p, options, runs, patience, cpu, barrier)
                 for p, cpu in shares
             ]
-            seconds, errors, set_up, peaks = zip(*(job.result() for job in jobs), strict=True)
-    error = np.concatenate(errors)
+            found = [job.result() for job in jobs]
     how = [f"{key}={value}" for key, value in options.items() if key in ("batching", "ring")]
     how += ["a process per core"] * per_core + ["1 BLAS thread"] * (blas_threads == 1)
-    rmse = float(error[:, error.shape[1] // 2 :].mean())
-    return Timing(1e6 * max(seconds) / error.size, rmse, max(set_up), max(peaks), ", ".join(how))
+    return _timing(found, how)

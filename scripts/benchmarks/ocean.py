@@ -1,13 +1,14 @@
 """The ocean of Sakov and Oke (2008) with LETKF, beside DAPPER and its Fortran model."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
 import torchrrkf as rk
-from benchmarks.harness import Run, Timing, measure
+from benchmarks.harness import Run, Timing, measure, measure_here
 from benchmarks.ocean_peer import INFLATION, RADIUS, VARIANCE, Ocean
 from benchmarks.speed import Row
 
@@ -102,18 +103,19 @@ def _row(name: str, cycle: Timing, model: Timing) -> Row:
     }
 
 
-def ocean(device: str, cycles: int = 20) -> list[Row]:
+def ocean(device: str, cycles: int = 12) -> list[Row]:
     """The ocean with LETKF and 25 members, beside DAPPER with its Fortran model: s per cycle."""
     problem, rows = _twin(_spun_up(), cycles, 1, device), []
-    for plain in (False, True):
-        model = measure("ocean.forecast", problem, plain=plain, runs=1)
-        for options in ({"stride": 2}, {}):
-            name = "torchrrkf" + ", stride 2" * bool(options) + ", model in PyTorch" * plain
-            cycle = measure("ocean.letkf", problem, plain=plain, runs=1, **options)
-            rows.append(_row(name, cycle, model))
+    apart = partial(measure, runs=1, patience=1)
+    for plain, stride in ((False, 1), (False, 2), (True, 1)):
+        timed = partial(apart if plain else measure_here, problem=problem, plain=plain)
+        name = "torchrrkf" + ", stride 2" * (stride == 2) + ", model in PyTorch" * plain
+        cycle = timed("ocean.letkf", stride=stride, runs=1 if plain else 2)
+        rows.append(_row(name, cycle, timed("ocean.forecast")))
     if shutil.which("gfortran") is None:
         return [*rows, {"LETKF": "DAPPER: skipped, since its model needs gfortran"}]
-    model = measure("ocean_peer.forecast", problem, blas_threads=1, runs=1)
-    cycle = measure("ocean_peer.letkf", problem, blas_threads=1, runs=1, tuned=True)
+    model = apart("ocean_peer.forecast", problem, blas_threads=1)
+    cycle = apart("ocean_peer.letkf", problem, blas_threads=1)
     peer = _row("DAPPER, 2×2 cells at once", cycle, model)
-    return [*(r | {"times faster": peer["cycle"] / r["cycle"], "target": 8} for r in rows), peer]
+    rows = [row | {"times faster": peer["cycle"] / row["cycle"]} for row in rows]
+    return [rows[0] | {"target": 8}, *rows[1:], peer]

@@ -105,10 +105,10 @@ def _nearby(sensors: np.ndarray, radius: float, tag: str, block: np.ndarray) -> 
     return inds_and_coeffs(distances.mean(0), radius, tag=tag)
 
 
-def letkf(ocean: Ocean, tuned: bool) -> Run:
+def letkf(ocean: Ocean) -> Run:
     """2×2 cells at once, as in DAPPER's own settings.
 
-    Those send 40 MB of distances to the processes at each cycle. `tuned` gives the same taper, but
+    Those send 40 MB of distances to the processes at each cycle. This gives the same taper, but
     lets each process work out the distances that it needs.
     """
     dapper = load_dapper()
@@ -122,12 +122,8 @@ def letkf(ocean: Ocean, tuned: bool) -> Run:
         observed = ocean.observed[step]
 
         def localizer(radius: float, direction: str, tag: str) -> Any:
-            if tuned:
-                return blocks, partial(
-                    _nearby, np.array(np.divmod(observed, SHAPE[1])), radius, tag
-                )
-            own = localization.nd_Id_localization(SHAPE, (2, 2), observed, periodic=False)
-            return own(radius, direction, tag)
+            places = np.array(np.divmod(observed, SHAPE[1]))
+            return blocks, partial(_nearby, places, radius, tag)
 
         return mods.Operator(len(observed), lambda x: x[..., observed], noise, localizer=localizer)
 

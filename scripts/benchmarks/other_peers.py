@@ -82,12 +82,12 @@ def _dappers_lorenz63() -> Any:
 def _climate() -> np.ndarray:
     states = [np.random.default_rng(0).standard_normal((100, 40))]
     for _ in range(300):
-        states.append(_lorenz96(states[-1]))
+        states.append(lorenz96(states[-1]))
     return np.cov(np.concatenate(states[200:]).T)
 
 
-def _lorenz96(x: np.ndarray) -> np.ndarray:
-    """On (..., 40); complex numbers pass, for the derivative."""
+def lorenz96(x: np.ndarray) -> np.ndarray:
+    """On (..., n); complex numbers pass, for the derivative."""
 
     def slope(x: np.ndarray) -> np.ndarray:
         wide = np.concatenate([x[..., -2:], x, x[..., :1]], -1)
@@ -107,7 +107,7 @@ def filterpy(problem: Problem, name: str) -> Run:
     def unscented(y: np.ndarray) -> list[np.ndarray]:
         points = kalman.MerweScaledSigmaPoints(40, alpha=1, beta=1, kappa=3 - 40)
         peer = kalman.UnscentedKalmanFilter(
-            40, 40, 1, lambda x: x, lambda x, _: _lorenz96(x), points
+            40, 40, 1, lambda x: x, lambda x, _: lorenz96(x), points
         )
         peer.x, peer.P, peer.Q = unit[0], 1e-3 * unit, PROCESS_NOISE[name] * unit
         return [peer.x, *peer.batch_filter(y[1:])[0]]
@@ -118,7 +118,7 @@ def filterpy(problem: Problem, name: str) -> Run:
         for values in y:
             peer.update(values, lambda _: unit, lambda x: x)
             means.append(peer.x)
-            images = _lorenz96(peer.x + 1e-20j * unit)
+            images = lorenz96(peer.x + 1e-20j * unit)
             peer.F = images.imag.T * 1e20
             peer.predict()
             peer.x = images[0].real

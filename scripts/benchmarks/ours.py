@@ -32,11 +32,13 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 
 
-def lorenz96_system(size: int = 40, dtype: str = "float64") -> rk.System:
+def lorenz96_system(
+    size: int = 40, dtype: str = "float64", noise: float | None = None
+) -> rk.System:
     mean = torch.zeros(size, dtype=getattr(torch, dtype))
     mean[::40] = 1
     return rk.System(
-        rk.models.Lorenz96(size), rk.Select(range(size)), None, 1.0, rk.Gaussian(mean, 1e-3)
+        rk.models.Lorenz96(size), rk.Select(range(size)), noise, 1.0, rk.Gaussian(mean, 1e-3)
     )
 
 
@@ -86,9 +88,11 @@ def _runner(filt: rk.filters.Filter, problem: Problem, compiled: bool) -> Run:
     return lambda: means(y).numpy()
 
 
-def lorenz96(problem: Problem, name: str, compiled: bool = True, dtype: str = "float64") -> Run:
-    system = lorenz96_system(problem.y.shape[-1], dtype)
-    return _runner(standard_filter(name, system), problem, compiled)
+def lorenz96(problem: Problem, name: str, compiled: bool = True, **system: Any) -> Run:
+    """A `noise` takes the place of the inflation."""
+    changes = {"inflation": None} if "noise" in system else {}
+    filt = standard_filter(name, lorenz96_system(problem.y.shape[-1], **system), **changes)
+    return _runner(filt, problem, compiled)
 
 
 def users_lorenz96(x: torch.Tensor) -> torch.Tensor:
@@ -103,9 +107,9 @@ def users_lorenz96(x: torch.Tensor) -> torch.Tensor:
     return x + 0.05 / 6 * (first + 2 * (second + third) + slope(x + 0.05 * third))
 
 
-def with_noise(problem: Problem, name: str, compiled: bool = True, dtype: str = "float64") -> Run:
+def with_noise(problem: Problem, name: str, compiled: bool = True) -> Run:
     """As the peers without inflation run it: with a Q, and a model that a user wrote."""
-    prior = lorenz96_system(dtype=dtype).prior
+    prior = lorenz96_system().prior
     system = rk.System(users_lorenz96, rk.Select(range(40)), PROCESS_NOISE[name], 1.0, prior)
     return _runner(standard_filter(name, system, inflation=None), problem, compiled)
 
@@ -123,7 +127,7 @@ def training(problem: Problem, name: str, backward: bool, compiled: bool) -> Run
     inflation = rk.Learned(STANDARD[name]["inflation"])
     filt = standard_filter(name, lorenz96_system(), inflation=inflation).to(problem.device)
     y, states = (torch.from_numpy(a).to(problem.device) for a in (problem.y, problem.states))
-    window = y.shape[1] // 10
+    window = 10
     with torch.no_grad():
         start = filt(y[:, :-window], record=[]).state
     optimizer = torch.optim.Adam(filt.parameters(), lr=1e-6)
@@ -141,9 +145,3 @@ def training(problem: Problem, name: str, backward: bool, compiled: bool) -> Run
 
     run()
     return run
-
-
-def matrix_multiply(problem: Problem) -> Run:
-    """Its time per unit of error is the time of 2 · 1024 floating-point operations."""
-    matrix = torch.ones(1024, 1024, dtype=torch.float64, device=problem.device)
-    return lambda: (matrix @ matrix).cpu().numpy()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import ours
-from benchmarks.harness import CPUS, PROCESS_NOISE, Problem, Timing, fastest, measure
+from benchmarks.harness import CPUS, PROCESS_NOISE, Problem, Timing, fastest, measure, measure_here
 
 Row = dict[str, Any]
 
@@ -21,7 +21,7 @@ _PEERS = {  # with how many times faster we aim to be
     "EKF": {"dynamax": 2, "filterpy": None},
 }
 _BATCHINGS = ("vmap", "loop", "blocks")
-_brief = partial(measure, runs=2, patience=1.5)
+_brief = partial(measure, runs=1, patience=2)
 
 
 @cache
@@ -40,11 +40,11 @@ def _row(name: str, library: str, timing: Timing) -> Row:
     }
 
 
-@cache
-def _own(name: str, device: str, experiments: int, cycles: int, **how: Any) -> Timing:
-    """Kept, since the sections share these and each takes a compilation."""
+def _own(name: str, problem: Problem, compiled: bool) -> Timing:
     contender = "ours.with_noise" if name in PROCESS_NOISE else "ours.lorenz96"
-    return _brief(contender, standard(device, experiments, cycles), name=name, cold=True, **how)
+    if compiled:
+        return _brief(contender, problem, name=name, cold=True, runs=3)
+    return measure_here(contender, problem, name=name, compiled=False)
 
 
 def _peer(library: str, name: str, problem: Problem) -> Timing:
@@ -72,9 +72,10 @@ def _paid_off(own: Timing, other: Timing, experiments: int) -> int | str:
 
 def _compared(name: str, targets: dict[str, Any], device: str, *size: int) -> list[Row]:
     """Each filter is timed right beside its peers, so that a slow minute falls on both."""
-    own, problem = _own(name, device, *size), standard(device, *size)
+    problem = standard(device, *size)
+    own = _own(name, problem, compiled=True)
     others = {library: _peer(library, name, problem) for library in targets}
-    others["torchrrkf, eager"] = _own(name, device, *size, compiled=False)
+    others["torchrrkf, eager"] = _own(name, problem, compiled=False)
     rows = [_row(name, "torchrrkf", own)]
     for library, other in others.items():
         row = _row(name, library, other) | {"times slower": other.microseconds / own.microseconds}
@@ -90,24 +91,23 @@ def throughput(device: str, experiments: int = 256, cycles: int = _CYCLES) -> li
 
 
 def variants(device: str, experiments: int = 256, cycles: int = _CYCLES) -> list[Row]:
-    """The same test in float32, and at rank 20: µs per experiment and cycle."""
-    rows = []
+    """The same test in float32, and at rank 20 with and without a Q: µs, uncompiled."""
+    problem, rows = standard(device, experiments, cycles).part(steps=120), []
     for name in ("ETKF", "EKF", "RRSQRT", "SVDRRUKF"):
-        timed = partial(_own, name, device, experiments, cycles)
-        compiled, eager = timed(), timed(compiled=False)
-        row = {"filter": name, "compiled": compiled.microseconds, "RMSE": compiled.rmse}
-        row |= {"set-up s": compiled.set_up, "eager": eager.microseconds}
-        row |= {"compiling pays after cycles": _paid_off(compiled, eager, experiments)}
-        if name in _PEERS:
-            short = timed(dtype="float32")
-            row |= {"float32": short.microseconds, "float32 RMSE": short.rmse}
+        timed = partial(measure_here, problem=problem, name=name, compiled=False)
+        plain, short = timed("ours.lorenz96"), timed("ours.lorenz96", dtype="float32")
+        row = {"filter": name, "float64": plain.microseconds, "RMSE": plain.rmse}
+        row |= {"float32": short.microseconds, "float32 RMSE": short.rmse}
+        if name in PROCESS_NOISE:
+            noisy = timed("ours.lorenz96", noise=PROCESS_NOISE[name])
+            row |= {"with a Q": noisy.microseconds, "its RMSE": noisy.rmse}
         rows.append(row)
     return rows
 
 
 def single(device: str, cycles: int = 400) -> list[Row]:
     """One experiment of the standard test: µs per cycle."""
-    peers = {"ETKF": "DAPPER", "LETKF": "DAPPER", "UKF": "filterpy", "EKF": "filterpy"}
+    peers = {"ETKF": "DAPPER", "EKF": "filterpy"}
     return [row for name in peers for row in _compared(name, {peers[name]: 1}, device, 1, cycles)]
 
 
@@ -131,18 +131,17 @@ def tracks(device: str) -> list[Row]:
     return rows
 
 
-def training(device: str) -> list[Row]:
-    """A training step on a window of 10 cycles, batch 256, against a plain forward pass."""
-    problem, rows = standard(device).part(steps=100), []
+def training(device: str, experiments: int = 256, compiled: str = "ETKF") -> list[Row]:
+    """A training step on a window of 10 cycles, batch 256: µs per experiment and cycle."""
+    problem, rows = standard(device, experiments, _CYCLES).part(steps=50), []
     for name in ("ETKF", "LETKF", "UKF", "EKF", "SVDRRUKF"):
-        row: Row = {"filter": name}
-        for how, compiled in (("eager", False), ("compiled", True)):
+        for jit in (False, True) if name == compiled else (False,):
+            timed = partial(_brief, cold=True) if jit else measure_here
             forward, step = (
-                measure(
-                    "ours.training", problem, name=name, backward=flag, compiled=compiled
-                ).microseconds
+                timed("ours.training", problem, name=name, backward=flag, compiled=jit)
                 for flag in (False, True)
             )
-            row |= {f"{how} step µs": step, f"{how}, in forward passes": step / forward}
-        rows.append(row)
+            row = {"filter": name, "how": "compiled" if jit else "eager", "µs": step.microseconds}
+            row |= {"in forward passes": step.microseconds / forward.microseconds, "at most": 4}
+            rows.append(row | {"set-up s": step.set_up})
     return rows
