@@ -1,10 +1,12 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import pytest
 import torch
 import yaml
+from board_reading import table_of
 from training_helpers import tiny_config, trainer
 
 from torchrrkf.cli.main import main
@@ -40,6 +42,30 @@ def test_fit_then_test_then_twin_agree(folder, capsys):
     with open_result("out/result.nc") as result:
         rmse = result.rmse.isel(filter=0, time=slice(2, None)).mean().item()
     assert rmse == pytest.approx(float(tested["test/rmse"]), rel=1e-5)
+
+
+def test_each_command_is_a_row_in_tensorboard_and_uses_nothing_deprecated(monkeypatch):
+    monkeypatch.setenv("JSONARGPARSE_DEPRECATION_WARNINGS", "all")
+    text = "<b>1.0</b> ../Γ"
+    other = ["--filter.members=6", "--optimizer=SGD", "--optimizer.lr=0.5", "--description", text]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        main(["fit", "-c", "tiny.yaml", "--trainer.max_epochs=1"])
+        main(["validate", "-c", "tiny.yaml", "--ckpt_path", CHECKPOINT])
+        main(["fit", "-c", "tiny.yaml", "--trainer.max_epochs=1", *other])
+    kinds = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
+    assert not [str(each) for each in caught if issubclass(each.category, kinds)]
+
+    fitted, validated, changed = table_of("lightning_logs").values()
+    expected = {"command": "fit", "filter.class": "LETKF", "filter.members": 4, "data.window": 2}
+    expected |= {"filter.localization": 1.5, "filter.localization.class": "GaspariCohn(Learned)"}
+    expected |= {"model.learning_rate": 0.02, "model.loss": "rmse", "trainer.max_epochs": 1}
+    assert expected.items() <= fitted.items()
+    assert (validated["command"], validated["ckpt_path"]) == ("validate", CHECKPOINT)
+    assert fitted["Score/rmse"] == fitted["val/rmse"] == pytest.approx(validated["Score/rmse"])
+    assert (changed["filter.members"], changed["optimizer.lr"]) == (6, 0.5)
+    assert changed["description"] == text and "model.learning_rate" not in changed
+    assert changed["Score/rmse"] == changed["val/rmse"] != fitted["val/rmse"]
 
 
 def test_a_printed_config_of_a_shipped_name_reads_back(folder, capsys):
@@ -121,6 +147,8 @@ def test_two_processes_with_uneven_shares_learn_what_one_does():
     command = [sys.executable, "-m", "torchrrkf", "fit", *options]
     run = subprocess.run(command, env=os.environ | local, capture_output=True, timeout=280)
     assert run.returncode == 0, run.stderr.decode()
+    assert b"deprecat" not in run.stderr.lower()
+    assert list(table_of("lightning_logs")) == ["version_0"]
 
     learner, data = from_config("tiny.yaml")
     trainer(**TRAINER).fit(learner, data)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from board_reading import table_of
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from twin_configs import linear, without_time
 
@@ -39,6 +40,7 @@ def test_the_command_writes_its_files_and_keeps_labels_as_text(tmp_path, monkeyp
         assert shown in printed and f"{result['mean_rmse'][0].mean().item():#.4g} ±" in printed
         logged = [event.value for event in log.Scalars(f"rmse/{shown}")]
         np.testing.assert_allclose(logged, result["rmse"][1].mean("experiment"), rtol=1e-6)
+    assert table_of(out)["tensorboard/filter-1"]["label"] == shown
 
     before = (out / "result.nc").read_bytes()
     with pytest.raises(SystemExit):
@@ -138,7 +140,7 @@ def test_two_processes_with_uneven_shards_equal_one(tmp_path):
     assert run.returncode == 0, run.stderr
     assert "Starting with 2 processes" in run.stderr and run.stdout.count("Wrote") == 1
     (out,) = (tmp_path / "runs").iterdir()
-    assert len(list((out / "tensorboard").iterdir())) == 1
+    assert len(list((out / "tensorboard").glob("events.*"))) == 1
     with open_result(out / "result.nc") as result:
         xr.testing.assert_allclose(
             without_time(result), without_time(run_twin(linear())), rtol=1e-10

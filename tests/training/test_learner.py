@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from board_reading import table_of
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -217,6 +218,9 @@ def test_tensorboard_shows_scores_values_and_pictures(tmp_path):
     curves = ("loss", "rmse", "spread", "failures", "gradient_norm")
     expected = {f"train/{curve}" for curve in curves} | {"learned/width", "learned/centres/1"}
     assert expected <= set(tags["scalars"])
+    row = table_of(tmp_path)["taper/version_0"]
+    assert (row["filter.class"], row["filter.members"], row["data.steps"]) == ("LETKF", 4, 2)
+    assert row["system.observation_noise"] == 1 and row["train/loss"] > 0
 
 
 def test_mistakes_are_named():

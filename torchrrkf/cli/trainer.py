@@ -24,7 +24,6 @@ from torchrrkf.training.sections import OWN_KEYS
 _NOISE = (
     ".*configure_optimizers` will be overridden",  # which is what `optimizer:` asks for
     ".*Total length of `.*` across ranks is zero",  # no validation
-    ".*isinstance.treespec, LeafSpec",
     "The dirpath has changed",  # every command logs to a new folder
 )
 _MOST_SHOWN = 16
@@ -35,6 +34,10 @@ def run(command: str, config: dict[str, Any], options: list[str], shipped: str) 
     with warnings.catch_warnings():
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
+        # PyTorch says this of Lightning's own code, whenever that opens a data loader.
+        warnings.filterwarnings(
+            "ignore", ".*isinstance.treespec, LeafSpec", FutureWarning, r"lightning\."
+        )
         try:
             _CommandLine(command, config, options, shipped)
         except MisconfigurationException as error:
@@ -82,11 +85,14 @@ class _CommandLine(LightningCLI):
             raise SystemExit(0)
 
     def text(self) -> str:
+        return dump(self._whole())
+
+    def _whole(self) -> dict[str, Any]:
         """The whole config, with Lightning's defaults. It suits all three commands."""
         parser = self._parser(self.command)
-        settings = yaml.safe_load(parser.dump(self.config[self.command], skip_none=True))
+        settings = yaml.safe_load(parser.dump(self.config[self.command]))
         unsuited = ("ckpt_path", "verbose")
-        return dump(self.own | {k: v for k, v in settings.items() if k not in unsuited})
+        return self.own | {k: v for k, v in settings.items() if k not in unsuited}
 
     def _parse_ckpt_path(self) -> None:
         path = self.config[self.command].get("ckpt_path")
@@ -94,8 +100,9 @@ class _CommandLine(LightningCLI):
             read_checkpoint(path)
 
     def instantiate_classes(self) -> None:
-        self.config_init = self.parser.instantiate_classes(self.config)
+        self.config_init = self.parser.instantiate(self.config)
         self.model, self.datamodule = from_config(self.own)
+        self.model.described = self._described()
         self._add_configure_optimizers_method_to_model(self.subcommand)
         settings = self._get(self.config_init, "trainer")
         given = settings.callbacks or []
@@ -104,6 +111,11 @@ class _CommandLine(LightningCLI):
         if not saves and settings.enable_checkpointing is not False and not settings.barebones:
             callbacks.append(ModelCheckpoint(filename="last", save_on_train_epoch_end=True))
         self.trainer = self.instantiate_trainer(callbacks=callbacks, **launch_settings(settings))
+
+    def _described(self) -> dict[str, Any]:
+        config, checkpoint = self._whole(), self.config[self.command].get("ckpt_path")
+        config["trainer"].pop("logger", None)  # It may hold a key to some service.
+        return config | {"command": self.command, "ckpt_path": checkpoint and str(checkpoint)}
 
     def after_fit(self) -> None:
         for name, value in learned_values(self.model.filter).items():

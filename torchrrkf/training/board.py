@@ -1,20 +1,69 @@
-"""What TensorBoard shows of a filter: its learned values, and pictures of Γ and the taper."""
+"""What TensorBoard shows of a filter: its settings, scores, learned values and pictures."""
 
+import inspect
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchrrkf.config.reading import merged
 from torchrrkf.filters import Filter
 from torchrrkf.steps.localization.injection import Confinement
 from torchrrkf.steps.localization.taper import Taper
 from torchrrkf.systems.settings import settings_of
 from torchrrkf.systems.time_varying import entry
+from torchrrkf.twin.table import SCORE, row
 
 _MOST_CURVES = 16
 _MOST_COLUMNS = 6
+_SCORES = ("loss", "rmse", "spread", "crps", "failures")
+_TRAINER = ("max_epochs", "gradient_clip_val", "accumulate_grad_batches")
+
+
+def tabulate(learner: Any, scores: dict[str, float]) -> None:
+    """Makes the run a row of the table of hyperparameters, with these scores on held-out data."""
+    trainer = learner.trainer
+    if trainer.sanity_checking or not trainer.is_global_zero:
+        return
+    for logger in trainer.loggers:
+        if isinstance(logger, TensorBoardLogger):
+            # Not by `log_hyperparams`, which would fix the table's columns for every run.
+            logger.experiment._get_file_writer().add_summary(row(_settings(learner)))
+            shown = {SCORE + name: scores[name] for name in _SCORES if name in scores}
+            logger.log_metrics(shown, trainer.global_step)
+
+
+def _settings(learner: Any) -> dict[str, Any]:
+    """The config where there is one, over what the objects tell of their own arguments."""
+    filt, trainer, loss = learner.filter, learner.trainer, learner.scorer.loss
+    name = loss if isinstance(loss, str) else getattr(loss, "__name__", type(loss).__name__)
+    found: dict[str, Any] = {
+        "filter.class": type(filt).__name__,
+        "filter.members": filt.propagation.members if filt.has_members else None,
+        "model": _arguments(learner) | {"loss": name},
+        "data": _arguments(trainer.datamodule),
+        "trainer": {key: getattr(trainer, key) for key in _TRAINER},
+    }
+    if "configure_optimizers" in vars(learner):  # Another optimizer has a rate of its own.
+        found["model"].pop("learning_rate", None)
+    config = learner.described or learner.config
+    if config is None:
+        of_system = settings_of(filt.system)
+        for setting in settings_of(filt):
+            if not (setting.learned or setting.shape):
+                owner = "system" if setting in of_system else "filter"
+                found[f"{owner}.{setting.name}"] = setting.value.item()
+    return merged(found, config or {})
+
+
+def _arguments(part: object) -> dict[str, Any]:
+    """The plain ones that it keeps under their own names."""
+    names = inspect.signature(type(part).__init__).parameters
+    values = {name: getattr(part, name, None) for name in names}
+    return {name: value for name, value in values.items() if isinstance(value, int | float | str)}
 
 
 def learned_values(filt: Filter) -> dict[str, Tensor]:

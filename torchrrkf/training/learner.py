@@ -73,6 +73,7 @@ class FilterLearner(LightningModule):
         self.learning_rate, self.loss_limit = learning_rate, loss_limit
         self.checkpoint_cycles = checkpoint_cycles
         self.config: dict[str, Any] | None = None  # what `load_filter` builds the filter from
+        self.described: dict[str, Any] = {}  # more settings, for TensorBoard's table
         self.scores: dict[str, Tensor] = {}  # of each experiment in the last validation or test
         self.counts = {"failures": 0, "skipped_steps": 0}
         self._before: FilterState | None = None  # the training run, around the latest window
@@ -274,6 +275,7 @@ class FilterLearner(LightningModule):
             if len(values) > 1:
                 summary[f"{name}_standard_error"] = values.std().item() / math.sqrt(len(values))
         self.log_dict({f"{stage}/{name}": value for name, value in summary.items()}, sync_dist=True)
+        board.tabulate(self, summary)
 
     def _gather(self, value: Any) -> list[Any]:
         """`value` from each process, in their order."""
@@ -283,7 +285,8 @@ class FilterLearner(LightningModule):
         return values
 
     def on_train_start(self) -> None:
-        """Draw the untrained taper, Γ and weights for TensorBoard."""
+        """Give TensorBoard the settings, and draw the untrained taper, Γ and weights."""
+        board.tabulate(self, {})
         self._draw()
 
     def on_validation_end(self) -> None:

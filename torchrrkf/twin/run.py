@@ -13,7 +13,7 @@ import xarray as xr
 from torchrrkf.config.names import explain
 from torchrrkf.config.reading import ConfigSource, load_config
 from torchrrkf.runtime.processes import Processes
-from torchrrkf.twin.board import Board
+from torchrrkf.twin.board import Board, write_table
 from torchrrkf.twin.compiling import compile_chosen
 from torchrrkf.twin.folder import TRUTH, Folder
 from torchrrkf.twin.plan import Plan, make_plan, try_spread
@@ -150,5 +150,6 @@ class _Run:
             if with_pictures:
                 self.progress(1, "drawing")
                 with open_result(self.folder.result) as result:
+                    write_table(self.config, result, self.folder)
                     draw_plots(result, self.folder.plots)
             self.folder.clear_restart()

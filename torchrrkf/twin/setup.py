@@ -117,7 +117,7 @@ class Setup:
         self.steps: int = config["steps"]
         self.experiments: int = config["experiments"]
         self.burn_in: int = config["scores"]["burn_in"]
-        variants = _variants(config["filters"])
+        variants = variants_of(config["filters"])
         self.builder = Builder(config, device)
         if self.builder.dtype == torch.float64 and not has_float64(device):
             raise ConfigError(f"{device} has no float64: give --dtype float32, or --device cpu")
@@ -236,7 +236,7 @@ def printable(text: str) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())
 
 
-def _variants(entries: list[dict[str, Any]]) -> list[Variant]:
+def variants_of(entries: list[dict[str, Any]]) -> list[Variant]:
     variants, remaining = [], MAX_COMBINATIONS
     for position, entry in enumerate(entries):
         expanded = expand(entry, f"filters.{position}", remaining)
