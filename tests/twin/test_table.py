@@ -8,7 +8,7 @@ from torchrrkf.twin import run_twin
 def test_each_filter_of_each_run_is_a_row_with_its_settings_and_scores(tmp_path, monkeypatch):
     monkeypatch.setattr("torchrrkf.twin.run.draw_plots", lambda *_: None)
     noises = call("Diagonal", [0.1, {"sweep": [0.2, 0.4]}])
-    other = call("ETKF", members=3) | {"label": "1.0"}
+    other = {"class_path": "ETKF", "init_args": {"members": 3}, "label": "1.0"}
     configs = {
         "first": linear(),
         "second": linear(seed=1, filters=[other | {"system": {"process_noise": noises}}]),

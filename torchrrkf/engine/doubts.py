@@ -6,7 +6,9 @@ from contextlib import suppress
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.systems.doubts import warn
+from torchrrkf.grids.layout import FieldModel
+from torchrrkf.runtime.memory import memory_limit, readable
+from torchrrkf.systems.doubts import doubt_mode, mixes, warn
 from torchrrkf.systems.evaluation import Evaluation
 from torchrrkf.systems.settings import Setting
 from torchrrkf.systems.trials import Trial
@@ -19,10 +21,9 @@ class Findings:
         self.layers: dict[nn.Module, str] = {}
         self.parameters: dict[Tensor, str] = {}
         self.unbatched: list[str] = []  # the models that take an axis of experiments for channels
+        self.kept = 0.0  # the bytes that the models keep of each state, for their backward pass
         for role in trial.roles:
-            self.layers |= dict.fromkeys(
-                filter(_mixes, getattr(trial.system, role).modules()), role
-            )
+            self.layers |= dict.fromkeys(filter(mixes, getattr(trial.system, role).modules()), role)
             model = trial.model(role)
             one_by_one = not getattr(model.operator.model, "vectorized", True)
             if model.operator.runs_users_code and not (one_by_one and may_be_random):
@@ -33,15 +34,29 @@ class Findings:
         role = model.operator.role
 
         def note(layer: nn.Module, _: object) -> None:
-            if _mixes(layer):
+            if mixes(layer):
                 self.layers[layer] = role
+
+        sizes: dict[int, int] = {}
+
+        def keep(tensor: Tensor) -> Tensor:
+            if tensor.grad_fn is not None and tensor.layout == torch.strided:
+                sizes[tensor.data_ptr()] = tensor.numel() * tensor.element_size()
+            return tensor.detach()
 
         with nn.modules.module.register_module_forward_pre_hook(note):
             # A checkpoint around the run must not count these tensors: its replay makes no trial.
-            apart = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
+            apart = torch.autograd.graph.saved_tensors_hooks(keep, Tensor.detach)
             with torch.inference_mode(False), torch.enable_grad(), apart:
                 traced = model.on_members(states[:2].clone())
             self.parameters |= dict.fromkeys(parameters_behind(traced), role)
+        shared = {p.data_ptr() for p in self.parameters if p.layout == torch.strided}
+        self.kept += sum(sizes[place] for place in sizes.keys() - shared) / traced[..., 0].numel()
+        parts = model.operator.model.modules()
+        if any(isinstance(part, FieldModel) and part.one_axis is None for part in parts):
+            # It learns here which axes it takes, since it cannot within compiled code.
+            with suppress(Exception), torch.no_grad():
+                model.on_members(states[:2].unsqueeze(0).clone())
         if any(isinstance(layer, nn.BatchNorm1d) for layer in self.layers):
             self._try_batch(model, states)
         if any(layer.training and where == role for layer, where in self.layers.items()):
@@ -84,12 +99,7 @@ class Findings:
                 "experiments, n) for its channels. Flatten the leading axes before it"
             )
         for layer, role in self.layers.items():
-            if layer.training:
-                harm = "draws random numbers" if hasattr(layer, "p") else "mixes them"
-                warn(
-                    f"{role} has a {type(layer).__name__} layer in training mode, which {harm} "
-                    "where members and experiments should each run alone. Call .eval() on it"
-                )
+            doubt_mode(layer, role)
         if self.parameters and torch.is_grad_enabled():
             own = set(method.parameters())
             strays = {r for p, r in self.parameters.items() if p.requires_grad and p not in own}
@@ -100,11 +110,16 @@ class Findings:
                     "Pass the module itself, not a function that calls it; or freeze them"
                 )
 
-
-def _mixes(layer: nn.Module) -> bool:
-    """Whether, in training mode, a state's image depends on chance or on the other states."""
-    kinds = " ".join(kind.__name__ for kind in type(layer).__mro__)
-    return "BatchNorm" in kinds or ("Dropout" in kinds and getattr(layer, "p", 0) > 0)
+    def doubt_graph(self, calls: int, device: torch.device) -> None:
+        """Warns if `calls` on single states would keep a quarter of the memory for a gradient."""
+        needed = calls * self.kept
+        if needed > memory_limit(device) / 4 and any(p.requires_grad for p in self.parameters):
+            warn(
+                f"the model's parameters require a gradient, for which this run keeps over "
+                f"{readable(needed)} of the {readable(memory_limit(device))} of memory. To filter "
+                "only, call .requires_grad_(False) on the model, or run under torch.no_grad(). To "
+                "train, take shorter windows"
+            )
 
 
 def parameters_behind(result: Tensor) -> Iterator[Tensor]:

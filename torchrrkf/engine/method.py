@@ -267,13 +267,21 @@ class Method(nn.Module):
 
     def memory_estimate(self, batch_size: int = 1) -> int:
         """Roughly the peak bytes of a cycle on `batch_size` experiments, without gradients."""
-        size, truncation = self.system.size, self.lossy_truncation
-        rank = min(size, truncation.rank or size) if truncation else size
-        rows = self.propagation.rows_propagated(max(rank, self.analysis.own_rows))
+        size, rows = self.system.size, self._rows()
         inner = rows
         if self.has_members and not self.analysis.squares_members:
             inner = min(rows, output_size(entry(self.system.observation, 0)) or size)
         return 6 * batch_size * rows * (size + inner) * self.system.prior.mean.element_size()
+
+    def _rows(self) -> int:
+        size, truncation = self.system.size, self.lossy_truncation
+        rank = min(size, truncation.rank or size) if truncation else size
+        return self.propagation.rows_propagated(max(rank, self.analysis.own_rows))
+
+    def doubt_graph(self, cycles: int) -> None:
+        """Warns if `cycles`, summed over experiments, would hoard memory for a gradient."""
+        if self._findings and self._findings[1].kept and torch.is_grad_enabled():
+            self._findings[1].doubt_graph(cycles * self._rows(), self.system.prior.mean.device)
 
     def require_memory(self, batch: tuple[int, ...], processes: int = 1) -> None:
         # Experiments on a linear system may share one factor.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -99,6 +100,7 @@ def make_request(
     else:
         state = _fitted(state.to(like), method, batch, drive is not None)
         count = None
+    method.doubt_graph(steps * math.prod(batch))
     start = 0 if state is None else state.step
     _check_schedules(method, start + steps - 1)
     data = as_read_by(system, data, start, count)

@@ -124,10 +124,10 @@ class Grid:
         """Dynamics for a `System`, which carry the grid's coordinates.
 
         Args:
-            f: A function or module from fields to fields, with any leading axes, or a `NumPyModel`
-                of a function that takes one member's fields. Masked cells read 0, and what it
-                writes there is dropped. It gets `inputs` and `step` if it declares them as
-                keyword-only.
+            f: A function or module from fields to fields, or a `NumPyModel` of a function that
+                takes one member's fields. If it refuses the leading axes (members, *batch), as
+                `Conv2d` does, it gets them as one. Masked cells read 0, and what it writes there is
+                dropped. It gets `inputs` and `step` if it declares them as keyword-only.
         """
         model = field_model(f, self._layout, self.coordinates)
         model.grid = self

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from torch import Tensor, nn
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.evaluation import Operator
 from torchrrkf.systems.operators import LinearOperator, Model, as_module
+
+# What layers, `a, b, c, d = x.shape` and their like raise at too many axes.
+_REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
 
 
 class Layout(nn.Module):
@@ -45,7 +49,11 @@ class Layout(nn.Module):
 
 
 class FieldModel(nn.Module):
-    """`model`, which maps fields to fields, as a map of states. Keywords pass through."""
+    """`model`, which maps fields to fields, as a map of states. Keywords pass through.
+
+    Layers such as `Conv2d` take one leading axis only, while a model with batched parameters needs
+    them all. Only a call tells which this one is, and `one_axis` keeps the answer.
+    """
 
     grid: Any  # the `Grid` that made it
 
@@ -59,6 +67,7 @@ class FieldModel(nn.Module):
         self.model = module if on_rows is None else on_rows(layout.shape)
         self.layout, self.size, self.coordinates = copy.deepcopy(layout), layout.size, coordinates
         self.differentiable = operator.differentiable
+        self.one_axis: bool | None = False if self.takes_rows else None
         taken = {"inputs": operator.takes_inputs, "step": operator.takes_step}
         self.keywords = frozenset(name for name in taken if taken[name])
 
@@ -68,13 +77,54 @@ class FieldModel(nn.Module):
             rows = self.model(fields.flatten(-len(shape)), **keywords)
             image = rows.unflatten(-1, shape) if rows.shape[-1] == math.prod(shape) else rows
         else:
-            image = self.model(fields, **keywords)
+            image = self._image(self.model, fields, keywords)
         if not isinstance(image, Tensor):
             raise TypeError(
                 f"the model must return a tensor of fields, not {type(image).__name__}; "
                 "wrap a function of arrays in NumPyModel"
             )
         return self.layout.flatten(image, "the model's result")
+
+    def _image(
+        self, function: Callable[..., Tensor], fields: Tensor, keywords: dict[str, Any]
+    ) -> Tensor:
+        leading = fields.shape[: -len(self.layout.shape)]
+        if self.one_axis:
+            return _on_one_axis(function, fields, keywords, leading)
+        if self.one_axis is False or torch.compiler.is_compiling():
+            return function(fields, **keywords)
+        try:
+            # Copies for a call that may be repeated, since a model may write into its arguments.
+            given = (fields, keywords) if len(leading) == 1 else _copies(fields, keywords)
+            image = function(given[0], **given[1])
+        except _REFUSALS as error:
+            return self._again(function, fields, keywords, leading, error)
+        if len(leading) > 1 and leading[-1] > 1:  # An axis of 1 can pass for that of channels.
+            self.one_axis = False
+        return image
+
+    def _again(
+        self,
+        function: Callable[..., Tensor],
+        fields: Tensor,
+        keywords: dict[str, Any],
+        leading: torch.Size,
+        error: Exception,
+    ) -> Tensor:
+        note = f"The grid's model got fields {tuple(fields.shape)} in {fields.dtype}"
+        note += ", the dtype of the prior's mean."
+        if len(leading) != 1:
+            try:
+                image = _on_one_axis(function, fields, keywords, leading)
+            except _REFUSALS as second:
+                note += f" With one leading axis, it said: {second}."
+            else:
+                self.one_axis = True
+                return image
+        if not self.grid.variables:
+            note += " They have no axis of channels: for one, give the Grid `variables=[name]`."
+        error.add_note(note)
+        raise error
 
     @property
     def wrapped(self) -> nn.Module:
@@ -90,8 +140,36 @@ class LinearFieldModel(FieldModel, LinearOperator):
 
     def apply_linear(self, state: Tensor, *, step: Tensor | None = None) -> Tensor:
         keywords = {"step": step} if self.linear_takes_step else {}
-        image = self.model.apply_linear(self.layout.unflatten(state, 0.0), **keywords)  # type: ignore[operator]
+        linear: Any = self.model.apply_linear
+        image = self._image(linear, self.layout.unflatten(state, 0.0), keywords)
         return self.layout.flatten(image, "the model's result")
+
+
+def _copies(fields: Tensor, keywords: dict[str, Any]) -> tuple[Tensor, dict[str, Any]]:
+    return fields.clone(), {
+        k: v.clone() if isinstance(v, Tensor) else v for k, v in keywords.items()
+    }
+
+
+def _on_one_axis(
+    function: Callable[..., Tensor], fields: Tensor, keywords: dict[str, Any], leading: torch.Size
+) -> Tensor:
+    """The call with the `leading` axes made one, also in the keywords that have batch axes."""
+    count = math.prod(leading)
+
+    def joined(value: Any) -> Any:
+        batched = isinstance(value, Tensor) and value.ndim > 1
+        return value.expand(*leading, -1).reshape(count, -1).clone() if batched else value
+
+    fields = fields.reshape(count, *fields.shape[len(leading) :])
+    image = function(fields, **{name: joined(value) for name, value in keywords.items()})
+    if not isinstance(image, Tensor):
+        return image
+    if image.shape != fields.shape:
+        raise ValueError(
+            f"the model's result has shape {tuple(image.shape)} for fields {tuple(fields.shape)}"
+        )
+    return image.reshape(*leading, *image.shape[1:])
 
 
 def field_model(model: Model, layout: Layout, coordinates: Coordinates) -> FieldModel:

@@ -31,13 +31,13 @@ def require_memory(needed: float, what: str, way_out: str, device: torch.device 
     limit = memory_limit(device)
     if needed > limit:
         raise ValueError(
-            f"{what} needs about {_readable(needed)} of memory, and "
-            f"{'this machine' if device.type == 'cpu' else device} has {_readable(limit)}. "
+            f"{what} needs about {readable(needed)} of memory, and "
+            f"{'this machine' if device.type == 'cpu' else device} has {readable(limit)}. "
             f"{way_out[:1].upper()}{way_out[1:].rstrip('.')}."
         )
 
 
-def _readable(size: float) -> str:
+def readable(size: float) -> str:
     size = min(size, 1e300)  # a Python integer can be too large for a float
     for unit in ("kB", "MB", "GB", "TB", "PB"):
         size /= 1000

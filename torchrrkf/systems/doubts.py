@@ -22,6 +22,24 @@ def is_ours(module: nn.Module) -> bool:
     return type(module).__module__.startswith("torchrrkf.")
 
 
+def mixes(layer: nn.Module) -> bool:
+    """Whether, in training mode, a state's image depends on chance or on the other states."""
+    kinds = " ".join(kind.__name__ for kind in type(layer).__mro__)
+    return "BatchNorm" in kinds or ("Dropout" in kinds and getattr(layer, "p", 0) > 0)
+
+
+def doubt_mode(layer: nn.Module, role: str) -> None:
+    """Warns if a layer that `mixes` is in training mode."""
+    if layer.training:
+        harm = "draws random numbers" if hasattr(layer, "p") else "mixes them"
+        keeps = getattr(layer, "track_running_stats", False)
+        warn(
+            f"{role} has a {type(layer).__name__} layer in training mode, which {harm} where "
+            "members and experiments should each run alone. Call .eval() on it"
+            + (", and load its weights again: each call changes its statistics" if keeps else "")
+        )
+
+
 def cast(part: nn.Module, name: str, like: Tensor) -> None:
     """Moves `part` to `like`'s dtype and device, and says so if that changes it for others."""
     modules = list(uncompiled(part).modules())

@@ -11,6 +11,7 @@ from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.sharing import share_cores
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.coordinates import placement_of
+from torchrrkf.systems.doubts import doubt_mode, mixes
 from torchrrkf.systems.draws import Draws, Purpose, as_experiment_ids, experiment_keys
 from torchrrkf.systems.evaluation import root_at
 from torchrrkf.systems.roots import Root
@@ -70,6 +71,9 @@ def simulate(
     steps, start = as_count(steps, "steps"), as_count(start, "start", 0)
     share_cores()
     system.refresh()
+    for role in ("dynamics", "observation"):
+        for layer in filter(mixes, getattr(system, role).modules()):
+            doubt_mode(layer, role)
     like = system.prior.mean
     if experiment_ids is None:
         experiment_ids = torch.arange(
