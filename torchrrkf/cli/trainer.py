@@ -34,10 +34,6 @@ def run(command: str, config: dict[str, Any], options: list[str], shipped: str) 
     with warnings.catch_warnings():
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
-        # PyTorch says this of Lightning's own code, whenever that opens a data loader.
-        warnings.filterwarnings(
-            "ignore", ".*isinstance.treespec, LeafSpec", FutureWarning, r"lightning\."
-        )
         try:
             _CommandLine(command, config, options, shipped)
         except MisconfigurationException as error:

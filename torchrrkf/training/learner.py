@@ -1,6 +1,7 @@
 """The LightningModule that trains any filter."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -86,6 +87,8 @@ class FilterLearner(LightningModule):
 
     def setup(self, stage: str) -> None:
         """Turn to float32, with a warning, if the trainer's device has no float64."""
+        # PyTorch says this of Lightning's own code, whenever that opens a data loader.
+        warnings.filterwarnings("ignore", ".*treespec, LeafSpec", FutureWarning, r"lightning\.")
         device = self.trainer.strategy.root_device
         tensors = chain(self.parameters(), self.buffers())
         if has_float64(device) or all(tensor.dtype != torch.float64 for tensor in tensors):
