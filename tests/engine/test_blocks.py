@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from catalogue import build, chaotic_system, random, stable_matrix
+from catalogue import ALL, CONFINED, build, chaotic_data, chaotic_system, random, stable_matrix
 from torch.testing import assert_close
 from waits import Waits
 
@@ -82,6 +82,71 @@ def test_gradients_are_the_same_and_need_no_wait(name, as_on_a_gpu):
         found = torch.autograd.grad(*arguments)
     assert_close(found, expected, rtol=1e-9, atol=0)
     assert not waits.calls
+
+
+BY_EIGENVECTORS = ["SVDRRUKF", "RRSQRT", "RRTSQRT", "SqrtSLKF", "SSQRTKF"]
+CYCLES = 30
+AT_THE_DOOR = 3  # Has the system changed? Has y gaps? Has an experiment failed?
+
+
+def assert_few_waits(filt, y, eigh_each_cycle=False):
+    filt(y[..., :2, :])  # The first call tries the model.
+    with Waits() as waits:
+        estimate = filt(y)
+    assert not estimate.failed.any()
+    allowed = min(waits.calls["_linalg_eigh"], CYCLES + 2) if eigh_each_cycle else 0
+    allowed += type(filt).__name__ in CONFINED  # The door also checks the rank of Γ.
+    assert waits.calls.total() - allowed <= AT_THE_DOOR + CYCLES / 10, waits.calls
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ALL)
+def test_the_host_waits_at_most_once_in_ten_cycles(name, as_on_a_gpu):
+    as_on_a_gpu()
+    system = linear_system(q=None if name == "SSQRTKF" else 0.05)
+    y = rk.simulate(system, CYCLES, 2).observations
+    y[0, 5], y[1, 7, 1] = torch.nan, torch.nan
+    lighter = {"iterations": 2} if name in ("IEnKS", "Var4D") else {}
+    assert_few_waits(build(name, system, rank=4, **lighter), y, name in BY_EIGENVECTORS)
+
+
+@pytest.mark.parametrize("name", ["LETKF", "EAKF", "EnKF"])
+def test_moving_sensors_add_no_wait(name, as_on_a_gpu):
+    as_on_a_gpu()
+    grid = rk.Grid({"y": torch.arange(4.0), "x": torch.arange(5.0)})
+    sensors = grid.sensors(3 * random(CYCLES, 2, 2).sigmoid())
+    prior = rk.Gaussian(random(grid.size), 1.0)
+    system = rk.System(grid.model(lambda field: 0.9 * field.roll(1, -1)), sensors, 0.1, 0.5, prior)
+    filt = getattr(rk.filters, name)(system, members=5, localization=rk.GaspariCohn(1.0))
+    assert_few_waits(filt, random(CYCLES, 2))
+
+
+def test_a_change_in_place_is_still_noticed(as_on_a_gpu):
+    as_on_a_gpu()
+    variances, y = torch.zeros(6).double(), random(3, 3)
+    filt = rk.filters.ETKF(linear_system(q=rk.Diagonal(variances)), members=5)
+    before = filt(y).variance
+    variances.numpy()[:] = 1
+    fresh = rk.filters.ETKF(linear_system(q=rk.Diagonal(variances)), members=5)(y).variance
+    assert_close(filt(y).variance, fresh)
+    assert not torch.allclose(fresh, before)
+
+
+def test_results_outlive_the_replay_of_a_graph():
+    def replaying(graph, _):
+        last = []
+
+        def run(*inputs):
+            for result in last:
+                result.fill_(torch.nan if result.is_floating_point() else 0)
+            last[:] = [result.clone() for result in graph(*inputs)]
+            return tuple(last)
+
+        return run
+
+    y, system = chaotic_data(), chaotic_system("EnKF")
+    found = build("EnKF", system).compile(backend=replaying)(y)
+    assert_close(found.records, build("EnKF", system)(y).records)
 
 
 def test_a_model_outside_pytorch_runs_once_for_each_step(as_on_a_gpu):

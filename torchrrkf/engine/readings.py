@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrrkf.linalg.checks import is_remote
 from torchrrkf.systems.settings import Array, as_tensor
 from torchrrkf.systems.system import System, output_size
 from torchrrkf.systems.time_varying import Schedule, entries, entry
@@ -79,11 +80,14 @@ def readings_of(series: Tensor) -> Reading:
     data = series.movedim(-2, 0).contiguous()
     if data.is_meta:
         return Reading(data, data.isfinite())
-    if data.detach().sum().isfinite():
+    if not is_remote(data) and data.detach().sum().isfinite():
         return Reading(data, None)
-    if data.isinf().any():
-        raise ValueError(f"y holds an infinite value in {data.dtype}; mark missing data with NaN")
     present = ~data.isnan()
     patterns = present.reshape(len(present), -1, present.shape[-1])
-    shared = (patterns == patterns[:, :1]).all()
+    findings = [data.isinf().any(), present.all(), (patterns == patterns[:, :1]).all()]
+    infinite, whole, shared = torch.stack(findings).tolist()
+    if infinite:
+        raise ValueError(f"y holds an infinite value in {data.dtype}; mark missing data with NaN")
+    if whole:
+        return Reading(data, None)
     return Reading(data.where(present, 0), patterns[:, 0].contiguous() if shared else present)

@@ -183,7 +183,8 @@ def _ids(
 ) -> Tensor:
     """By default each experiment's place along the last axis of the data's `batch`."""
     if given is None:
-        given = torch.arange(batch[-1] if batch else 1, device=device)
+        ids = torch.arange(batch[-1] if batch else 1, device=device)
+        return ids if batch else ids.reshape(())
     ids = given if _are_ids(given, device) else as_experiment_ids(given, device)
     return ids.reshape(()) if ids.ndim and not batch and ids.numel() == 1 else ids
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import nn
+from torch.utils._pytree import tree_map_only
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,7 +41,11 @@ def compile_apart(function: Any, **options: Any) -> Callable[..., Any]:
     from torchrrkf.runtime.inductor import with_our_backend
 
     copy = FunctionType(function.__code__.replace(), function.__globals__, function.__name__)
-    return torch.compile(copy, **with_our_backend(options))
+    compiled = torch.compile(copy, **with_our_backend(options))
+    if not any(options.get(name) for name in ("mode", "backend", "options")):
+        return compiled
+    # These may turn on CUDA graphs, where each replay overwrites the results of the last.
+    return lambda *arguments: tree_map_only(torch.Tensor, torch.clone, compiled(*arguments))
 
 
 def edit_count(tensor: torch.Tensor) -> int:

@@ -5,6 +5,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.linalg import checks
 from torchrrkf.runtime.internals import children_of
 
 Revisions: TypeAlias = list[tuple[nn.Module, int]]
@@ -40,15 +41,24 @@ class Watch:
         self.children = children_of([root, *self.modules])
         self.watched = [module for module in self.modules if isinstance(module, Watched)]
         self.revisions = [module.revision for module in self.watched]
+        self.remote = any(map(checks.is_remote, root.buffers()))
 
     def sees_no_change(self, root: nn.Module) -> bool:
         if children_of([root, *self.modules]) != self.children:
             return False
+        if self.remote:  # one wait for all of them
+            checks.Checks().run(self._refresh)
+        else:
+            self._refresh()
+        return [module.revision for module in self.watched] == self.revisions
+
+    def _refresh(self) -> None:
         for module in self.watched:
             module.refresh()
-        return [module.revision for module in self.watched] == self.revisions
 
 
 def differs(now: Tensor, before: Tensor) -> bool:
     """By value, since a tensor does not know when NumPy writes into its memory."""
-    return not (now.is_meta or torch.equal(now, before))
+    if now.is_meta or now.shape != before.shape:
+        return not now.is_meta
+    return not (checks.holds(now == before) if checks.is_remote(now) else torch.equal(now, before))
