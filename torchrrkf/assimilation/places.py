@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 
 from torchrrkf.io.netcdf.axes import find_axis, find_names
 
-_SAME_STATION = 0.2 / 6371  # radians: 200 m
+_RADIUS = 6371  # km
+_SAME_STATION = 0.2 / _RADIUS  # radians: 200 m
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,10 @@ class Places:
             return np.ones(self.layout.size)
         areas = np.nan_to_num(areas / np.nanmean(areas), nan=1.0)
         return np.maximum(areas, 1e-6)
+
+    def positions(self) -> np.ndarray:
+        """(places, 3), in km from the Earth's centre; NaN where it is not known."""
+        return _RADIUS * _on_sphere(self.lat, self.lon)
 
     def by_name(self, names: np.ndarray) -> np.ndarray:
         """Each name's station or −1. Case, and zeros that a spreadsheet took, do not matter."""

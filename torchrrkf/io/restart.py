@@ -12,22 +12,26 @@ import torch
 
 from torchrrkf.io.atomic import atomic_write
 
-VERSION = 1
 _HEADER = re.compile(rb"torchrrkf-restart ([1-9]\d{0,8}) (.*)\n")
 
 
-def save_restart(path: str | os.PathLike[str], kind: str, payload: dict[str, Any]) -> None:
+def save_restart(
+    path: str | os.PathLike[str], kind: str, payload: dict[str, Any], version: int = 1
+) -> None:
     """Write `payload` (tensors, Python numbers, strings, and containers of them) atomically."""
     archive = io.BytesIO()
     torch.save(payload, archive)
     checksum = hashlib.sha256(archive.getbuffer()).hexdigest()
     with atomic_write(path) as temporary, temporary.open("wb") as file:
-        file.write(f"torchrrkf-restart {VERSION} {kind} {checksum}\n".encode())
+        file.write(f"torchrrkf-restart {version} {kind} {checksum}\n".encode())
         file.write(archive.getbuffer())
 
 
-def load_restart(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
-    """Read what `save_restart` wrote, onto the CPU. No code in the file is run."""
+def load_restart(path: str | os.PathLike[str], kind: str, newest: int = 1) -> dict[str, Any]:
+    """Read what `save_restart` wrote, up to the version `newest`, onto the CPU.
+
+    No code in the file is run.
+    """
     with Path(path).open("rb") as file:
         header = _HEADER.fullmatch(file.readline(256))
         archive = file.read()
@@ -37,12 +41,12 @@ def load_restart(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     )
     if header is None:
         raise damaged
-    if int(header[1]) > VERSION:
+    stored_kind, _, checksum = header[2].decode(errors="replace").rpartition(" ")
+    if int(header[1]) > newest and stored_kind == kind:
         raise ValueError(
             f"the restart file {path} has version {int(header[1])}, and this torchrrkf reads up "
-            f"to {VERSION}. Upgrade torchrrkf, or run without --resume to start again."
+            f"to {newest}. Upgrade torchrrkf, or run without --resume to start again."
         )
-    stored_kind, _, checksum = header[2].decode(errors="replace").rpartition(" ")
     if checksum != hashlib.sha256(archive).hexdigest():
         raise damaged
     if stored_kind != kind:

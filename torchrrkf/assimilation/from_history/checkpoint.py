@@ -1,6 +1,6 @@
 """The restart file of an analysis: its model, its reports, and how far the filter has come."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +11,23 @@ from torchrrkf.assimilation.from_history.anomalies import Anomalies
 from torchrrkf.assimilation.from_history.filtering import Filtering
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import Model
+from torchrrkf.assimilation.from_history.small_scales.choice import Choice
 from torchrrkf.assimilation.saving import Pace
 from torchrrkf.assimilation.settings import Settings
 from torchrrkf.io.restart import load_restart, save_restart
 
 _KIND = "assimilate"
+_VERSION = 2  # adds the choice of small scales
+_MODEL = ("periods", "cycle", "basis", "residual_variance", "transition", "noise_factor")
 _FIXED_SETTINGS = ("rank", "noise_std", "reject", "step")
 
 
 @dataclass(frozen=True)
 class Earlier:
-    """What an earlier run left."""
+    """What an earlier run left. `model` is that of the components, to which `choice` applies."""
 
     model: Model
+    choice: Choice | None
     reports: Anomalies
     noise_std: float
     progress: dict[str, Any]
@@ -35,11 +39,12 @@ class Checkpoint:
     def __init__(self, path: Path, history: History, settings: Settings) -> None:
         self.path, self.pace = path, Pace()
         self.history = history.fingerprint()
+        self._fitted: dict[str, Any] = {}
         # As text, because a NumPy number would not load with weights_only.
         self.settings = {name: str(getattr(settings, name)) for name in _FIXED_SETTINGS}
 
     def load(self) -> Earlier:
-        stored = load_restart(self.path, _KIND)
+        stored = load_restart(self.path, _KIND, _VERSION)
         way_out = "Resume with the same, or run without --resume to start again."
         for name, value in stored["settings"].items():
             if value != self.settings[name]:
@@ -54,24 +59,31 @@ class Checkpoint:
         )  # not in the first release
         return Earlier(
             Model(**{name: array.numpy() for name, array in stored["model"].items()}),
+            Choice.from_dict(stored["choice"]) if "choice" in stored else None,
             Anomalies(**reports),
             stored["noise_std"],
             stored["progress"],
         )
+
+    def keep(self, model: Model, choice: Choice | None) -> None:
+        """Say what the filter's model is made from, before the first save."""
+        self._fitted = {"model": {name: torch.tensor(getattr(model, name)) for name in _MODEL}}
+        if choice:
+            self._fitted["choice"] = choice.to_dict()
 
     def save_if_due(self, filtering: Filtering) -> None:
         if self.pace.due:
             self.save(filtering)
 
     def save(self, filtering: Filtering) -> None:
-        model, reports = filtering.model, filtering.reports
+        reports = filtering.reports
         payload = {
             "history": self.history,
             "settings": self.settings,
-            "model": {f.name: torch.tensor(getattr(model, f.name)) for f in fields(model)},
+            **self._fitted,
             "reports": {name: torch.tensor(column) for name, column in vars(reports).items()},
             "noise_std": float(filtering.noise_std),
             "progress": filtering.to_dict(),
         }
         with self.pace.saving():
-            save_restart(self.path, _KIND, payload)
+            save_restart(self.path, _KIND, payload, _VERSION if "choice" in payload else 1)

@@ -2,22 +2,60 @@
 
 import numpy as np
 
+from torchrrkf.assimilation.from_history.evidence import Merged
 from torchrrkf.assimilation.from_history.filtering import Filtering
+from torchrrkf.assimilation.from_history.model import Model
+from torchrrkf.assimilation.from_history.remainder import Tile
 
 
 def anomaly_fields(filtering: Filtering, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance, (steps, live places), of the field about its climatology."""
-    model = filtering.model
     means, factors = filtering.states(smooth)
-    anomaly = means @ model.basis
-    variance = np.empty_like(anomaly)
+    anomaly = means @ filtering.model.basis
+    variance, residual = np.empty_like(anomaly), Residual(filtering.model)
     for index, factor in enumerate(factors):
-        resolved, residual = np.square(factor @ model.basis).sum(0), model.residual_variance.copy()
-        # Where a place is observed, the observation also shows the residual there.
-        seen = filtering.merged(index)
-        gain = residual[seen.place] / (residual[seen.place] + seen.variance)
-        anomaly[index, seen.place] += gain * (seen.anomaly - anomaly[index, seen.place])
-        resolved[seen.place] *= np.square(1 - gain)
-        residual[seen.place] *= 1 - gain
-        variance[index] = resolved + residual
+        variance[index] = residual.add(anomaly[index], factor, filtering.merged(index))
     return anomaly, variance
+
+
+class Residual:
+    """What one step's readings show of the part of the field that the state does not carry."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._climatological = model, model.variance
+        self._network, self._tiles = b"", list[Tile]()
+
+    def add(self, anomaly: np.ndarray, factor: np.ndarray, seen: Merged) -> np.ndarray:
+        """Add it to the state's `anomaly` (..., places), and return the sum's variance (places,).
+
+        `factor` is that of the state's covariance.
+        """
+        model, misfit = self.model, seen.anomaly - anomaly[..., seen.place]
+        spread, left = model.basis.T @ factor.T, model.residual_variance.copy()
+        if tiles := self._around(seen):
+            at_sites = spread[seen.place]
+            for tile in tiles:
+                anomaly[..., tile.places] += misfit[..., tile.near] @ tile.weights.T
+                spread[tile.places] -= tile.weights @ at_sites[tile.near]
+                left[tile.places] = tile.left
+        else:
+            gain = left[seen.place] / (left[seen.place] + seen.variance)
+            anomaly[..., seen.place] += gain * misfit
+            spread[seen.place] *= 1 - gain[:, None]
+            left[seen.place] *= 1 - gain
+        variance = np.einsum("ij,ij->i", spread, spread) + left
+        # What is narrowed returns to the climatology's spread far from readings, as in a forecast.
+        unknown = np.minimum(variance / self._climatological, 1)
+        calibration = model.calibration + max(1 - model.calibration, 0) * unknown
+        calibration[seen.place] = 1  # there the reading's own error sets the variance
+        return calibration * variance
+
+    def _around(self, seen: Merged) -> list[Tile]:
+        """The tiles of these sites, which are often those of the step before."""
+        if self.model.remainder is None or not len(seen.place):
+            return []
+        network = seen.place.tobytes() + seen.variance.tobytes()
+        if network != self._network:
+            self._tiles = self.model.remainder.tiles(seen.place, seen.variance)
+            self._network = network
+        return self._tiles

@@ -12,6 +12,7 @@ from torchrrkf.assimilation.from_history.climatology import (
 )
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.regression import regress
+from torchrrkf.assimilation.from_history.remainder import Remainder
 from torchrrkf.reduction import linear_inverse_model, principal_components
 
 _LARGEST_DEFAULT_RANK = 100
@@ -29,6 +30,8 @@ class Model:
     basis: (rank, places).
     residual_variance: (places,), what the basis missed of held-out history.
     transition, noise_factor: the state's linear inverse model.
+    remainder: the residual's covariance, if places share it.
+    calibration: multiplies the variance of an estimate at a place without a reading.
     """
 
     periods: np.ndarray
@@ -37,6 +40,8 @@ class Model:
     residual_variance: np.ndarray
     transition: np.ndarray
     noise_factor: np.ndarray
+    remainder: Remainder | None = None
+    calibration: float = 1.0
 
     @property
     def rank(self) -> int:
@@ -69,8 +74,8 @@ def fit_model(history: History, rank: int | None) -> Model:
             f"places can give. Use {max(most, 1)} at most, or leave it out to have it estimated."
         )
     rank = rank or _choose_rank(anomalies, areas)
-    cycle, basis = _fit_field(design, history.values, areas, rank)
-    states = _states(history.values - design @ cycle, basis, areas)
+    cycle, basis = fit_field(design, history.values, areas, rank)
+    states = project(history.values - design @ cycle, basis, areas)
     try:
         dynamics = linear_inverse_model(states, history.steps)
     except ValueError as error:
@@ -99,7 +104,7 @@ def _leading_basis(filled: np.ndarray, areas: np.ndarray, rank: int) -> np.ndarr
     return components.basis[:rank].numpy()
 
 
-def _fit_field(
+def fit_field(
     design: np.ndarray, values: np.ndarray, areas: np.ndarray, rank: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cycle and basis, with gaps filled from both by alternating least squares.
@@ -111,7 +116,7 @@ def _fit_field(
     anomalies = values - design @ cycle
     basis = _leading_basis(np.where(gaps, 0, anomalies), areas, rank)
     for _ in range(_FILLING_ROUNDS if gaps.any() and len(basis) else 0):
-        states = _states(anomalies, basis, areas)
+        states = project(anomalies, basis, areas)
         missed = np.nanmean(np.square(anomalies - states @ basis))
         terms = np.hstack([design, states])
         penalty = np.full(terms.shape[1], 0.1 + missed / np.square(basis).mean())
@@ -123,7 +128,7 @@ def _fit_field(
     return cycle, basis
 
 
-def _states(anomalies: np.ndarray, basis: np.ndarray, areas: np.ndarray) -> np.ndarray:
+def project(anomalies: np.ndarray, basis: np.ndarray, areas: np.ndarray) -> np.ndarray:
     """(records, rank): each record's projection on the basis, from the places that it has."""
     if not len(basis):
         return np.zeros((len(anomalies), 0))
@@ -146,9 +151,9 @@ def _held_out_variance(
     """
     squares, counts = np.zeros(len(areas)), np.zeros(len(areas))
     for out in folds(len(values)):
-        cycle, basis = _fit_field(design[~out], values[~out], areas, rank)
+        cycle, basis = fit_field(design[~out], values[~out], areas, rank)
         held = values[out] - design[out] @ cycle
-        squares += np.nansum(np.square(held - _states(held, basis, areas) @ basis), axis=0)
+        squares += np.nansum(np.square(held - project(held, basis, areas) @ basis), axis=0)
         # A record with gaps is fitted more closely where it has values, so it counts for less.
         present = np.isfinite(held)
         freedom = (1 - rank / (present.sum(1) + 1)) / (1 - rank / (len(areas) + 1))

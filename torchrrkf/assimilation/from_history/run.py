@@ -16,15 +16,17 @@ from torchrrkf.assimilation.bounds import Bounds
 from torchrrkf.assimilation.clock import MOST_STEPS
 from torchrrkf.assimilation.dataset import to_dataset
 from torchrrkf.assimilation.from_history.anomalies import Anomalies
-from torchrrkf.assimilation.from_history.checkpoint import Checkpoint
+from torchrrkf.assimilation.from_history.checkpoint import Checkpoint, Earlier
 from torchrrkf.assimilation.from_history.evidence import error_variance
 from torchrrkf.assimilation.from_history.extremes import Extremes, name_far_sites, notice_offset
 from torchrrkf.assimilation.from_history.fields import anomaly_fields
 from torchrrkf.assimilation.from_history.filtering import Filtering
 from torchrrkf.assimilation.from_history.history import History
-from torchrrkf.assimilation.from_history.model import fit_model
+from torchrrkf.assimilation.from_history.model import Model, fit_model
 from torchrrkf.assimilation.from_history.noise import estimate_noise_std
-from torchrrkf.assimilation.from_history.summary import summarize
+from torchrrkf.assimilation.from_history.small_scales.choice import Choice, choose
+from torchrrkf.assimilation.from_history.small_scales.network import Network
+from torchrrkf.assimilation.from_history.summary import model_attributes, summarize
 from torchrrkf.assimilation.from_history.withholding import pick_sites, score_withheld
 from torchrrkf.assimilation.reports import Period, admit
 from torchrrkf.assimilation.settings import Settings
@@ -44,7 +46,8 @@ def assimilate(
     """Estimate a field from its observations, with a model learned from its history.
 
     A Kalman filter runs on the history's principal components, whose dynamics are a linear
-    inverse model (Penland and Sardeshmukh 1995).
+    inverse model (Penland and Sardeshmukh 1995). Unless a rank is given, it also carries the small
+    scales, by a tapered covariance, if they improve analyses of held-out history.
 
     Args:
         observations: What `read_table` or `read_grid` returns, in the history's units.
@@ -105,36 +108,56 @@ def assimilate(
         & extremes.likely.unless_passed(near.value, margin)
     )
 
-    filtering = Filtering(model, reports, noise_std, settings.reject, steps, far)
-    if earlier:
+    choice = None if settings.rank else _choice(past, model, near, noise_std, earlier)
+    chosen = choice.applied(model, past) if choice else model
+    _steps(reports.step, past, settings, chosen.rank)
+    if checkpoint:
+        checkpoint.keep(model, choice)
+
+    filtering = Filtering(chosen, reports, noise_std, settings.reject, steps, far)
+    if earlier and earlier.choice is choice:
         filtering.restore(earlier.progress, earlier.reports)
     resumed_at = filtering.done
     _filter_observed(filtering, len(steps) - settings.forecast, checkpoint, progress)
 
-    analysis = _analysis(past, filtering, settings, bounds, withheld, counts)
+    analysis = _analysis(past, model, choice, filtering, settings, bounds, withheld, counts)
     if resumed_at:
         analysis.summary["analysis"] += f"; resumed after step {resumed_at:,}"
+    elif earlier and earlier.choice is not choice:
+        analysis.summary["analysis"] += "; from the start, with small scales chosen anew"
     analysis.summary.update(notes)
     return analysis
 
 
+def _choice(
+    past: History, model: Model, reports: Anomalies, noise_std: float, earlier: Earlier | None
+) -> Choice | None:
+    """The small scales for these sensors. An analysis that began without a choice stays so."""
+    network = Network.of(reports, model, noise_std)
+    if earlier and (earlier.choice is None or earlier.choice.network == network):
+        return earlier.choice
+    return choose(past, model, network)
+
+
 def _analysis(
     past: History,
+    model: Model,
+    choice: Choice | None,
     filtering: Filtering,
     settings: Settings,
     bounds: Bounds,
     withheld: np.ndarray | None,
     counts: Counter[str],
 ) -> Analysis:
-    model, steps = filtering.model, filtering.steps
+    steps = filtering.steps
     anomaly, variance = anomaly_fields(filtering, settings.smooth)
     mean, innovations = anomaly + model.climatology(steps), filtering.innovations
     dataset = to_dataset(past, steps, bounds.clip(mean), np.sqrt(variance), innovations)
     method = "Kalman smoother" if settings.smooth else "Kalman filter"
-    dataset.attrs |= {"method": method, "rank": model.rank, "noise_std": filtering.noise_std}
-    dataset.attrs |= bounds.attributes()
+    dataset.attrs |= {"method": method, "noise_std": filtering.noise_std}
+    dataset.attrs |= model_attributes(past, model, choice) | bounds.attributes()
     if withheld is not None:
-        dataset.attrs |= score_withheld(filtering, withheld, settings, bounds)
+        dataset.attrs |= score_withheld(filtering, model, withheld, settings, bounds)
     used = innovations.used
     outlying = abs(innovations.value) > filtering.threshold * innovations.expected_std
     counts["far from the history"] = int((~used & ~outlying).sum())
@@ -143,7 +166,7 @@ def _analysis(
         filtering.reports[used].repeats().sum()
     )
     fates = {**+counts, "used": int(used.sum())}
-    summary = summarize(past, filtering, settings, fates, dataset.attrs)
+    summary = summarize(past, model, choice, filtering, settings, fates, dataset.attrs)
     if bounds:
         moved = np.mean((mean < bounds.low) | (mean > bounds.high))
         summary["bounds"] = f"{bounds}; {moved:.1%} of the estimates were beyond (see --bounds)"

@@ -7,6 +7,7 @@ from torchrrkf.assimilation.from_history.anomalies import Anomalies
 from torchrrkf.assimilation.from_history.evidence import error_variance
 from torchrrkf.assimilation.from_history.fields import anomaly_fields
 from torchrrkf.assimilation.from_history.filtering import Filtering
+from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.from_history.noise import estimate_noise_std
 from torchrrkf.assimilation.innovations import NINETY_PERCENT
 from torchrrkf.assimilation.reports import draw_sites
@@ -19,12 +20,17 @@ def pick_sites(reports: Anomalies, fraction: float, seed: int) -> np.ndarray:
 
 
 def score_withheld(
-    full: Filtering, sites: np.ndarray, settings: Settings, bounds: Bounds
+    full: Filtering, components: Model, sites: np.ndarray, settings: Settings, bounds: Bounds
 ) -> dict[str, float]:
-    """Repeat the analysis `full` without `sites`, and compare it with what they observed."""
+    """Repeat the analysis `full` without `sites`, and compare it with what they observed.
+
+    The noise is estimated under the model of the `components`, as that of `full` was.
+    """
     model, withheld = full.model, np.isin(full.reports.place, sites)
     given, scored = full.reports[~withheld], full.reports[withheld & full.accepted]
-    noise_std = settings.noise_std or estimate_noise_std(full.reports[~withheld & ~full.far], model)
+    noise_std = settings.noise_std or estimate_noise_std(
+        full.reports[~withheld & ~full.far], components
+    )
     filtering = Filtering(model, given, noise_std, settings.reject, full.steps, full.far[~withheld])
     anomaly, variance = anomaly_fields(filtering, settings.smooth)
     if bounds:

@@ -1,0 +1,1 @@
+"""What the leading components miss, brought back by a tapered covariance."""
