@@ -24,6 +24,8 @@ def product(left: Tensor, right: Tensor) -> Tensor:
             return (left.mT * right).sum(-2, keepdim=True)
         if rows == 1 and not shared:
             return (left * right.mT).sum(-1).unsqueeze(-2)
+    elif left.shape[:-2] == right.shape[:-2] == (1,) and max(rows, columns) <= _LARGEST:
+        return torch.bmm(left, right)  # For one small experiment, reshapes are most of the cost.
     if shared:  # One matrix product serves the whole batch.
         return large.matmul(left, right.reshape(inner, columns))
     many = left.shape[:-2] == right.shape[:-2] and left.shape[:-2].numel() >= _FEWEST_ITEMS

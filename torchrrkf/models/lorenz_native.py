@@ -20,8 +20,8 @@ def _lorenz63_steps(state: Tensor, settings: Tensor, time_step: float, steps: in
 
 def _lorenz96_steps(state: Tensor, forcing: Tensor, time_step: float, steps: int) -> Tensor:
     """Advances `state` (..., n) under `forcing` (..., 1)."""
-    state = torch.broadcast_tensors(state, forcing)[0]
-    if forcing.numel() > 1:
+    if forcing.ndim > 1:
+        state = torch.broadcast_tensors(state, forcing)[0]
         forcing = forcing.expand(*state.shape[-forcing.ndim : -1], 1).contiguous()
     numbers = (state.shape[-1], forcing.numel(), float(time_step))
     for _ in range(steps):

@@ -30,7 +30,7 @@ def in_chunks(function: Callable[[Tensor], Tensor], states: Tensor, at_least: in
     """Applies a function of (members, *batch, n) to `states` (*batch, members, n)."""
     members = states.movedim(-2, 0)
     budget = _CPU_CHUNK if states.device.type == "cpu" else _GPU_CHUNK
-    each = max(1, members[0].numel())
+    each = max(1, members.shape[1:].numel())
     count = len(members) if torch.compiler.is_compiling() else _chunk(budget, each, at_least)
     if count >= len(members):
         return function(members.contiguous()).movedim(0, -2).contiguous()

@@ -56,7 +56,7 @@ class DiagonalRoot(NamedTuple):
     def whitener(self, size: int, present: Tensor | None = None) -> Whitener:
         std = self.std.expand(*self.std.shape[:-1], size)
         if present is None:
-            return Whitener(1 / std, False, std.log().sum(-1))
+            return Whitener(std.reciprocal(), False, std.log().sum(-1))
         return Whitener(present / std, False, (present * std.log()).sum(-1))
 
 

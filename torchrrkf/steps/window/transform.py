@@ -77,7 +77,7 @@ class IterativeTransform(Windowed):
         The root came from the last `slope`, so root⁻² = I + slope slopeᵀ, and products will do. A
         finite-size inflation divides that I by its square; it is the sum of any of the root's rows.
         """
-        if stiff:
+        if stiff or root.shape[:-2].numel() == 1:  # Alone, one operation is faster than four.
             return torch.linalg.solve_ex(root, rows).result
         mixed = linalg.product(root, rows)
         pulled = linalg.product(linalg.product(slope, slope.mT), mixed)
