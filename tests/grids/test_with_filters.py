@@ -169,3 +169,17 @@ def test_no_tensor_is_square_in_states_or_sensors(name):
         local = {"localization": rk.GaspariCohn(0.05)} if name in ("LETKF", "EAKF") else {}
         assert not make(name, system, rank=2, **local)(random(2, 5000)).failed
     assert census.largest <= 200 * grid.size
+
+
+@pytest.mark.parametrize("name", ["Var3D", "Var4D"])
+def test_the_adjoint_takes_a_grids_background_at_a_cost_linear_in_n(name):
+    largest = []
+    for side in (30, 60):
+        grid = rk.Grid({"y": np.arange(side) * 0.05, "x": np.arange(side) * 0.05})
+        system = system_on(grid, tracks_on(grid, side**2 // 10, 2), length=0.1)
+        with Census() as census:
+            options = {"background": system.process_noise, "direct": False, "probes": 2}
+            filt = make(name, system, rank=2, **options)
+            assert not filt(random(2, side**2 // 10)).failed
+        largest.append(census.largest)
+    assert largest[1] <= 4.5 * largest[0]
