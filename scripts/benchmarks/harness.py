@@ -10,8 +10,9 @@ import tempfile
 import threading
 import time
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from operator import itemgetter
 from pathlib import Path
@@ -50,6 +51,7 @@ class Timing:
     set_up: float  # seconds, compilation included
     peak_bytes: int
     how: str
+    each: np.ndarray  # the RMSE of each experiment
 
 
 def _load(contender: str, cpu: int | None) -> Callable[..., Run]:
@@ -134,8 +136,10 @@ def measure_here(
 def _timing(shares: list[tuple], how: list[str]) -> Timing:
     seconds, errors, set_up, peaks = zip(*shares, strict=True)
     error = np.concatenate(errors)
-    rmse = float(error[:, error.shape[1] // 2 :].mean())
-    return Timing(1e6 * max(seconds) / error.size, rmse, max(set_up), max(peaks), ", ".join(how))
+    for k, share in enumerate(errors):  # The experiments were dealt out in turn.
+        error[k :: len(errors)] = share
+    each, spent = error[:, error.shape[1] // 2 :].mean(1), 1e6 * max(seconds) / error.size
+    return Timing(spent, float(each.mean()), max(set_up), max(peaks), ", ".join(how), each)
 
 
 def measure(
@@ -154,9 +158,35 @@ def measure(
     The time is the best of at least `runs` runs, and of up to ten within `patience` seconds.
     `cold` empties the compiler's cache, so that the set-up time is a first run's.
     """
+    with workers(per_core, blas_threads, cold, runs, patience) as timed:
+        return timed(contender, problem, **options)
+
+
+@contextmanager
+def workers(
+    per_core: bool = False,
+    blas_threads: int | None = None,
+    cold: bool = False,
+    runs: int = 3,
+    patience: float = 4,
+) -> Iterator[Callable[..., Timing]]:
+    """Gives a `measure` whose calls share their processes, which spares them the imports."""
     count = len(CPUS) if per_core else 1
     context = multiprocessing.get_context("spawn")
     environment = _environment(1 if per_core else len(CPUS), blas_threads)
+
+    def timed(contender: str, problem: Any, **options: Any) -> Timing:
+        shares = [(problem, None)]
+        if per_core:
+            shares = [(problem.part(slice(k, None, count)), cpu) for k, cpu in enumerate(CPUS)]
+        jobs = [
+            pool.submit(_work, contender, p, options, runs, patience, cpu, barrier)
+            for p, cpu in shares
+        ]
+        how = [f"{key}={value}" for key, value in options.items() if key in ("batching", "ring")]
+        how += ["a process per core"] * per_core + ["1 BLAS thread"] * (blas_threads == 1)
+        return _timing([job.result() for job in jobs], how)
+
     with tempfile.TemporaryDirectory() as cache:
         if cold:
             environment["TORCHINDUCTOR_CACHE_DIR"] = cache
@@ -166,14 +196,4 @@ def measure(
             ProcessPoolExecutor(count, context) as pool,
         ):
             barrier = manager.Barrier(count)
-            shares = [(problem, None)]
-            if per_core:
-                shares = [(problem.part(slice(k, None, count)), cpu) for k, cpu in enumerate(CPUS)]
-            jobs = [
-                pool.submit(_work, contender, p, options, runs, patience, cpu, barrier)
-                for p, cpu in shares
-            ]
-            found = [job.result() for job in jobs]
-    how = [f"{key}={value}" for key, value in options.items() if key in ("batching", "ring")]
-    how += ["a process per core"] * per_core + ["1 BLAS thread"] * (blas_threads == 1)
-    return _timing(found, how)
+            yield timed

@@ -2,6 +2,7 @@
 
 import io
 from contextlib import redirect_stdout
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ def dapper(problem: Problem, name: str, tuned: bool) -> Run:
     if name == "ParticleFilter":
         HMM = _dappers_lorenz63()
     if name == "Var4D":
+        HMM = copy(HMM)  # Other methods may follow in this process.
         HMM.Obs = _AtAnyTime(HMM.Obs(0))
     if name.startswith("Var"):  # From the truth, as by default, a short run would give a poor one.
         background = 0.02 * _climate()

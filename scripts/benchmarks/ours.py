@@ -27,7 +27,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "EAKF": {"members": 7, "inflation": 1.07, "rotate": True, "localization": 10.9},
     "IEnKS": {"members": 24, "inflation": 1.02, "lag": 1},
     "Var3D": {"background": 0.02},
-    "Var4D": {"background": 0.02, "lag": 1},
+    "Var4D": {"background": 0.02, "lag": 1, "tolerance": 1e-5**0.5},  # as DAPPER stops
     "ParticleFilter": {"members": 800, "jitter": 0.9, "resample_below": 0.2},
 }
 
@@ -115,7 +115,8 @@ def with_noise(problem: Problem, name: str, compiled: bool = True) -> Run:
 
 
 def method(problem: Problem, name: str, compiled: bool) -> Run:
-    return _runner(standard_filter(name, system_for(name)), problem, compiled)
+    run = _runner(standard_filter(name, system_for(name)), problem, compiled)
+    return run if compiled else torch.inference_mode()(run)
 
 
 def tracks(problem: Problem, compiled: bool = True) -> Run:
