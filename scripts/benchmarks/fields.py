@@ -77,6 +77,7 @@ def _rows(sides: Sides, device: str, cells: int) -> list[Row]:
             row["times one variable"] = ms / alone.setdefault(stride, ms)
             row["at most"] = 1.5 if variables > 1 and stride == 1 else ""
             row["RMSE"] = float(np.sqrt(np.mean((found[0, : cells**2] - truth) ** 2)))
+            row["spread"] = float(np.sqrt(found[1, : cells**2].mean()))
             rows.append(row | {"largest difference": gap})
     return rows
 

@@ -48,15 +48,15 @@ def _own(name: str, problem: Problem, compiled: bool) -> Timing:
 
 
 def _peer(library: str, name: str, problem: Problem) -> Timing:
-    if library in ("dynamax", "JAX"):
-        contender, choices = (
-            "jax_peers.dynamax",
-            [{"name": name, "batching": b} for b in _BATCHINGS],
-        )
-        if library == "JAX":
-            contender = "jax_peers.etkf"
-            choices = [{"batching": b, "ring": r} for b in _BATCHINGS for r in ("slices", "roll")]
+    if library == "JAX":
+        contender = "jax_peers.etkf"
+        choices = [{"batching": b, "ring": r} for b in _BATCHINGS for r in ("slices", "roll")]
         return _brief(contender, problem, **fastest(contender, problem.part(steps=8), choices))
+    if library == "dynamax":  # Slow to compile, and on a CPU it gains nothing from a large batch.
+        contender, few = "jax_peers.dynamax", problem.part(slice(64))
+        few = few if problem.device == "cpu" else problem
+        choices = [{"name": name, "batching": b} for b in _BATCHINGS[:2]]
+        return _brief(contender, few, **fastest(contender, few.part(steps=4), choices))
     # These two take one experiment at a time.
     cores = {"per_core": True} if len(problem.y) >= len(CPUS) else {"blas_threads": 1}
     options = {"tuned": True} if library == "DAPPER" else {}
