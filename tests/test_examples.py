@@ -10,7 +10,7 @@ import pytest
 GALLERY = Path(__file__).parents[1] / "docs/examples"
 EXAMPLES = sorted(GALLERY.glob("*.py"))
 # These know the truth, and end with `error` and, for the run without data, `free_error`.
-SCORED = {"shallow_water", "epidemic", "tracking"}
+SCORED = {"shallow_water", "epidemic", "tracking", "neural_dynamics", "emulator"}
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.stem)
