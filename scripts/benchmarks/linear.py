@@ -118,8 +118,10 @@ def _compared(work: str, own: Run, peers: dict[str, Run], target: float, rounds:
 
 def linear(device: str, steps: int = 20_000, online: int = 500) -> list[Row]:
     """KF on one series of 4 states with gaps, and its online step, on the CPU: µs per step."""
-    whole = rk.simulate(tracks_system(), steps).observations.reshape(steps, 2).numpy()
-    y = np.where(np.random.default_rng(0).random(whole.shape) < 0.1, np.nan, whole)
+    rng = np.random.default_rng(0)
+    positions = 0.1 * rng.standard_normal((steps, 2)).cumsum(0).cumsum(0)
+    whole = positions + rng.standard_normal((steps, 2))
+    y = np.where(rng.random(whole.shape) < 0.1, np.nan, whole)
     rows = []
     for work, smooths in (("filter", False), ("smoother", True)):
         peer = partial(_statsmodels, y, smooths)
