@@ -66,7 +66,7 @@ def children_of(modules: list[nn.Module]) -> list[nn.Module | None]:
 
 def member(module: nn.Module, name: str) -> Any:
     """`getattr` for a buffer or a child, without the failed look-up that takes most of its time."""
-    found = module._buffers.get(name)
+    found: Any = module._buffers.get(name)
     if found is None and (found := module._modules.get(name)) is None:
         return getattr(module, name)
     return found
