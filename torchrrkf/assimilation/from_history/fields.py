@@ -47,7 +47,9 @@ class Residual:
         # What is narrowed returns to the climatology's spread far from readings, as in a forecast.
         unknown = np.minimum(variance / self._climatological, 1)
         calibration = model.calibration + max(1 - model.calibration, 0) * unknown
-        calibration[seen.place] = 1  # there the reading's own error sets the variance
+        # At a site, that part of the error which is the reading's own needs no correction.
+        read = np.minimum(variance[seen.place] / seen.variance, 1)
+        calibration[seen.place] += (1 - calibration[seen.place]) * read
         return calibration * variance
 
     def _around(self, seen: Merged) -> list[Tile]:

@@ -9,14 +9,16 @@ from scipy.spatial.distance import cdist
 
 _SITES_PER_TILE = 12
 _NEIGHBOURS = 64
+_POWER = 1.25
 
 
 def taper(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Weights between two sets of points, which are in units of the width.
 
-    An exponential is a covariance in any number of dimensions, and its kink adds fine structure.
+    A powered exponential is a covariance in any number of dimensions. Being rough at zero, it adds
+    the fine structure that a short history lacks, which Gaussian tapers do not.
     """
-    return np.exp(-cdist(points, others))
+    return np.exp(-(cdist(points, others) ** _POWER))
 
 
 class Tile(NamedTuple):

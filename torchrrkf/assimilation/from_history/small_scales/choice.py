@@ -1,6 +1,6 @@
 """Choose the small scales, or none, by what they do for held-out history."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 from typing import Any
@@ -14,11 +14,11 @@ from torchrrkf.assimilation.from_history.small_scales.building import Records, S
 from torchrrkf.assimilation.from_history.small_scales.network import Network
 from torchrrkf.assimilation.from_history.small_scales.rehearsal import Rehearsal, Score
 
-_WIDTHS = tuple(2.0**power for power in range(-5, 5))
+_WIDTHS = tuple(2 ** (power / 2) for power in range(-12, 9))
 _WEIGHTS = (0.03, 0.3, 0.6, 0.9)
 _BLOCKS = 15  # of records, whose errors are taken as independent
 _LEAST_GAIN = 0.002  # of the RMSE
-_CALIBRATIONS = (0.25, 9.0)
+_CALIBRATIONS = (0.1, 10.0)
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,8 @@ def choose(history: History, model: Model, network: Network) -> Choice:
 
 def _descend(error: Callable[[Scales], float], best: Scales) -> Scales:
     """Move each setting along its ladder while that helps."""
-    widths, weights = ("width", _WIDTHS), ("weight", _WEIGHTS)
-    for name, ladder in (widths, weights, widths, ("memory", range(1, best.memory + 1))):
+    ladders: list[tuple[str, Sequence[float]]] = [("width", _WIDTHS[::2]), ("weight", _WEIGHTS)]
+    for name, ladder in [*ladders, ("width", _WIDTHS), ("memory", range(1, best.memory + 1))]:
         for direction in (1, -1):
             start = ladder.index(getattr(best, name))
             for value in ladder[start::direction][1:]:
