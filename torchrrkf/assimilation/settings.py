@@ -15,7 +15,8 @@ class Settings:
     said to be estimated, or taken from the history, comes from the config.
 
     Args:
-        rank: How many principal components carry the state; None estimates it from the history.
+        rank: How many principal components carry the state, alone. None estimates it from the
+            history, and adds the small scales where they help.
         noise_std: The error of an observation that has none of its own, as a standard deviation
             in the field's units; None estimates it.
         smooth: Condition every step on all the observations.

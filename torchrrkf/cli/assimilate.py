@@ -55,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-plot", action="store_true", help="do not draw the figure beside the output")
 
     add = parser.add_argument_group("the analysis").add_argument
-    add("--rank", type=int, metavar="N", help="principal components (default: estimated)")
+    add("--rank", type=int, metavar="N", help="N principal components, and no small scales")
     add("--noise-std", type=float, metavar="X", help="an observation's error (default: estimated)")
     add("--smooth", action="store_true", help="use later observations too, at every step")
     add("--forecast", type=int, metavar="N", default=0, help="steps past the last observation")

@@ -56,6 +56,8 @@ class _Fold:
             if step:
                 means = means @ model.transition.T
                 covariance = model.transition @ covariance @ model.transition.T + noise
+            if not len(seen.place):
+                continue
             std = np.sqrt(seen.variance + model.residual_variance[seen.place])
             basis, values = model.basis[:, seen.place] / std, seen.anomaly / std
             if len(std) > model.rank:
