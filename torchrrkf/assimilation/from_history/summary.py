@@ -91,7 +91,7 @@ def _small_scales(model: Model, choice: Choice | None, attrs: Mapping[str, Any])
     factor = f"standard deviations × {attrs['std_factor']:.2f}"
     if (scales := choice.scales) is None:
         return f"none: they did not lower the held-out RMSE of {choice.plain_rmse:.3g}; {factor}"
-    width = f"{scales.width:.2g} times the mean distance in likeness (there are no positions)"
+    width = f"{scales.width:.2g} times the mean distance in likeness (positions are lacking)"
     if km := attrs.get("taper_km"):
         width = f"{float(f'{km:.2g}'):,g} km"
     anchors, sites = len(choice.anchors), len(choice.network.sites)

@@ -62,7 +62,9 @@ class Records:
         """Of a long history, runs of records from all of it."""
         kept = np.arange(len(steps))
         if len(kept) > _MOST_RECORDS:
-            starts = np.linspace(0, len(kept) - _RUN, _MOST_RECORDS // _RUN).astype(int)
+            # At even distances they might all fall in one season.
+            edges = np.linspace(0, len(kept), _MOST_RECORDS // _RUN + 1).astype(int)
+            starts = np.random.default_rng(0).integers(edges[:-1], edges[1:] - _RUN, endpoint=True)
             kept = (starts[:, None] + np.arange(_RUN)).ravel()
         anomalies = values[kept] - model.climatology(steps[kept])
         states, gaps = project(anomalies, model.basis, areas), np.isnan(anomalies)
