@@ -61,7 +61,7 @@ def write_observations(path: Path, count: int, layered: bool) -> None:
         random.uniform([-60, 0, 5], [60, 300, 2000], (count, 3)), columns=["lat", "lon", "depth"]
     )
     table = table.assign(value=random.normal(15, 0.5, count), error=0.5)
-    table.drop(columns=[] if layered else "depth").round(4).to_csv(path, index=False)
+    table.drop(columns=[] if layered else "depth").to_xarray().to_netcdf(path)
 
 
 def timed(arguments: list[object], count: int) -> Row:
@@ -99,7 +99,7 @@ def update(device: str) -> list[Row]:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             paths = write_members(folder, case.shape)
-            write_observations(table := folder / "obs.csv", case.observations, len(case.shape) > 2)
+            write_observations(table := folder / "obs.nc", case.observations, len(case.shape) > 2)
             given = [*paths, "--observations", table, "--half-width", case.half_width, "--quiet"]
             sizes = {
                 "cells": " × ".join(map(str, case.shape)),

@@ -27,6 +27,15 @@ def test_a_batch_script_and_the_shell_of_salloc_are_alone(within):
         join_processes()
 
 
+def test_a_command_typed_in_the_shell_of_srun_is_alone(within, monkeypatch):
+    shell = launches.srun(2, "bash")[0] | {"SLURM_PTY_PORT": 1, "SLURM_TASK_PID": os.getppid()}
+    monkeypatch.setattr(os, "isatty", lambda _: True)
+    assert within(shell).size == 1
+    assert within(shell | {"SLURM_TASK_PID": os.getpid()}).size == 2  # srun --pty torchrrkf
+    monkeypatch.setattr(os, "isatty", lambda _: False)
+    assert within(shell).size == 2  # an srun within that shell
+
+
 def test_torchrun_inside_slurm_wins(within):
     assert within(launches.srun(2)[1] | launches.torchrun(8)[5])[:5] == ("torchrun", 5, 8, 5, 8)
     assert within(launches.srun(2)[1] | launches.torchrun(1)[0])[:3] == ("torchrun", 0, 1)

@@ -47,6 +47,10 @@ def _tasks_of_step() -> int:
     step = found.get("SLURM_STEP_ID", "")
     if step and not (step.isdecimal() and int(step) < _SPECIAL_STEPS):
         return 1
+    # In the shell of `srun --pty bash`, a command runs once. A further srun gives it no terminal.
+    typed = found.get("SLURM_TASK_PID") != str(os.getpid()) and os.isatty(0)
+    if "SLURM_PTY_PORT" in found and typed:
+        return 1
     return int(found.get("SLURM_STEP_NUM_TASKS") or (step and found.get("SLURM_NTASKS")) or 1)
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members.stores.base import Variable
+from torchrrkf.assimilation.on_members.stores.base import Index, Variable
 from torchrrkf.assimilation.on_members.stores.blocks import Box, shape_of
 from torchrrkf.assimilation.on_members.stores.opening import read_values
 from torchrrkf.grids.axes import Axis
@@ -98,6 +98,10 @@ class Field:
         """The record, on each axis of time."""
         self.require_record()
         return record_of(self.variable, self.times, self.record)
+
+    def at(self, box: Box) -> Index:
+        """A box, at the record."""
+        return {**self.index, **box}
 
     def require_record(self) -> None:
         for dim in self.times:

@@ -139,7 +139,7 @@ def _sampled(
     ensemble: Ensemble, part: Part, pieces: Sequence[Piece], copy: Path | None = None
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     """The number of a piece and of a member, and that member's values at the piece's corners."""
-    wanted = ((piece.field.name, {**piece.field.index, **piece.box}) for piece in pieces)
+    wanted = ((piece.field.name, piece.field.at(piece.box)) for piece in pieces)
     for k, block in enumerate(ensemble.read(part, wanted, copy)):
         item = ensemble.held[part.path][pieces[k].field.name]
         for number, own in zip(part.numbers, block, strict=True):

@@ -15,7 +15,7 @@ from torchrrkf.assimilation.on_members.catalogue import Catalogue
 from torchrrkf.assimilation.on_members.ensemble import Ensemble, Member, Part
 from torchrrkf.assimilation.on_members.fields import Field, record_of, require_field
 from torchrrkf.assimilation.on_members.options import Options
-from torchrrkf.assimilation.on_members.stores.base import Variable
+from torchrrkf.assimilation.on_members.stores.base import Index, Variable
 from torchrrkf.assimilation.on_members.stores.blocks import Box
 from torchrrkf.assimilation.on_members.stores.opening import read_values
 from torchrrkf.io.names import listed
@@ -106,7 +106,7 @@ class Survey:
     def _compared(self, pair: Sequence[Member], path: str) -> Iterator[tuple[Box, Any, Any]]:
         """Each block of a variable, and its values in two members."""
         for box in self._blocks[path]:
-            index = {**self._indices[path], **box}
+            index: dict[str, Any] = {**self._indices[path], **box}
             one, other = (
                 read_values(self.ensemble.held[own.path][path], index | own.index) for own in pair
             )
@@ -118,7 +118,7 @@ class Survey:
             path: [_Printer(held[path], path not in self.fields) for _ in part.numbers]
             for path in self._held
         }
-        wanted = [
+        wanted: list[tuple[str, Index]] = [
             (path, {**self._indices[path], **box})
             for path, blocks in self._blocks.items()
             for box in blocks

@@ -49,7 +49,7 @@ class ZarrStore:
     def contents(self) -> dict[str, Variable]:
         with self._reading():
             nodes = sorted(self.group.members(max_depth=None), key=lambda node: node[0])
-            arrays = {path: node for path, node in nodes if hasattr(node, "dtype")}
+            arrays: dict[str, Any] = {path: node for path, node in nodes if hasattr(node, "dtype")}
             attributes = {path: _attributes(array) for path, array in arrays.items()}
         found = {}
         for path, array in arrays.items():
@@ -96,7 +96,8 @@ class ZarrStore:
 
 def _attributes(array: Any) -> dict[str, Any]:
     """JSON has lost the types of numbers, and format 2 keeps the fill value apart."""
-    attrs, kind = dict(array.attrs), array.dtype.newbyteorder("=")
+    attrs = {key: own for key, own in array.attrs.items() if own is not None}
+    kind = array.dtype.newbyteorder("=")
     if kind.kind not in "iuf":
         return attrs
     packed = bool({"scale_factor", "add_offset"} & attrs.keys())

@@ -71,7 +71,7 @@ def _write(
         tiles = [(t, starts(t.number)[t.fields.index(field)]) for t in plan.meeting(field, box)]
         if not (changed := [(tile, own) for tile, own in tiles if own[0] >= 0]):
             continue
-        index = {**field.index, **box, **part.span}
+        index = field.at(box | part.span)
         numbers = np.require(store.read(item, index), requirements="W")
         old = numbers.copy() if store.rounds(item) else None
         members = part.by_member(item, index, numbers)

@@ -49,7 +49,7 @@ class Source:
         wanted = [(field, box) for field, (blocks, _) in self._unpacked.items() for box in blocks]
 
         def unpack_part(part: Part) -> None:
-            blocks = ensemble.read(part, ((own.name, {**own.index, **box}) for own, box in wanted))
+            blocks = ensemble.read(part, ((own.name, own.at(box)) for own, box in wanted))
             for (field, _), block in zip(wanted, blocks, strict=True):
                 for number, own in zip(part.numbers, block, strict=True):
                     with self.journal.writing(), self._file(field, number).open("ab") as file:
@@ -66,7 +66,7 @@ class Source:
     def read(self, tile: Tile) -> Iterator[tuple[Field, int, np.ndarray]]:
         """Each field and member's number, and the stored numbers in the file's order of axes."""
         direct = [field for field in tile.fields if field not in self._unpacked]
-        wanted = [(field.name, {**field.index, **tile.box}) for field in direct]
+        wanted = [(field.name, field.at(tile.box)) for field in direct]
         for part in self.ensemble.parts if direct else ():
             for field, block in zip(direct, self.ensemble.read(part, wanted), strict=True):
                 for number, own in zip(part.numbers, block, strict=True):
