@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import busy, fields, linear, methods, ocean, scale, speed, update
+from benchmarks import busy, fields, linear, methods, ocean, scale, speed, spread, update
 from benchmarks.plots import draw
 
 SECTIONS = {
@@ -29,6 +29,7 @@ SECTIONS = {
         scale.noise,
         scale.localization,
         scale.moving,
+        spread.spread,
         busy.busy,
         update.update,
     )

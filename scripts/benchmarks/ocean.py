@@ -25,18 +25,21 @@ def _model(ocean: Ocean, plain: bool) -> torch.nn.Module:
     return model
 
 
-def _filtered(
-    model: torch.nn.Module, ocean: Ocean, record: list, **options: int
-) -> rk.filters.Estimate:
-    """A forecast and an analysis for each row of data, and the search for each row's neighbours."""
+def ocean_filter(model: torch.nn.Module, ocean: Ocean, **options: int) -> rk.filters.Filter:
     from torchrrkf.runtime.chunks import in_chunks
 
     prior = rk.Ensemble(in_chunks(model, torch.from_numpy(ocean.members).to(ocean.device)))
     sensors = model.grid.sensors(model.coordinates.points.cpu()[ocean.observed])
     system = rk.System(model, sensors, None, VARIANCE, prior).to(ocean.device)
     taper = rk.GaspariCohn(1.82 * RADIUS / (model.points - 1))
-    filt = rk.filters.LETKF(system, localization=taper, inflation=INFLATION, rotate=True, **options)
-    return filt(ocean.y, record=record)
+    return rk.filters.LETKF(system, localization=taper, inflation=INFLATION, rotate=True, **options)
+
+
+def _filtered(
+    model: torch.nn.Module, ocean: Ocean, record: list, **options: int
+) -> rk.filters.Estimate:
+    """A forecast and an analysis for each row of data, and the search for each row's neighbours."""
+    return ocean_filter(model, ocean, **options)(ocean.y, record=record)
 
 
 def letkf(ocean: Ocean, plain: bool, **options: int) -> Run:
@@ -93,6 +96,10 @@ def _spun_up() -> np.ndarray:
     return np.load(_START)
 
 
+def ocean_twin(cycles: int, device: str) -> Ocean:
+    return _twin(_spun_up(), cycles, 1, device)
+
+
 def _row(name: str, cycle: Timing, model: Timing) -> Row:
     return {
         "LETKF": name,
@@ -105,7 +112,7 @@ def _row(name: str, cycle: Timing, model: Timing) -> Row:
 
 def ocean(device: str, cycles: int = 12) -> list[Row]:
     """The ocean with LETKF and 25 members, beside DAPPER with its Fortran model: s per cycle."""
-    problem, rows = _twin(_spun_up(), cycles, 1, device), []
+    problem, rows = ocean_twin(cycles, device), []
     apart = partial(measure, runs=1, patience=1)
     for plain, stride in ((False, 1), (False, 2), (True, 1)):
         timed = partial(apart if plain else measure_here, problem=problem, plain=plain)
