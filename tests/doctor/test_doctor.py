@@ -58,7 +58,7 @@ def test_a_wrong_kernel_is_caught(spoil, monkeypatch, capsys):
 
     monkeypatch.setattr(native, "call", wrong)
     monkeypatch.setattr(doctor, "describe", lambda _: [])
-    monkeypatch.setattr(doctor, "CASES", ["UKF", "RRSQRT"])
+    monkeypatch.setattr(doctor, "CASES", ["EKF", "RRSQRT"])
     with pytest.raises(SystemExit, match="1"):
         main(["doctor"])
     assert "1 of 2 checks FAILED: RRSQRT" in capsys.readouterr().out

@@ -227,7 +227,7 @@ def test_a_gated_reading_is_a_gap_in_every_iteration(name, options):
 def test_what_is_ignored_or_unsolved_draws_a_warning(monkeypatch):
     with pytest.warns(UserWarning, match="ignores process_noise"):
         rk.filters.Var4D(chaotic_system(""), background=1.0)
-    monkeypatch.setattr("torchrrkf.steps.window.adjoint._MOST_STEPS", 1)
+    monkeypatch.setattr("torchrrkf.steps.conjugate._MOST_STEPS", 1)
     with pytest.warns(UserWarning, match="have not converged"):
         build("Var4D", perfect(), direct=False, iterations=1)(chaotic_data(steps=3))
 

@@ -92,7 +92,8 @@ def test_it_lasts_until_the_last_thread_has_left():
     assert during == FULL and settings()[0] == "high"
 
 
-def test_the_filter_has_full_precision_and_the_users_model_the_users():
+def test_the_filter_has_full_precision_and_the_users_model_the_users(monkeypatch):
+    monkeypatch.setattr("torchrrkf.linalg.native.library", lambda *_: None)
     WAYS["high"]()
     in_model = set()
 

@@ -29,7 +29,7 @@ def test_no_experiment_is_in_two_sets_epochs_or_processes():
             global_rank=rank,
             world_size=2,
             current_epoch=0,
-            strategy=SimpleNamespace(root_device="cpu"),
+            strategy=SimpleNamespace(root_device=torch.device("cpu")),
         )
         runs = [*data.val_dataloader(), *data.test_dataloader()]
         for data.trainer.current_epoch in range(2):

@@ -119,7 +119,7 @@ class Method(nn.Module):
         self.analysis.team, self.share = self._team, None
         for part in self.parts():
             part.check(self.system)
-        if self._team is not None:
+        if self._team is not None and isinstance(self.propagation, Members):
             self.share = Share(self._team, self.propagation.members)
         self._checked = self._revisions()  # with what the parts have built in their checks
 

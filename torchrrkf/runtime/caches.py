@@ -75,5 +75,10 @@ def _temporary_cache(create: bool) -> Path | None:
 @cache
 def _folder_of_this_process() -> Path:
     folder, owner = tempfile.mkdtemp(prefix="torchrrkf-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:
+            shutil.rmtree(folder, ignore_errors=True)
+
     return Path(folder)

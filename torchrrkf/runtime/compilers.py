@@ -20,7 +20,7 @@ _FLAGS = [
     *("-std=c++17", "-O3", "-fPIC", "-shared", "-fno-fast-math"),
     *("-fno-unsafe-math-optimizations", "-fno-math-errno", "-ffp-contract=fast"),
 ]
-_TUNINGS = (["-march=native", "-mprefer-vector-width=512"], ["-march=native"], [])
+_TUNINGS: list[list[str]] = [["-march=native", "-mprefer-vector-width=512"], ["-march=native"], []]
 _TRIAL = """
 #include <cstddef>
 typedef float Pair __attribute__((vector_size(8)));

@@ -44,11 +44,11 @@ class _Inductor(torch._TorchCompileInductorWrapper):
         self.config = _compiler_options() | self.config
         keep_cache()
 
-    def __call__(self, graph: Any, inputs: Any, **keywords: Any) -> Any:
+    def __call__(self, model_: Any, inputs_: Any, **keywords: Any) -> Any:
         # The kernels' backward passes are traced into the graph, and so are part of its key.
         cacheable = autograd_config.patch(autograd_cache_allow_custom_autograd_functions=True)  # type: ignore[attr-defined]
         with cacheable, _tracing_once():
-            return super().__call__(graph, inputs, **keywords)
+            return super().__call__(model_, inputs_, **keywords)
 
 
 def keep_cache() -> Path:

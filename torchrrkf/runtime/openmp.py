@@ -44,4 +44,4 @@ def _file_of(name: str) -> str | None:
         return None
     found = (ctypes.c_char_p * 4)()  # Dl_info, which starts with the file's name
     known = function("dladdr")(ctypes.cast(function(name), ctypes.c_void_p), found)
-    return os.path.normpath(os.fsdecode(found[0])) if known else None
+    return os.path.normpath(os.fsdecode(path)) if known and (path := found[0]) else None

@@ -30,7 +30,7 @@ class Team:
     """One of `count` processes. All must make the same calls, in the same order."""
 
     def __init__(self, group: dist.ProcessGroup | None) -> None:
-        self.group = dist.group.WORLD if group is None else group
+        self.group: Any = dist.group.WORLD if group is None else group
         self.rank, self.count = dist.get_rank(self.group), dist.get_world_size(self.group)
         if self.rank < 0:
             raise ValueError("this process is not in the group")

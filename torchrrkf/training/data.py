@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -24,7 +25,8 @@ class _Windows(LightningDataModule):
         """Move a window to `device`, in float32 if that has no float64."""
         if not has_float64(device):
             series = zip(Window._fields, batch[:3], strict=False)
-            batch = batch._replace(**{k: v.float() for k, v in series if v is not None})
+            single: dict[str, Any] = {k: v.float() for k, v in series if v is not None}
+            batch = batch._replace(**single)
         return super().transfer_batch_to_device(batch, device, index)
 
     def _run(self, windows: Callable[[int], Iterator[Window]], count: int) -> Run:

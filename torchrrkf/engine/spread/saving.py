@@ -23,7 +23,7 @@ def save_state(state: FilterState, folder: Path, team: Team | None) -> None:
         stored["factor"] = team.sharded(team.own_rows(state.factor), state.factor.shape[-2])
     target = first_of(team, lambda: _fresh_folder(folder))
     _checkpoint("save", stored, target, team)
-    first_of(team, lambda: [shutil.rmtree(each) for each in _saves(folder) if each != target])
+    first_of(team, lambda: _keep_only(target))
 
 
 def load_state(folder: Path, team: Team | None, device: torch.device) -> FilterState:
@@ -63,6 +63,12 @@ def _fresh_folder(folder: Path) -> Path:
     number = 1 + max((int(each.name[-9:]) for each in _saves(folder)), default=0)
     (target := folder / f"state-{number:09}").mkdir(parents=True)
     return target
+
+
+def _keep_only(save: Path) -> None:
+    for each in _saves(save.parent):
+        if each != save:
+            shutil.rmtree(each)
 
 
 def _last_whole(folder: Path) -> Path:

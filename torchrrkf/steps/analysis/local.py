@@ -182,7 +182,8 @@ class Local(Analysis):
         whole, coordinates = coordinates, self._region[1] if self._region else coordinates
         nodes = strided_places(coordinates, stride, upright is not None, whole)
         if doubting:
-            doubt_spacing(coordinates, *nodes, Reach(self.taper.reach, upright and upright.reach))
+            reach = Reach(self.taper.reach, upright.reach if upright else None)
+            doubt_spacing(coordinates, *nodes, reach)
         return nodes
 
     def nearby(

@@ -66,7 +66,7 @@ def update(
         reached.append(near.heard.repeat_interleave(count // times, -1))
     parts = [torch.cat(part, -1) for part in (shifts, factors, reached)]
     if sharing is not None:
-        parts = _unshared(sharing, *parts, columns.transpose(-3, -1))
+        parts = _unshared(sharing, parts, columns.transpose(-3, -1))
     if placeless:
         heard = parts[2].any(-1, keepdim=True).repeat_interleave(placeless, -1)
         others = (*(by_state(part, times) for part in pooled.average()), heard)
@@ -118,10 +118,9 @@ def _tapered(
         yield Tapered(chunk, rows.mT, innovation, heard.any(-1), found.indices, weights)
 
 
-def _unshared(
-    sharing: Sharing, shift: Tensor, factor: Tensor, heard: Tensor, before: Tensor
-) -> list[Tensor]:
+def _unshared(sharing: Sharing, parts: list[Tensor], before: Tensor) -> list[Tensor]:
     """From the results for each place's list of states to those of the states."""
+    shift, factor, heard = parts
     if sharing.shares is None:
         return [part.index_select(-1, sharing.positions) for part in (shift, factor, heard)]
     shares = sharing.shares.flatten()
@@ -163,6 +162,6 @@ class Pooled:
 
     def average(self) -> tuple[Tensor, Tensor]:
         sums = (self.weight, self.shift, self.change)
-        weight, *sums = map(self.team.sum, sums) if self.team else sums
-        shift, change = (linalg.divide_or_zero(each, weight) for each in sums)
+        weight, *weighted = map(self.team.sum, sums) if self.team else sums
+        shift, change = (linalg.divide_or_zero(each, weight) for each in weighted)
         return shift, self.before + change

@@ -129,7 +129,8 @@ def doubt_spacing(coordinates: Coordinates, nodes: Tensor, sharing: Sharing, rea
     shares = torch.nn.functional.pad(sharing.shares.flatten(), (0, 1))[sharing.positions]
     nearest = sharing.positions.gather(-1, shares.argmax(-1, keepdim=True))[:, 0]
     ends = coordinates.points, nodes[nearest // sharing.states.shape[1]]
-    apart = coordinates.separation(*map(coordinates.embedded, ends), reach.height is not None)  # type: ignore[call-arg]
+    first, second = map(coordinates.embedded, ends)
+    apart = coordinates.separation(first, second, reach.height is not None)
     for distances, limit, way in zip(apart, reach, ("", "vertical "), strict=True):
         if distances is not None and limit and distances.max() > 0.75 * limit:
             warn(

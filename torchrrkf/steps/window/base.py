@@ -117,7 +117,8 @@ class Windowed(Analysis):
         if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
             raise ValueError(f"tolerance must be at least 0 and below 1, not {tolerance!r:.60}")
         self.lag, self.iterations = lag, as_count(iterations, "iterations")
-        self.tolerance, self._told_of_leap = float(tolerance), False
+        self.tolerance = float(tolerance)
+        self._told_of_leap: bool = False
 
     def check(self, system: System) -> None:
         if system.cross_covariance is not None:
