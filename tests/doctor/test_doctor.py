@@ -51,14 +51,14 @@ def test_a_wrong_kernel_is_caught(spoil, monkeypatch, capsys):
     monkeypatch.delenv("TORCHRRKF_NATIVE", raising=False)
     sound = native.call
 
-    def wrong(name, matrices, others, *arguments):
-        sound(name, matrices, others, *arguments)
+    def wrong(name, matrices, others, *arguments, **keywords):
+        sound(name, matrices, others, *arguments, **keywords)
         if name == "eigen":
             spoil(others[-1])
 
     monkeypatch.setattr(native, "call", wrong)
     monkeypatch.setattr(doctor, "describe", lambda _: [])
-    monkeypatch.setattr(doctor, "CASES", ["EKF", "RRSQRT"])
+    monkeypatch.setattr(doctor, "CASES", ["UKF", "RRSQRT"])
     with pytest.raises(SystemExit, match="1"):
         main(["doctor"])
     assert "1 of 2 checks FAILED: RRSQRT" in capsys.readouterr().out

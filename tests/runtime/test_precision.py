@@ -106,7 +106,7 @@ def test_the_filter_has_full_precision_and_the_users_model_the_users(monkeypatch
     filt(torch.ones(1, 2))  # The first call tries the model's shapes.
     in_model.clear()
     with Products() as products:
-        filt(torch.ones(4, 2))
+        filt(torch.ones(4, 2), resume=True)
     assert products.seen == {FULL} and in_model == {"high"} and settings()[0] == "high"
 
 
