@@ -1,6 +1,7 @@
 """The exchangeable parts of a cycle. `filters.Filter` assembles any choice of them."""
 
 from torchrrkf.steps.analysis.confined import Confined
+from torchrrkf.steps.analysis.corrected import Corrected
 from torchrrkf.steps.analysis.finite_size import FiniteSize
 from torchrrkf.steps.analysis.half_gain import HalfGain
 from torchrrkf.steps.analysis.hybrid import Hybrid
@@ -38,6 +39,7 @@ __all__ = [
     "Cholesky",
     "Compress",
     "Confined",
+    "Corrected",
     "Eigen",
     "FiniteSize",
     "FlowInflation",

@@ -11,14 +11,15 @@ from torchrrkf.config.errors import unknown
 from torchrrkf.config.values import state_indices
 from torchrrkf.engine.results import Estimate
 from torchrrkf.filters import Filter
-from torchrrkf.linalg import sqrt_or_zero
+from torchrrkf.linalg import divide_or_zero, product, sqrt_or_zero
 from torchrrkf.systems.angles import Circle, near
 from torchrrkf.systems.settings import Array, as_tensor
 from torchrrkf.twin.scores import crps_ensemble, crps_gaussian
 
 Loss: TypeAlias = Callable[[Estimate, Tensor | None], Tensor]
 
-_NEED_TRUTH = ("rmse", "mse", "crps")
+_NEED_MEMBERS = ("energy", "fair_energy")
+_NEED_TRUTH = ("rmse", "mse", "crps", *_NEED_MEMBERS)
 _LOSSES = (*_NEED_TRUTH, "likelihood", "variance")
 
 
@@ -37,6 +38,9 @@ class Scorer(nn.Module):
         super().__init__()
         if not callable(loss) and loss not in _LOSSES:
             raise unknown("loss", loss, _LOSSES)
+        if loss in _NEED_MEMBERS and not filt.has_members:
+            name = type(filt).__name__
+            raise ValueError(f"the loss {loss} needs members, and {name} has none; try loss='crps'")
         self.loss, self.ensemble, self.weighted = loss, filt.has_members, filt.weighted
         size, like = filt.system.size, filt.system.prior.mean
         units = as_tensor(1.0 if scale is None else scale, "scale").detach().to(like)
@@ -51,7 +55,9 @@ class Scorer(nn.Module):
     def record(self, with_crps: bool) -> list[str]:
         """What the filter must keep."""
         names = ["mean", "variance", "log_likelihood"]
-        if self.ensemble and (with_crps or self.loss == "crps" or callable(self.loss)):
+        if self.ensemble and (
+            with_crps or self.loss in ("crps", *_NEED_MEMBERS) or callable(self.loss)
+        ):
             names += ["members", "weights"] if self.weighted else ["members"]
         return names
 
@@ -101,4 +107,26 @@ class Scorer(nn.Module):
             scores["crps"] = average(crps_ensemble(members, truth, weights=weights))
         elif with_crps:
             scores["crps"] = average(crps_gaussian(mean, variance, truth))
+        if isinstance(self.loss, str) and self.loss in _NEED_MEMBERS:
+            units = known * count.clamp(min=1).to(truth).rsqrt().unsqueeze(-1)
+            errors = (self._scaled(records["members"]) - truth.unsqueeze(-2)) * units.unsqueeze(-2)
+            scores[self.loss] = _energy(errors, records.get("weights"), self.loss == "fair_energy")
         return {name: score.where(count > 0, torch.nan) for name, score in scores.items()}
+
+
+def _energy(errors: Tensor, weights: Tensor | None, fair: bool) -> Tensor:
+    """E‖X − y‖ − E‖X − X′‖ / 2 (Gneiting and Raftery 2007), from `errors` (..., members, n).
+
+    The `fair` form leaves out the pairs of a member with itself (Ferro 2014).
+    """
+    weights = torch.ones_like(errors[..., 0]) if weights is None else weights
+    shares = weights / weights.sum(-1, keepdim=True)
+    # About their mean, so that a large error does not drown the distances between the members.
+    anomalies = errors - errors.mean(-2, keepdim=True)
+    gram = product(anomalies, anomalies.mT)
+    squares = gram.diagonal(0, -2, -1)
+    distances = sqrt_or_zero(squares.unsqueeze(-1) + squares.unsqueeze(-2) - 2 * gram)
+    pairs = ((distances * shares.unsqueeze(-2)).sum(-1) * shares).sum(-1)
+    if fair:
+        pairs = divide_or_zero(pairs, 1 - shares.square().sum(-1))
+    return (shares * sqrt_or_zero(errors.square().sum(-1))).sum(-1) - pairs / 2

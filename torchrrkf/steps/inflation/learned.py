@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf.steps.inflation.base import Inflation, Update
-from torchrrkf.steps.network import Network, squashed
+from torchrrkf.steps.network import Network, nearest_states, squashed
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.settings import POSITIVE, PerState, StateValues, Value, as_count
 
@@ -73,7 +73,9 @@ class FlowInflation(Inflation):
         if as_count(neighbours, "neighbours") > len(coordinates):
             raise ValueError(f"neighbours is {neighbours}, but there are {len(coordinates)} states")
         self.scale = StateValues(scale, "scale", POSITIVE)
-        self.register_buffer("neighbours", _nearest(coordinates, neighbours), persistent=False)
+        self.register_buffer(
+            "neighbours", nearest_states(coordinates, neighbours), persistent=False
+        )
         self.network = Network(4 * neighbours, hidden, 1.0, seed)
 
     def forward(self, update: Update) -> Tensor:
@@ -91,21 +93,3 @@ class FlowInflation(Inflation):
         )
         around = torch.stack(features, -1).index_select(-2, self.neighbours.flatten())
         return self.network(around.reshape(*around.shape[:-2], len(self.neighbours), -1)).exp()
-
-
-def _nearest(coordinates: Coordinates, count: int) -> Tensor:
-    """The `count` nearest states of each (n, count), by distance and then by offset."""
-    points = coordinates.points
-    from_first = coordinates.distance(points, points[:1])
-    reach = float(from_first.kthvalue(count).values) or float(from_first.max()) * 1e-9 or 1.0
-    while True:
-        indices, distances = coordinates.neighbours(points, points, reach := 1.3 * reach)
-        if distances.isfinite().sum(-1).min() >= count:
-            break
-    offsets = coordinates.offsets(points[indices], points.unsqueeze(1))
-    # Rounded, so that round-off does not break ties differently from place to place.
-    keys = [(k / reach).round(decimals=9) for k in (*offsets.unbind(-1), distances)]
-    order = indices.argsort(stable=True)
-    for key in keys:
-        order = order.gather(-1, key.gather(-1, order).argsort(stable=True))
-    return indices.gather(-1, order[:, :count])

@@ -1,0 +1,46 @@
+version: 1
+description: >-
+  Learn a taper, and an inflation that follows the flow, for an LETKF of 12 members on the ocean of `qg`.
+dtype: float32
+define:
+  model: {class_path: QG}
+  from_rest:
+    class_path: System
+    init_args:
+      dynamics: $model
+      observation: {class_path: Select, args: [[0]]}
+      observation_noise: 1.0
+      prior: {class_path: Gaussian, args: [{class_path: vector, args: [$model.size]}]}
+  climate:
+    class_path: snapshots
+    init_args: {system: $from_rest, count: 12, every: 40, spin_up: 700}
+system:
+  dynamics: $model
+  observation:
+    class_path: $model.grid.sensors
+    args: [{class_path: $model.tracks, init_args: {steps: 400, count: 300}}]
+  observation_noise: 4.0
+  prior: {class_path: Ensemble, args: [$climate]}
+truth: {spin_up: 300}  # from a draw of its own, until it has forgotten the members
+filter:
+  class_path: LETKF
+  init_args:
+    stride: 4
+    localization:
+      class_path: FreeTaper
+      init_args:
+        weights: {class_path: Learned, args: [[1.0, 0.8, 0.4, 0.12, 0.02, 0.005]]}
+        reach: 0.24
+    inflation:
+      - {class_path: Learned, args: [1.06]}
+      - class_path: FlowInflation
+        init_args: {coordinates: $model.coordinates, scale: 4.0, neighbours: 1, hidden: 16}
+model: {loss: crps, learning_rate: 0.01}
+data:
+  experiments: 2
+  steps: 400
+  burn_in: 20
+  window: 1
+  validation_experiments: 0
+  test_experiments: 8
+trainer: {max_epochs: 2, gradient_clip_val: 1.0}
