@@ -34,4 +34,4 @@ data:
   burn_in: 50
   window: 5  # over longer ones, chaos makes the gradient noisy
   test_experiments: 64
-trainer: {max_epochs: 20, gradient_clip_val: 1.0, check_val_every_n_epoch: 4, num_sanity_val_steps: 0}
+trainer: {max_epochs: 10, gradient_clip_val: 1.0, check_val_every_n_epoch: 5, num_sanity_val_steps: 0}

@@ -18,7 +18,7 @@ system:
   dynamics: $model
   observation:
     class_path: $model.grid.sensors
-    args: [{class_path: $model.tracks, init_args: {steps: 400, count: 300}}]
+    args: [{class_path: $model.tracks, init_args: {steps: 300, count: 300}}]
   observation_noise: 4.0
   prior: {class_path: Ensemble, args: [$climate]}
 truth: {spin_up: 300}  # from a draw of its own, until it has forgotten the members
@@ -32,15 +32,16 @@ filter:
         weights: {class_path: Learned, args: [[1.0, 0.8, 0.4, 0.12, 0.02, 0.005]]}
         reach: 0.24
     inflation:
-      - {class_path: Learned, args: [1.06]}
+      - 1.04
       - class_path: FlowInflation
         init_args: {coordinates: $model.coordinates, scale: 4.0, neighbours: 1, hidden: 16}
-model: {loss: crps, learning_rate: 0.01}
+model: {loss: fair_crps, learning_rate: 0.02}
 data:
   experiments: 2
-  steps: 400
-  burn_in: 20
-  window: 1
+  steps: 200
+  burn_in: 10  # so that it also learns to find a truth that it has not got
+  window: 1  # The gradient is that of the analysis alone, so the ocean runs in C++.
   validation_experiments: 0
   test_experiments: 8
-trainer: {max_epochs: 2, gradient_clip_val: 1.0}
+  test_steps: 300
+trainer: {max_epochs: 3, gradient_clip_val: 0.1}

@@ -34,9 +34,9 @@ class FilterLearner(LightningModule):
 
     Args:
         filter: Any filter that holds a `Learned` value or a module with parameters.
-        loss: rmse, mse, crps, energy or fair_energy against the truth; likelihood, which needs
-            none; variance, the filter's own; or a function (estimate, truth) -> (experiments,
-            cycles). A true angle comes within half a turn of the estimate's.
+        loss: rmse, mse, crps or, for members, fair_crps, energy or fair_energy against the truth;
+            likelihood, which needs none; variance, the filter's own; or a function (estimate,
+            truth) -> (experiments, cycles). A true angle comes within half a turn of the estimate.
         learning_rate: Adam's at the start. It falls to zero along a cosine.
         loss_limit: In training, an experiment whose loss over a window is above it has diverged,
             like one that overflows. Once a filter has lost a chaotic truth, its gradient is noise.
@@ -111,7 +111,7 @@ class FilterLearner(LightningModule):
             The scores by name, and the state after the window. Each score is (experiments, T),
             and NaN for an experiment that failed: `loss`, `variance`, `spread`, `likelihood`
             and, with a truth, `rmse` and `mse`; `crps` if it is the loss or gradients are off;
-            an energy score if it is the loss.
+            any other score that is the loss.
         """
         if window.burn_in:
             with torch.no_grad():

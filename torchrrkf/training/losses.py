@@ -18,7 +18,7 @@ from torchrrkf.twin.scores import crps_ensemble, crps_gaussian
 
 Loss: TypeAlias = Callable[[Estimate, Tensor | None], Tensor]
 
-_NEED_MEMBERS = ("energy", "fair_energy")
+_NEED_MEMBERS = ("fair_crps", "energy", "fair_energy")
 _NEED_TRUTH = ("rmse", "mse", "crps", *_NEED_MEMBERS)
 _LOSSES = (*_NEED_TRUTH, "likelihood", "variance")
 
@@ -108,9 +108,14 @@ class Scorer(nn.Module):
         elif with_crps:
             scores["crps"] = average(crps_gaussian(mean, variance, truth))
         if isinstance(self.loss, str) and self.loss in _NEED_MEMBERS:
-            units = known * count.clamp(min=1).to(truth).rsqrt().unsqueeze(-1)
-            errors = (self._scaled(records["members"]) - truth.unsqueeze(-2)) * units.unsqueeze(-2)
-            scores[self.loss] = _energy(errors, records.get("weights"), self.loss == "fair_energy")
+            members, weights = self._scaled(records["members"]), records.get("weights")
+            if self.loss == "fair_crps":
+                score = average(crps_ensemble(members, truth, fair=True, weights=weights))
+            else:
+                units = known * count.clamp(min=1).to(truth).rsqrt().unsqueeze(-1)
+                errors = (members - truth.unsqueeze(-2)) * units.unsqueeze(-2)
+                score = _energy(errors, weights, fair=self.loss == "fair_energy")
+            scores[self.loss] = score
         return {name: score.where(count > 0, torch.nan) for name, score in scores.items()}
 
 
