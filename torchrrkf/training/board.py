@@ -109,7 +109,8 @@ def draw(filt: Filter, loggers: Iterable[object], step: int) -> None:
 @torch.no_grad()
 def pictures(filt: Filter) -> Iterator[tuple[str, Figure]]:
     like = filt.system.prior.mean
-    for part in filt.analysis.children():
+    inner = getattr(filt.analysis, "analysis", filt.analysis)  # of `Corrected` or `Hybrid`
+    for part in inner.children():
         if isinstance(part, Taper):
             yield "taper", _taper(part, like)
         elif isinstance(part, Confinement):
