@@ -21,7 +21,6 @@ import torchrrkf as rk
 from torchrrkf.filters import Filter
 from torchrrkf.training import Window, from_config, load_filter
 
-
 MOST_POINTS = 49  # of a grid
 
 
@@ -60,7 +59,7 @@ def with_error(values: Tensor) -> str:
 
 
 def best_of_sweep(case: Case, trained: Filter, windows: list[Window]) -> Filter:
-    """Sweeps with rotation; and without too, unless that is worse at the best point."""
+    """Sweeps the half-width and the inflation, with rotation and without."""
 
     def letkf(rotate: bool, row: int, column: int) -> Filter:
         return rk.filters.LETKF(
@@ -82,16 +81,15 @@ def best_of_sweep(case: Case, trained: Filter, windows: list[Window]) -> Filter:
         print(f"    {label(*point)}: RMSE {found:.3f}", flush=True)
         return found
 
-    best = (True, *inner_minimum(functools.partial(error, True), (0, 0)))
-    if error(False, *best[1:]) < error(*best):
-        best = (False, *inner_minimum(functools.partial(error, False), best[1:]))
+    bests = [(each, *inner_minimum(functools.partial(error, each))) for each in (True, False)]
+    best = min(bests, key=lambda point: error(*point))
     print(f"  best of {error.cache_info().currsize}: {label(*best)}")
     return letkf(*best)
 
 
-def inner_minimum(error: Callable[[int, int], float], start: tuple[int, int]) -> tuple[int, int]:
+def inner_minimum(error: Callable[[int, int], float]) -> tuple[int, int]:
     """Widens a 3 × 3 grid until its best point has all eight neighbours."""
-    grid, best = set(), start
+    grid, best = set(), (0, 0)
     while not grid >= (around := set(itertools.product(*[(k - 1, k, k + 1) for k in best]))):
         grid |= around
         if len(grid) > MOST_POINTS:
