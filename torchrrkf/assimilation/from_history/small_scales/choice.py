@@ -51,7 +51,7 @@ class Choice:
 
     def to_dict(self) -> dict[str, Any]:
         """For a restart."""
-        stored = asdict(self) | {"anchors": torch.tensor(self.anchors)}
+        stored: dict[str, Any] = asdict(self) | {"anchors": torch.tensor(self.anchors)}
         for name in ("sites", "shares"):
             stored["network"][name] = torch.tensor(stored["network"][name])
         return stored
