@@ -95,7 +95,9 @@ def run(filt):
 
 
 @pytest.mark.parametrize("count", [2, 4])  # With five members, one of four processes has none.
-def test_results_are_those_of_one_process(count, tmp_path):
+def test_results_are_those_of_one_process(count, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchrrkf.runtime.team._SLAB", 400 if count == 2 else 2**24)
+
     def work(rank):
         return {name: run(make().distribute()) for name, make in CASES.items()}
 

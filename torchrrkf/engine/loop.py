@@ -245,7 +245,7 @@ class Loop:
     def _state(self, carry: Carry) -> FilterState:
         request, share = self.request, self.method.share
         factor = carry.belief.factor.expand(*self.batch, -1, -1)
-        if share:
+        if share and (carry.failed_at >= 0).any():
             factor = factor.where(carry.failed_at[..., None, None] < 0, torch.nan)
         return FilterState(
             carry.belief.mean,

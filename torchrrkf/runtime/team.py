@@ -14,6 +14,7 @@ from torch import Tensor
 from torchrrkf.runtime import large
 
 _Result = TypeVar("_Result")
+_SLAB = 2**24  # bytes sent at a time, so that no buffer is as large as the ensemble
 
 
 class ProcessLost(ConnectionError):
@@ -82,12 +83,22 @@ class Team:
         kept = (piece[:length] for piece, length in zip(pieces, lengths, strict=True))
         return torch.cat([piece.movedim(0, axis) for piece in kept], axis)
 
-    def exchanged(self, sent: Tensor, sizes: list[int], expected: list[int]) -> Tensor:
-        """Sends each process its piece of `sent`, and returns the pieces that they send."""
-        received = large.empty((sum(expected),), sent)
+    def exchanged(self, pieces: list[Tensor], expected: list[Tensor]) -> list[Tensor]:
+        """Sends each other process its piece. Those that come have the shapes of `expected`."""
+        out, back = (
+            [t.numel() * (k != self.rank) for k, t in enumerate(each)]
+            for each in (pieces, expected)
+        )
+        sent, received = (pieces[0].new_empty(sum(sizes)) for sizes in (out, back))
+        for room, piece in zip(sent.split(out), pieces, strict=True):
+            if len(room):
+                room.view(piece.shape).copy_(piece)
         with self.talking():
-            dist.all_to_all_single(received, _constant(sent), expected, sizes, group=self.group)
-        return received
+            dist.all_to_all_single(received, sent, back, out, group=self.group)
+        arrived = enumerate(zip(received.split(back), expected, strict=True))
+        return [
+            pieces[k] if k == self.rank else flat.view(like.shape) for k, (flat, like) in arrived
+        ]
 
     def sharded(self, rows: Tensor, height: int) -> Tensor:
         """This process's `rows` as its part of a DTensor (..., height, n)."""
@@ -134,24 +145,32 @@ class Columns(NamedTuple):
 
     def from_rows(self, rows: Tensor, heights: Sequence[int]) -> Tensor:
         """From this process's rows (..., height, width) to all rows of its own columns."""
-        mine, batch, widths = _constant(rows).movedim(-2, 0), rows.shape[:-2], self.widths
-        sizes = [mine.shape[:-1].numel() * width for width in widths]
-        sent, own = large.empty((sum(sizes),), rows), widths[self.team.rank]
-        for piece, part, width in zip(sent.split(sizes), self.parts, widths, strict=True):
-            piece.view(*mine.shape[:-1], width).copy_(mine[..., part])
-        received = self.team.exchanged(sent, sizes, [h * batch.numel() * own for h in heights])
-        return received.view(sum(heights), *batch, own).movedim(0, -2)
+        own = self.widths[self.team.rank]
+        columns = large.empty((*rows.shape[:-2], sum(heights), own), rows)
+        for mine, theirs in self._slabs(_constant(rows), columns, heights):
+            arrived = self.team.exchanged([mine[..., part] for part in self.parts], theirs)
+            for target, piece in zip(theirs, arrived, strict=True):
+                target.copy_(piece)
+        return columns
 
     def to_rows(self, columns: Tensor, heights: Sequence[int]) -> Tensor:
         """Undoes `from_rows`."""
-        batch, height, widths = columns.shape[:-2], heights[self.team.rank], self.widths
-        sizes = [height * batch.numel() * width for width in widths]
-        line, sent = batch.numel() * columns.shape[-1], columns.movedim(-2, 0).reshape(-1)
-        received = self.team.exchanged(sent, [each * line for each in heights], sizes)
-        rows = large.empty((*batch, height, self.width), columns)
-        for piece, part, width in zip(received.split(sizes), self.parts, widths, strict=True):
-            rows[..., part] = piece.view(height, *batch, width).movedim(0, -2)
+        rows = large.empty((*columns.shape[:-2], heights[self.team.rank], self.width), columns)
+        for mine, theirs in self._slabs(rows, _constant(columns), heights):
+            arrived = self.team.exchanged(theirs, [mine[..., :width] for width in self.widths])
+            for part, piece in zip(self.parts, arrived, strict=True):
+                mine[..., part] = piece
         return rows
+
+    def _slabs(
+        self, rows: Tensor, columns: Tensor, heights: Sequence[int]
+    ) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        """A few of its own `rows` at a time, and as many of each process's among `columns`."""
+        count = max(1, _SLAB // (rows.shape[:-2].numel() * self.width * rows.element_size()))
+        blocks = columns.split(list(heights), -2)
+        for start in range(0, max(heights), count):
+            few = slice(start, start + count)
+            yield rows[..., few, :], [block[..., few, :] for block in blocks]
 
     def whole(self, values: Tensor) -> Tensor:
         """From each process's `values` (..., its columns) to all (..., width)."""
