@@ -114,6 +114,12 @@ def with_noise(problem: Problem, name: str, compiled: bool = True) -> Run:
     return _runner(standard_filter(name, system, inflation=None), problem, compiled)
 
 
+def with_users_model(problem: Problem, name: str) -> Run:
+    """`lorenz96`, without the C++ in which the package's own model steps."""
+    system = rk.System(users_lorenz96, rk.Select(range(40)), None, 1.0, lorenz96_system().prior)
+    return _runner(standard_filter(name, system), problem, compiled=True)
+
+
 def method(problem: Problem, name: str, compiled: bool) -> Run:
     run = _runner(standard_filter(name, system_for(name)), problem, compiled)
     return run if compiled else torch.inference_mode()(run)

@@ -76,6 +76,9 @@ def _compared(name: str, targets: dict[str, Any], device: str, *size: int) -> li
     own = _own(name, problem, compiled=True)
     others = {library: _peer(library, name, problem) for library in targets}
     others["torchrrkf, eager"] = _own(name, problem, compiled=False)
+    if name == "ETKF" and len(problem.y) > 1:
+        users = _brief("ours.with_users_model", problem, name=name, cold=True, runs=3)
+        others["torchrrkf, a user's model"] = users
     rows = [_row(name, "torchrrkf", own)]
     for library, other in others.items():
         row = _row(name, library, other) | {"times slower": other.microseconds / own.microseconds}
