@@ -10,9 +10,9 @@ _COMMANDS = {
     "twin": ("twin", "run the filters of a config on simulated truths, and score them"),
     "assimilate": ("assimilate", "analyse observations, with a history or with your own model"),
     "update": ("update", "analyse an ensemble in NetCDF or Zarr, for your model to restart from"),
-    "fit": ("train", "train a filter's parameters"),
-    "validate": ("train", "score a trained filter on the validation experiments"),
-    "test": ("train", "score a trained filter on the test experiments"),
+    "fit": ("train", "learn a filter's settings, noises or model by gradient"),
+    "validate": ("train", "score a filter, trained or not, on the validation data"),
+    "test": ("train", "score a filter, trained or not, on the test data"),
     "doctor": ("doctor", "say what this installation uses, and check its fast path"),
 }
 _USAGE = "\n".join(

@@ -37,11 +37,11 @@ class Filter(Carrier):
 
     Args:
         system: What is estimated: a `System`.
-        propagation: `Tangent`, `SigmaPoints` or `Members`.
+        propagation: `Tangent`, `SigmaPoints`, `Members` or `Particles`.
         forecast_truncation: `Compress`, `Eigen`, `Cholesky`, `Subspace` or `Projection`. `Members`
             takes no truncation; the others need this one or the next.
-        analysis: `Kalman` (the default) or `Confined`; with `Members`, `Perturbed`, `Symmetric` or
-            `Local`.
+        analysis: `Kalman` (the default) or `Confined`; with `Members`, `Perturbed`, `Symmetric`,
+            `Local`, `HalfGain`, `FiniteSize` or `Serial`; with `Particles`, `Reweighting`.
         analysis_truncation: A truncation after the analysis.
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
