@@ -49,6 +49,18 @@ def with_forcing():
     return rk.augment(ring(), {"forcing": rk.Parameter(7.0, 1.0, drift=0.05, low=5.0)})
 
 
+def with_networks():
+    inflation = [
+        rk.steps.InnovationInflation(),
+        rk.steps.FlowInflation(rk.Coordinates(range(7), period=7), 3.0, neighbours=3),
+    ]
+    taper = rk.steps.FlowTaper(TAPER(1.5))
+    filt = F.LETKF(ring(), members=6, localization=taper, inflation=inflation)
+    for weights in filt.requires_grad_(False).parameters():
+        weights.copy_(0.3 * random(weights.numel()).view_as(weights))
+    return filt
+
+
 F = rk.filters
 CASES = {
     **{name: lambda name=name: build(name, chaotic_system(name)) for name in SPREAD},
@@ -81,6 +93,7 @@ CASES = {
             rk.PerState(1 + random(7).abs() / 9),
         ],
     ),
+    "networks": with_networks,
     "a sweep": lambda: F.LETKF(ring(), members=5, localization=TAPER([[1.0], [2.0]])),
     "precise": lambda: F.ETKF(ring(observation_noise=rk.Diagonal([1e-13, 1, 1, 1])), members=6),
 }
