@@ -30,15 +30,16 @@ class Case(NamedTuple):
     half_width: float  # with the inflation, the middle of the sweep's first grid
     inflation: float
     stride: int = 1
+    rotations: tuple[bool, ...] = (True, False)
 
 
 FEWER = {"data.validation_experiments": 2, "data.test_experiments": 16}
-AS_IN_QG = {"data.steps": 300, "data.burn_in": 50}
+AS_IN_QG = {"data.steps": 300, "data.burn_in": 50, "data.validation_experiments": 2}
 CASES = {
     "as_trained": Case("learn_filter", {}, 2.4, 1.05),
     "400_states": Case("learn_filter", {"define.size": 400} | FEWER, 2.4, 1.05),
     "20_members": Case("learn_filter", {"define.members": 20}, 4.0, 1.03),
-    "ocean": Case("learn_ocean", {"data.validation_experiments": 3} | AS_IN_QG, 0.11, 1.05, 4),
+    "ocean": Case("learn_ocean", AS_IN_QG, 0.09, 1.022, stride=4, rotations=(True,)),
 }
 
 
@@ -59,7 +60,7 @@ def with_error(values: Tensor) -> str:
 
 
 def best_of_sweep(case: Case, trained: Filter, windows: list[Window]) -> Filter:
-    """Sweeps the half-width and the inflation, with rotation and without."""
+    """Sweeps the half-width and the inflation, for each of the case's `rotations`."""
 
     def letkf(rotate: bool, row: int, column: int) -> Filter:
         return rk.filters.LETKF(
@@ -81,7 +82,7 @@ def best_of_sweep(case: Case, trained: Filter, windows: list[Window]) -> Filter:
         print(f"    {label(*point)}: RMSE {found:.3f}", flush=True)
         return found
 
-    bests = [(each, *inner_minimum(functools.partial(error, each))) for each in (True, False)]
+    bests = [(each, *inner_minimum(functools.partial(error, each))) for each in case.rotations]
     best = min(bests, key=lambda point: error(*point))
     print(f"  best of {error.cache_info().currsize}: {label(*best)}")
     return letkf(*best)
