@@ -39,9 +39,9 @@ model: {loss: fair_crps, learning_rate: 0.02}
 data:
   experiments: 2
   steps: 200
-  burn_in: 10  # so that it also learns to find a truth that it has not got
+  burn_in: 10  # short, so that it also learns to find a truth that is still far away
   window: 1  # The gradient is that of the analysis alone, so the ocean runs in C++.
   validation_experiments: 0
-  test_experiments: 8
+  test_experiments: 16
   test_steps: 300
 trainer: {max_epochs: 3, gradient_clip_val: 0.1}

@@ -108,7 +108,8 @@ def test_a_stored_config_may_use_the_users_own_module(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", [name for name in shipped_configs() if name.startswith("learn_")])
 def test_every_shipped_config_builds_a_filter_that_learns_and_loads(name):
-    config = load_config(name)
+    short = {"define.climate.init_args.spin_up": 0, "define.climate.init_args.every": 1}
+    config = load_config(name, short if name == "learn_ocean" else None)
     learner, _ = from_config(config)
     rebuilt = GuardedBuilder(learner.config).reference("filter", "filter")
     assert list(rebuilt.parameters())

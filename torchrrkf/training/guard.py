@@ -13,11 +13,13 @@ from torchrrkf.config.errors import ConfigError, brief
 from torchrrkf.config.names import short_names
 from torchrrkf.config.reading import add_import_folder
 from torchrrkf.filters import Filter
+from torchrrkf.grids.grid import Grid
 
 _ARRAYS = ("arange", "array", "diag", "eye", "full", "linspace", "ones", "tensor", "tile", "zeros")
 _ARITHMETIC = ("add", "getitem", "mul", "neg", "pow", "sub", "truediv")
 _FUNCTIONS = {f"{library}.{name}" for library in ("numpy", "torch") for name in _ARRAYS}
 _FUNCTIONS |= {f"operator.{name}" for name in _ARITHMETIC}
+_GRID_METHODS = ("covariance", "flatten", "model", "sensors")
 _TENSOR_METHODS = ("flatten", "mean", "repeat", "reshape", "std", "sum", "var")
 
 
@@ -46,6 +48,8 @@ def _is_allowed(target: Any) -> bool:
     owner, module = getattr(target, "__self__", None), getattr(target, "__module__", None) or ""
     if isinstance(owner, Tensor):
         return target.__name__ in _TENSOR_METHODS
+    if isinstance(owner, Grid):
+        return target.__name__ in _GRID_METHODS
     if module.startswith("torch.nn.modules."):
         return isinstance(target, type) and issubclass(target, nn.Module)
     if module.startswith("torchrrkf."):
