@@ -79,11 +79,10 @@ class IterativeTransform(Windowed):
         """
         if stiff or root.shape[:-2].numel() == 1:  # Alone, one operation is faster than four.
             return torch.linalg.solve_ex(root, rows).result
-        mixed = linalg.product(root, rows)
-        pulled = linalg.product(linalg.product(slope, slope.mT), mixed)
+        pulled = linalg.product(linalg.product(slope, slope.mT), root)
         if self.finite_size:
-            mixed = mixed / root[..., :1, :].sum(-1, keepdim=True).square()
-        return pulled + mixed
+            root = root / root[..., :1, :].sum(-1, keepdim=True).square()
+        return linalg.product(pulled + root, rows)
 
 
 def _parted(transform: Tensor) -> Tensor:
