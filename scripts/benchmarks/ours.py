@@ -25,7 +25,8 @@ METHODS: dict[str, dict[str, Any]] = {
     "DEnKF": {"members": 40, "inflation": 1.01},
     "EnKFN": {"members": 24, "rotate": True},
     "EAKF": {"members": 7, "inflation": 1.07, "rotate": True, "localization": 10.9},
-    "IEnKS": {"members": 24, "inflation": 1.02, "lag": 1},
+    # DAPPER's `wtol`, on weights that are √(members − 1) times smaller than ours.
+    "IEnKS": {"members": 24, "inflation": 1.02, "lag": 1, "tolerance": (23 * 1e-5) ** 0.5},
     "Var3D": {"background": 0.02},
     "Var4D": {"background": 0.02, "lag": 1, "tolerance": 1e-5**0.5},  # as DAPPER stops
     "ParticleFilter": {"members": 800, "jitter": 0.9, "resample_below": 0.2},
