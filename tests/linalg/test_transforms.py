@@ -9,7 +9,12 @@ from torchrrkf import linalg
 from torchrrkf.linalg import native, serial
 from torchrrkf.linalg.transforms import centred_rotation
 
-UPDATES = [linalg.symmetric_update, linalg.covariance_update, linalg.finite_size_update]
+FUNCTIONS = [
+    (linalg.symmetric_update, torch.rsqrt),
+    (linalg.covariance_update, torch.reciprocal),
+    (linalg.half_gain_update, lambda values: (1 + 1 / values) / 2),
+]
+UPDATES = [*(update for update, _ in FUNCTIONS), linalg.finite_size_update]
 SHAPES = [(2, 1), (5, 3), (13, 70), (24, 40), (33, 9)]
 PRECISIONS = [(torch.float64, 2e-12), (torch.float32, 1e-4)]
 
@@ -24,12 +29,12 @@ def problem(members, sensors):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("update", "power"), [(UPDATES[0], -0.5), (UPDATES[1], -1)])
-def test_a_transform_is_a_power_of_the_dense_matrix(update, power, shape, dtype, tolerance):
+@pytest.mark.parametrize(("update", "function"), FUNCTIONS)
+def test_a_transform_is_a_function_of_the_dense_matrix(update, function, shape, dtype, tolerance):
     target, rows = problem(*shape)
     A, S = torch.eye(shape[0]) + rows @ rows.mT, torch.eye(shape[1]) + rows.mT @ rows
     values, vectors = torch.linalg.eigh(A)
-    matrix = vectors * values[:, None] ** power @ vectors.mT
+    matrix = vectors * function(values[:, None]) @ vectors.mT
     transform = torch.cat([target @ rows.mT @ A.inverse(), matrix], -2)
     density = -((target @ S.inverse() @ target.mT)[:, 0, 0] + S.logdet()) / 2
     for items in (slice(None), *range(8)):

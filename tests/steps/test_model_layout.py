@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import torchrrkf as rk
 from torchrrkf.runtime.chunks import side_by_side
 from torchrrkf.steps.propagation.numbers import numbers_as_numbers
+from torchrrkf.systems.evaluation import Operator
 
 ROLLS = [
     lambda x: torch.roll(x, -1, -1),
@@ -51,3 +52,12 @@ def test_traced_side_by_side_equals_eager(name):
     assert_close(
         filt.compile(fullgraph=True, backend="aot_eager")(y).records, eager, rtol=1e-9, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("forcing", [8.0, [7.0, 8.0, 9.0]])
+@pytest.mark.parametrize("size", [4, 7, 40, 129, 301])
+def test_lorenz96_steps_members_as_a_filter_stores_them(size, forcing):
+    model, states = rk.models.Lorenz96(size, forcing, steps=2).double(), random(3, 5, size)
+    found = Operator(model).at(torch.tensor(0), None).of_states(states.clone())
+    plain = model(states.movedim(-2, 0).requires_grad_()).movedim(0, -2)
+    assert_close(found, plain, rtol=0, atol=1e-13)

@@ -31,6 +31,7 @@ from torchrrkf.linalg.triangular import (
 )
 from torchrrkf.linalg.updates import (
     covariance_update,
+    half_gain_update,
     shared_update,
     symmetric_apply,
     symmetric_update,
@@ -49,6 +50,7 @@ __all__ = [
     "finite_size_inflation",
     "finite_size_update",
     "gram_if_any",
+    "half_gain_update",
     "identity",
     "inverse_root",
     "is_stiff",

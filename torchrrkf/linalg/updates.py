@@ -83,8 +83,20 @@ def _squared(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor,
     return stack_rows(transform[..., :1, :], product(root.mT, root)), density
 
 
+def half_gain_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor, Tensor]:
+    """With (I + A⁻¹) / 2 in place of a root."""
+    return _halved(target, rows, stiff) if stiff else _half_gain(target, rows)
+
+
+def _halved(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor, Tensor]:
+    transform, density = _squared(target, rows, stiff)
+    half = identity(rows.shape[-2] + 1, rows)[:, 1:] / 2
+    return torch.addcmul(half, transform, 1 - half.sum(-1, keepdim=True)), density
+
+
 _symmetric = with_fast_path("symmetric", _by_eigenvectors, series_limit)
 _inverse = with_fast_path("inverse", _squared)
+_half_gain = with_fast_path("half_gain", _halved)
 
 
 def symmetric_apply(

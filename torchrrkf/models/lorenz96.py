@@ -54,10 +54,18 @@ class Lorenz96(nn.Module):
         Returns:
             The next states, with the batch axes of the settings broadcast in.
         """
-        forcing, plain = self.forcing(state), self.bounds is None and not self.forcing.per_state
-        if plain and may_step_natively("lorenz96", state, forcing):
+        forcing = self.forcing(state)
+        if self._is_native(state, forcing):
             return lorenz96_steps(state, forcing, self.time_step, self.steps)
         return self._in_arcs(self._advance, state)[0]
+
+    def _is_native(self, state: Tensor, forcing: Tensor) -> bool:
+        plain = self.bounds is None and not self.forcing.per_state
+        return plain and may_step_natively("lorenz96", state, forcing)
+
+    def _takes_any_layout(self, states: Tensor) -> bool:
+        forcing = self.forcing.values()
+        return forcing.ndim == 1 and self._is_native(states, forcing)
 
     def tangent(self, state: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         """Advances a state, and small changes of it by the exact derivative of that cycle.

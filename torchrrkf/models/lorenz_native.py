@@ -36,4 +36,11 @@ def _shape(state: Tensor, settings: Tensor, *_: float) -> Tensor:
 
 
 lorenz63_steps = kernel(_lorenz63_steps, _shape, NotImplementedError)
-lorenz96_steps = kernel(_lorenz96_steps, _shape, NotImplementedError)
+_lorenz96 = kernel(_lorenz96_steps, _shape, NotImplementedError)
+
+
+def lorenz96_steps(state: Tensor, forcing: Tensor, time_step: float, steps: int) -> Tensor:
+    """Rings under one forcing are taken in the order in which a filter stores its members."""
+    if forcing.ndim == 1 and state.ndim > 2 and state.movedim(0, -2).is_contiguous():
+        return _lorenz96(state.movedim(0, -2), forcing, time_step, steps).movedim(-2, 0)
+    return _lorenz96(state, forcing, time_step, steps)

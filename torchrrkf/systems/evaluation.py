@@ -45,6 +45,8 @@ class Operator:
         self.ours = is_ours(model)
         self.linear = isinstance(model, LinearOperator) and _describes(model, "apply_linear")
         self.has_tangent = _describes(model, "tangent")
+        # Such a model can say that it needs its members neither in chunks nor reordered.
+        self.knows_layouts = self.ours and _describes(model, "_takes_any_layout")
         self.differentiable = getattr(model, "differentiable", True)
         keywords = getattr(model, "keywords", None) or _declared(model, "forward")
         plain_matrix = isinstance(model, Linear) and model.input_matrix is None
@@ -103,6 +105,8 @@ class Evaluation(NamedTuple):
     def _images(self, states: Tensor) -> Tensor:
         if not self.operator.differentiable:  # It spreads its own work.
             return self.on_members(states.movedim(-2, 0).contiguous()).movedim(0, -2)
+        if self.operator.knows_layouts and self.operator.model._takes_any_layout(states):  # type: ignore[operator]
+            return self.on_members(states.contiguous().movedim(-2, 0)).movedim(0, -2)
         return self.over(self.on_members, states)
 
     def over(

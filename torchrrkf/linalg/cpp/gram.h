@@ -6,6 +6,7 @@
 template <class T>
 class Gram {
   static constexpr int panel = 64;  // sensors at a time
+  static constexpr int block = 4;   // rows of a factorization at a time
   static constexpr int most_powers = 12, most_degree = 255;
   T *gram, *work;
 
@@ -41,22 +42,24 @@ class Gram {
 
   void times_matrix(T* out, const T* row) const { combine_rows(out, row, 1, matrix, m, n, 0, m); }
 
-  // Cholesky's method on [A, I], row after row, which leaves [U, U⁻ᵀ]. Returns log det U.
+  // Cholesky's method on [A, I], a few rows at a time, which leaves [U, U⁻ᵀ]. Returns log det U.
   T factor(T scale, bool with_inverse) {
+    using V = Wide<T>;
     double product = 1, logarithm = 0;
     for (int j = 0; j < n; j++) {
+      const int top = j - j % block, end = with_inverse ? m + top + block : m;
+      if (j == top) start_block(top, scale, with_inverse);
       T* row = work + 2 * m * j;
-      const int start = j - j % lanes<Wide<T>>, end = with_inverse ? m + j + 1 : m;
-      if (with_inverse) std::fill(row + m, row + 2 * m, T(0));
-      combine_rows(row, work + j, 2 * m, work, 2 * m, j, start, end);
-      const T pivot = 1 + scale * gram[j * m + j] - row[j], share = 1 / std::sqrt(pivot);
       // Only the entries right of U's diagonal are used again, so A's diagonal needs no 1.
-      using V = Wide<T>;
-      int k = start;
-      for (; k < m; k += lanes<V>)
-        write(row + k, share * (scale * read<V>(gram + j * m + k) - read<V>(row + k)));
-      for (; k < end; k += lanes<V>) write(row + k, -share * read<V>(row + k));
-      if (with_inverse) row[m + j] = share;
+      const T pivot = 1 + row[j], share = 1 / std::sqrt(pivot);
+      T weights[block];
+      for (int i = 1; j + i < top + block; i++) weights[i] = row[j + i] / pivot;
+      for (int k = top - top % lanes<V>; k < end; k += lanes<V>) {
+        const V part = read<V>(row + k);
+        write(row + k, share * part);
+        for (int i = 1; i < block && j + i < top + block; i++)
+          write(row + 2 * m * i + k, read<V>(row + 2 * m * i + k) - weights[i] * part);
+      }
       if ((product *= pivot) > 1e200) logarithm += std::log(product), product = 1;
     }
     return (logarithm + std::log(product)) / 2;
@@ -65,7 +68,7 @@ class Gram {
   // Sets `matrix` to A⁻¹, and returns half of log det A.
   T invert(T scale) {
     const T half_log_det = factor(scale, true);
-    symmetric_product<T>(matrix, m, 1, work + m, work + m, 2 * m, n);
+    symmetric_product<T>(matrix, m, 1, work + m, work + m, 2 * m, n, nullptr, 0, true);
     return half_log_det;
   }
 
@@ -107,6 +110,28 @@ class Gram {
   }
 
  private:
+  // The rows of [A − I, I] from `top` on, less what the finished rows explain of them.
+  void start_block(int top, T scale, bool with_inverse) {
+    using V = Wide<T>;
+    T* rows = work + 2 * m * top;
+    for (int i = 0; i < block; i++) {
+      T* row = rows + 2 * m * i;
+      for (int k = top - top % lanes<V>; k < m; k += lanes<V>)
+        write(row + k, scale * read<V>(gram + (top + i) * m + k));
+      if (with_inverse) std::fill(row + m, row + 2 * m, T(0)), row[m + top + i] = 1;
+    }
+    for_spans<T, 3>(top, with_inverse ? m + top : m, [=](int column, auto width) {
+      V sums[block][width()];
+      const int zeros = std::max(0, column - m);  // U⁻ᵀ is lower triangular.
+      const T* above = work + 2 * m * zeros;
+      tile_product(sums, above + top, 2 * m, above + column, 2 * m, top - zeros);
+      for_tile<block, width()>([&](int i, int j) {
+        T* place = rows + 2 * m * i + column + j * lanes<V>;
+        write(place, read<V>(place) - sums[i][j]);
+      });
+    });
+  }
+
   // The coefficients of size · (1 + x)^(−1/2) on [0, reach], and their degree. They fall like a
   // power of `ratio`, and obey a recurrence that is stable downward.
   static int series(double reach, double size, double* c) {

@@ -49,6 +49,21 @@ inline V in_register(V value) {
   return value;
 }
 
+// Calls work(i, j) on a tile. Unless all its loops are unrolled, GCC keeps a tile in memory.
+template <int height, int width, class Work>
+__attribute__((always_inline)) inline void for_tile(Work work) {
+#pragma GCC unroll 8
+  for (int i = 0; i < height; i++)
+#pragma GCC unroll 8
+    for (int j = 0; j < width; j++) work(i, j);
+}
+
+// Asks for numbers that will be used in an order which the processor does not foresee.
+template <class T>
+inline void prefetch(const T* from, int count) {
+  for (int e = 0; e < count; e += 64 / sizeof(T)) __builtin_prefetch(from + e, 0, 2);
+}
+
 // Swaps the odd runs of `width` lanes in `a` with the even ones in `b`.
 template <int width, class V, int... l>
 inline void swap_runs(V& a, V& b, std::integer_sequence<int, l...>) {
@@ -79,6 +94,10 @@ struct Group {
   void load(V* to, const T* from, int64_t item_size, int length) const {
     const T* source[size];
     for (int l = 0; l < size; l++) source[l] = from + (first + std::min(l, count - 1)) * item_size;
+    gather(to, source, length);
+  }
+
+  static void gather(V* to, const T* const* source, int length) {
     for (int e = 0; length < size && e < length; e++)
       for (int l = 0; l < size; l++) to[e][l] = source[l][e];
     for (int start = 0; length >= size && start < length; start += size) {
@@ -91,15 +110,21 @@ struct Group {
   }
 
   void store(T* to, const V* from, int length) const {
+    T* target[size] = {};
+    for (int l = 0; l < count; l++) target[l] = to + (first + l) * length;
+    scatter(target, from, length);
+  }
+
+  void scatter(T* const* target, const V* from, int length) const {
     const bool tiled = count == size && length >= size;
     for (int e = 0; !tiled && e < length; e++)
-      for (int l = 0; l < count; l++) to[(first + l) * length + e] = from[e][l];
+      for (int l = 0; l < count; l++) target[l][e] = from[e][l];
     for (int start = 0; tiled && start < length; start += size) {
       const int e = std::min(start, length - size);
       V tile[size];
       for (int l = 0; l < size; l++) tile[l] = from[e + l];
       transpose(tile);
-      for (int l = 0; l < size; l++) write(to + (first + l) * length + e, tile[l]);
+      for (int l = 0; l < size; l++) write(target[l] + e, tile[l]);
     }
   }
 };

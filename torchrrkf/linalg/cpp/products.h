@@ -12,25 +12,40 @@ struct Steps {  // from one row, and from one column, to the next
 template <class V, int height, int width, class T>
 void multiply_tile(const T* a, Steps of_a, const T* b, Steps of_b, T* c, int inner, int columns) {
   constexpr bool spread = !std::is_same_v<T, V>;
-  V sums[height][width] = {};
+  V sums[height][width];
+  for_tile<height, width>([&](int i, int j) { sums[i][j] = V{}; });
   for (int k = 0; k < inner; k++, a += of_a.column, b += of_b.row) {
     V right[width];
     for (int j = 0; j < width; j++)
       if constexpr (spread) right[j] = in_register(read<V>(b + j * lanes<V>));
       else right[j] = in_register(b[j * of_b.column]);
-    for (int i = 0; i < height; i++)
-      for (int j = 0; j < width; j++) sums[i][j] += a[i * of_a.row] * right[j];
+    for_tile<height, width>([&](int i, int j) { sums[i][j] += a[i * of_a.row] * right[j]; });
   }
-  for (int i = 0; i < height; i++)
-    for (int j = 0; j < width; j++)
-      if constexpr (spread) write(c + i * columns + j * lanes<V>, sums[i][j]);
-      else c[i * columns + j] = sums[i][j];
+  for_tile<height, width>([&](int i, int j) {
+    if constexpr (spread) write(c + i * columns + j * lanes<V>, sums[i][j]);
+    else c[i * columns + j] = sums[i][j];
+  });
 }
+
+// Fetches the next item's arrays a part at a time, so that the wait falls beside the arithmetic.
+template <class T>
+struct Upcoming {
+  const T* arrays[3] = {};
+  int sizes[3] = {}, part = 0;
+
+  void fetch_part() {
+    for (int k = 0; k < 3; k++) {
+      const int count = std::min(part, sizes[k]);
+      prefetch(arrays[k], count);
+      arrays[k] += count, sizes[k] -= count;
+    }
+  }
+};
 
 // c = a b, from row `i` on. `upper` may skip the lower triangle.
 template <class V, int height = 5, class T>
 void multiply(const T* a, Steps of_a, const T* b, Steps of_b, T* c, int rows, int inner,
-              int columns, bool upper, int i = 0) {
+              int columns, bool upper, Upcoming<T> next = {}, int i = 0) {
   constexpr int span = sizeof(V) / sizeof(T);
   for (; i + height <= rows; i += height) {
     const T* left = a + i * of_a.row;
@@ -38,11 +53,13 @@ void multiply(const T* a, Steps of_a, const T* b, Steps of_b, T* c, int rows, in
     for (int end = columns; end > upper * i; end -= 2 * span) {
       const bool wide = end > upper * i + span && columns >= 2 * span;
       const int j = std::max(0, end - (1 + wide) * span);  // The first tile may overlap the next.
+      next.fetch_part();
       (wide ? multiply_tile<V, height, 2, T> : multiply_tile<V, height, 1, T>)(
           left, of_a, b + j * of_b.column, of_b, out + j, inner, columns);
     }
   }
-  if constexpr (height > 1) multiply<V, height - 1>(a, of_a, b, of_b, c, rows, inner, columns, upper, i);
+  if constexpr (height > 1)
+    multiply<V, height - 1>(a, of_a, b, of_b, c, rows, inner, columns, upper, next, i);
 }
 
 template <class T>
@@ -75,11 +92,14 @@ void product(const T* left, const T* right, T* out, int64_t items, int rows, int
     // A row fills the vectors, so each matrix is taken alone and stays in the first cache.
     return for_groups<V>(items, threads, right_size, [=](Group<V> group, V* scratch) {
       for (int64_t item = group.first; item < group.first + group.count; item++) {
-        const T* b = right + item * right_size;
+        const T *a = left + item * left_size, *b = right + item * right_size;
+        T* c = out + item * size;
+        const Upcoming<T> next{{a + left_size, b + right_size, c + size},
+                               {left_size, right_size, size},
+                               item + 1 < items ? 10 * lanes<V> : 0};  // as much as a tile
         if (right_turned) transpose_matrix<V>(b, (T*)scratch, columns, inner), b = (T*)scratch;
-        multiply<V>(left + item * left_size, of_left, b, {columns, 1}, out + item * size, rows, inner,
-                    columns, gram);
-        if (gram) mirror_upper(out + item * size, rows);
+        multiply<V>(a, of_left, b, {columns, 1}, c, rows, inner, columns, gram, next);
+        if (gram) mirror_upper(c, rows);
       }
     });
   for_groups<V>(items, threads, left_size + right_size + size, [=](Group<V> group, V* a) {

@@ -42,15 +42,15 @@ inline void for_spans(int start, int end, Work work) {
   if constexpr (most > 1) for_spans<T, most - 1>(start, end, work);
 }
 
-// sums += aᵀ b, over `inner` rows of both.
+// sums = aᵀ b, over `inner` rows of both.
 template <class V, int height, int width, class T>
-inline void accumulate(V (&sums)[height][width], const T* a, int a_step, const T* b, int b_step,
-                       int inner) {
+__attribute__((always_inline)) inline void tile_product(V (&sums)[height][width], const T* a,
+                                                        int a_step, const T* b, int b_step, int inner) {
+  for_tile<height, width>([&](int i, int j) { sums[i][j] = V{}; });
   for (int k = 0; k < inner; k++, a += a_step, b += b_step) {
     V right[width];
-    for (int j = 0; j < width; j++) right[j] = in_register(read<V>(b + j * lanes<V>));
-    for (int i = 0; i < height; i++)
-      for (int j = 0; j < width; j++) sums[i][j] += a[i] * right[j];
+    for_tile<1, width>([&](int, int j) { right[j] = in_register(read<V>(b + j * lanes<V>)); });
+    for_tile<height, width>([&](int i, int j) { sums[i][j] += a[i] * right[j]; });
   }
 }
 
@@ -60,9 +60,9 @@ void combine_rows(T* out, const T* weights, int step, const T* rows, int stride,
                   int start, int end) {
   using V = Wide<T>;
   for_spans<T, 6>(start, end, [=](int column, auto width) {
-    V sums[1][width()] = {};
-    accumulate(sums, weights, step, rows + column, stride, count);
-    for (int j = 0; j < width(); j++) write(out + column + j * lanes<V>, sums[0][j]);
+    V sums[1][width()];
+    tile_product(sums, weights, step, rows + column, stride, count);
+    for_tile<1, width()>([&](int, int j) { write(out + column + j * lanes<V>, sums[0][j]); });
   });
 }
 
@@ -113,25 +113,24 @@ struct Term {
 };
 
 // out = scale · aᵀ b + Σ terms, for a result (m, m) that is known to be symmetric. The operands
-// have `inner` rows, `step` apart. A term may be `out` itself.
+// have `inner` rows, `step` apart. A term may be `out` itself. `lower` says that b is lower
+// triangular.
 template <class T>
 void symmetric_product(T* out, int m, T scale, const T* a, const T* b, int step, int inner,
-                       const Term<T>* terms = nullptr, int count = 0) {
+                       const Term<T>* terms = nullptr, int count = 0, bool lower = false) {
   using V = Wide<T>;
   constexpr int size = lanes<V>, height = 4;
   for (int top = 0; top < m; top += height)
     for_spans<T, 3>(top, m, [=](int column, auto width) {
-      V sums[height][width()] = {};
-      accumulate(sums, a + top, step, b + column, step, inner);
-      for (int i = 0; i < height; i++)
-        for (int j = 0; j < width(); j++) sums[i][j] *= scale;
-      const int corner = top * m + column;
+      V sums[height][width()];
+      const int zeros = lower ? column : 0, corner = top * m + column;
+      tile_product(sums, a + zeros * step + top, step, b + zeros * step + column, step, inner - zeros);
+      for_tile<height, width()>([&](int i, int j) { sums[i][j] *= scale; });
       for (const Term<T>* term = terms; term < terms + count; term++)
-        for (int i = 0; i < height; i++)
-          for (int j = 0; j < width(); j++)
-            sums[i][j] += term->weight * read<V>(term->matrix + corner + i * m + j * size);
-      for (int i = 0; i < height; i++)
-        for (int j = 0; j < width(); j++) write(out + corner + i * m + j * size, sums[i][j]);
+        for_tile<height, width()>([&](int i, int j) {
+          sums[i][j] += term->weight * read<V>(term->matrix + corner + i * m + j * size);
+        });
+      for_tile<height, width()>([&](int i, int j) { write(out + corner + i * m + j * size, sums[i][j]); });
     });
   for (int i = 0; i < m; i += size)
     for (int j = i + size; j < m; j += size) transpose_tile(out + i * m + j, m, out + j * m + i, m);

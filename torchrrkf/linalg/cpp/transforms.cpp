@@ -6,6 +6,7 @@ using N = int64_t;
 
 template <class T>
 void store(T* to, const T* from, int rows, int columns, int step) {
+  if (step == columns) columns *= rows, rows = 1;
   for (int i = 0; i < rows; i++) std::copy_n(from + i * step, columns, to + i * columns);
 }
 
@@ -18,6 +19,14 @@ bool inverse(Gram<T>& gram, T* weights, T& density) {
   density = -gram.invert(1);
   gram.times_matrix(weights, gram.pull);
   density -= (gram.squares - dot(weights, gram.pull, gram.m)) / 2;
+  return true;
+}
+
+template <class T>
+bool half_gain(Gram<T>& gram, T* weights, T& density) {
+  if (!inverse(gram, weights, density)) return false;
+  for (int i = 0; i < gram.n; i++) gram.matrix[i * gram.m + i] += 1;
+  for (int e = 0; e < gram.n * gram.m; e++) gram.matrix[e] /= 2;
   return true;
 }
 
@@ -71,11 +80,9 @@ void update(Solve solve, const T* rows, const T* targets, T* transforms, T* dens
   const int m = padded<T>(n);
   for_items<T>(items, threads, 2 * m + Gram<T>::scratch_size(n), [=](N item, T* weights) {
     Gram<T> gram(targets + item * width, rows + item * n * width, n, width, weights + 2 * m);
-    // The next rows are read in tiles, which the processor does not foresee.
-    for (int e = 0; item + 1 < items && e < std::min(n * width, 4096); e += 64 / sizeof(T))
-      __builtin_prefetch(rows + (item + 1) * n * width + e, 0, 2);
-    if ((left[item] = !(gram.bound < limit && solve(gram, weights, densities[item])))) return;
     T* transform = transforms + item * (n + 1) * n;
+    if (item + 1 < items) prefetch(rows + (item + 1) * n * width, std::min(n * width, 4096));
+    if ((left[item] = !(gram.bound < limit && solve(gram, weights, densities[item])))) return;
     store(transform, weights, 1, n, m), store(transform + n, gram.matrix, n, n, m);
   });
 }
@@ -120,7 +127,8 @@ void rotation(const T* whites, T* out, N items, int n, int threads) {
     update(name<T>, rows, targets, transforms, densities, left, items, n, width, limit, threads); \
   }
 #define EXPORT(T)                                                                                 \
-  EXPORT_UPDATE(inverse, T) EXPORT_UPDATE(symmetric, T) EXPORT_UPDATE(finite_size, T)             \
+  EXPORT_UPDATE(inverse, T) EXPORT_UPDATE(half_gain, T)                                           \
+  EXPORT_UPDATE(symmetric, T) EXPORT_UPDATE(finite_size, T)                                       \
   extern "C" void rotation_##T(const T* whites, T* out, N items, N n, N threads) {                \
     rotation(whites, out, items, n, threads);                                                     \
   }

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchrrkf import linalg
@@ -12,13 +11,6 @@ from torchrrkf.steps.analysis.local_plain import Solver, Tapered
 from torchrrkf.steps.analysis.symmetric import rotated
 from torchrrkf.steps.belief import Belief, Observed
 from torchrrkf.systems.draws import Draws
-
-
-def _half_gain(innovation: Tensor, rows: Tensor, stiff: bool) -> tuple[Tensor, Tensor]:
-    transform, density = linalg.covariance_update(innovation, rows, stiff)
-    # The whole gain would multiply the anomalies by the rows after the first.
-    half = linalg.identity(rows.shape[-2] + 1, rows)[:, 1:] / 2
-    return torch.addcmul(half, transform, 1 - half.sum(-1, keepdim=True)), density
 
 
 class HalfGain(Analysis):
@@ -39,7 +31,7 @@ class HalfGain(Analysis):
         self.rotate, self.keeps_members = rotate, not rotate
 
     def forward(self, belief: Belief, seen: Observed, prepared: Any, draws: Draws) -> Analysed:
-        transform, density = _half_gain(seen.innovation, seen.rows, seen.stiff)
+        transform, density = linalg.half_gain_update(seen.innovation, seen.rows, seen.stiff)
         transform = rotated(transform, draws) if self.rotate else transform
         return Analysed(belief.updated(transform), density)
 
@@ -49,7 +41,7 @@ class LocalHalfGain(Local):
 
     def _solver(self, seen: Observed, draws: Draws) -> Solver:
         def solve(near: Tapered, columns: Tensor) -> tuple[Tensor, Tensor]:
-            transform, _ = _half_gain(near.innovation, near.rows, seen.stiff)
+            transform, _ = linalg.half_gain_update(near.innovation, near.rows, seen.stiff)
             moved = linalg.product(columns, transform.mT)
             return moved[..., 0], moved[..., 1:]
 
