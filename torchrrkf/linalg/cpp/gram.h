@@ -15,6 +15,7 @@ class Gram {
   const int n, m;
   T *matrix, *pull;  // the last result, (m, m); and target rowsᵀ
   T bound, squares = 0;  // on G's eigenvalues; and the target's squared length
+  Upcoming<T, 2> next;   // fetched while a factorization waits for its pivots
 
   static size_t scratch_size(int n) {
     const int m = padded<T>(n);
@@ -49,6 +50,7 @@ class Gram {
     for (int j = 0; j < n; j++) {
       const int top = j - j % block, end = with_inverse ? m + top + block : m;
       if (j == top) start_block(top, scale, with_inverse);
+      next.fetch_part();
       T* row = work + 2 * m * j;
       // Only the entries right of U's diagonal are used again, so A's diagonal needs no 1.
       const T pivot = 1 + row[j], share = 1 / std::sqrt(pivot);
@@ -92,7 +94,8 @@ class Gram {
       if (k % 2 == 0) add_identity(power(k), -1);
     }
     // Clenshaw's recurrence in the highest power, whose coefficients are sums of the lower ones.
-    const int last = degree / powers;
+    // The first sum may reach the highest power itself, which saves a product.
+    const int last = (degree - 1) / powers;
     T* turns[2] = {matrix, power(powers + 1)};
     for (int j = last; j >= 0; j--) {
       Term<T> terms[most_powers];
@@ -103,8 +106,13 @@ class Gram {
       }
       T* out = turns[j % 2];
       terms[powers - 1] = {-1, out};
+      if (j == last) {
+        const double coefficient = c[(j + 1) * powers];
+        terms[powers - 1] = {T(j ? 2 * coefficient : coefficient), power(powers)};
+        if (j) c[(j - 1) * powers] -= coefficient;
+      }
       symmetric_product<T>(out, m, j ? 2 : 1, power(powers), turns[1 - j % 2], m, j < last ? n : 0,
-                           terms, powers - (j + 2 > last));
+                           terms, powers - (j + 1 == last));
       add_identity(out, c[j * powers]);
     }
   }

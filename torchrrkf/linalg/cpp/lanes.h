@@ -58,11 +58,20 @@ __attribute__((always_inline)) inline void for_tile(Work work) {
     for (int j = 0; j < width; j++) work(i, j);
 }
 
-// Asks for numbers that will be used in an order which the processor does not foresee.
-template <class T>
-inline void prefetch(const T* from, int count) {
-  for (int e = 0; e < count; e += 64 / sizeof(T)) __builtin_prefetch(from + e, 0, 2);
-}
+// Fetches the next item's arrays a part at a time, so that the wait falls beside the arithmetic.
+template <class T, int count>
+struct Upcoming {
+  const T* arrays[count] = {};
+  int sizes[count] = {}, part = 0;
+
+  void fetch_part() {
+    for (int k = 0; k < count; k++) {
+      const int length = std::min(part, sizes[k]);
+      for (int e = 0; e < length; e += 64 / sizeof(T)) __builtin_prefetch(arrays[k] + e, 0, 2);
+      arrays[k] += length, sizes[k] -= length;
+    }
+  }
+};
 
 // Swaps the odd runs of `width` lanes in `a` with the even ones in `b`.
 template <int width, class V, int... l>

@@ -14,6 +14,7 @@ inline void take_slope(const V* start, const V* point, V* total, V* next, int le
                        Scalar<V> time_step) {
   const int first = 2 * stage + 2;
   V far = point[first - 2], near = point[first - 1], here = point[first];
+#pragma GCC unroll 4
   for (int i = first; i < behind + length + 3 - stage; i++) {
     const V front = point[i + 1], slope = (front - far) * near + (forcing - here);
     if constexpr (stage < 3) {
@@ -54,12 +55,14 @@ void step(const T* states, const T* forcings, T* out, N rings, N size, N forcing
       for (int i = behind; i-- > 0;) start[i] = start[i + length];
       for (int i = behind + length; i < line; i++) start[i] = start[i - length];
     }
-    if (const N later = (group.first + 2 * lanes<V>) * length; later + lanes<V> * length <= rings * size)
-      prefetch(states + later, lanes<V> * length), prefetch(out + later, lanes<V> * length);
-    take_slope<0>(start, start, total, odd, length, forcing, time_step);
-    take_slope<1>(start, odd, total, even, length, forcing, time_step);
-    take_slope<2>(start, even, total, odd, length, forcing, time_step);
-    take_slope<3>(start, odd, total, even, length, forcing, time_step);
+    const int span = lanes<V> * length;
+    const N later = group.first * length + 2 * span;
+    Upcoming<T, 2> next;
+    if (later + span <= rings * size) next = {{states + later, out + later}, {span, span}, span / 4};
+    next.fetch_part(), take_slope<0>(start, start, total, odd, length, forcing, time_step);
+    next.fetch_part(), take_slope<1>(start, odd, total, even, length, forcing, time_step);
+    next.fetch_part(), take_slope<2>(start, even, total, odd, length, forcing, time_step);
+    next.fetch_part(), take_slope<3>(start, odd, total, even, length, forcing, time_step);
     group.scatter(target, even + behind, length);
   });
 }

@@ -27,25 +27,10 @@ void multiply_tile(const T* a, Steps of_a, const T* b, Steps of_b, T* c, int inn
   });
 }
 
-// Fetches the next item's arrays a part at a time, so that the wait falls beside the arithmetic.
-template <class T>
-struct Upcoming {
-  const T* arrays[3] = {};
-  int sizes[3] = {}, part = 0;
-
-  void fetch_part() {
-    for (int k = 0; k < 3; k++) {
-      const int count = std::min(part, sizes[k]);
-      prefetch(arrays[k], count);
-      arrays[k] += count, sizes[k] -= count;
-    }
-  }
-};
-
-// c = a b, from row `i` on. `upper` may skip the lower triangle.
-template <class V, int height = 5, class T>
+// c = a b, from row `i` on. `upper` may skip the lower triangle. `next` may be an `Upcoming`.
+template <class V, int height = 5, class T, class Next = std::nullptr_t>
 void multiply(const T* a, Steps of_a, const T* b, Steps of_b, T* c, int rows, int inner,
-              int columns, bool upper, Upcoming<T> next = {}, int i = 0) {
+              int columns, bool upper, Next next = {}, int i = 0) {
   constexpr int span = sizeof(V) / sizeof(T);
   for (; i + height <= rows; i += height) {
     const T* left = a + i * of_a.row;
@@ -53,7 +38,7 @@ void multiply(const T* a, Steps of_a, const T* b, Steps of_b, T* c, int rows, in
     for (int end = columns; end > upper * i; end -= 2 * span) {
       const bool wide = end > upper * i + span && columns >= 2 * span;
       const int j = std::max(0, end - (1 + wide) * span);  // The first tile may overlap the next.
-      next.fetch_part();
+      if constexpr (std::is_class_v<Next>) next.fetch_part();
       (wide ? multiply_tile<V, height, 2, T> : multiply_tile<V, height, 1, T>)(
           left, of_a, b + j * of_b.column, of_b, out + j, inner, columns);
     }
@@ -94,9 +79,8 @@ void product(const T* left, const T* right, T* out, int64_t items, int rows, int
       for (int64_t item = group.first; item < group.first + group.count; item++) {
         const T *a = left + item * left_size, *b = right + item * right_size;
         T* c = out + item * size;
-        const Upcoming<T> next{{a + left_size, b + right_size, c + size},
-                               {left_size, right_size, size},
-                               item + 1 < items ? 10 * lanes<V> : 0};  // as much as a tile
+        const int part = item + 1 < items ? 10 * lanes<V> : 0;  // as much as a tile
+        const Upcoming<T, 3> next{{a + left_size, b + right_size, c + size}, {left_size, right_size, size}, part};
         if (right_turned) transpose_matrix<V>(b, (T*)scratch, columns, inner), b = (T*)scratch;
         multiply<V>(a, of_left, b, {columns, 1}, c, rows, inner, columns, gram, next);
         if (gram) mirror_upper(c, rows);

@@ -33,7 +33,7 @@ void for_items(int64_t items, int threads, size_t scratch_size, Work work) {
 // Covers the columns from `start` to `end` by calls of work(column, width), where the constant
 // `width` counts at most `most` vectors.
 template <class T, int most, class Work>
-inline void for_spans(int start, int end, Work work) {
+__attribute__((always_inline)) inline void for_spans(int start, int end, const Work& work) {
   constexpr int size = lanes<Wide<T>>;
   for (start &= -size; end - start > (most - 1) * size; start += most * size) {
     if (most == 3 && end - start == 4 * size) break;  // Two and two keep the multipliers busier.

@@ -81,7 +81,8 @@ void update(Solve solve, const T* rows, const T* targets, T* transforms, T* dens
   for_items<T>(items, threads, 2 * m + Gram<T>::scratch_size(n), [=](N item, T* weights) {
     Gram<T> gram(targets + item * width, rows + item * n * width, n, width, weights + 2 * m);
     T* transform = transforms + item * (n + 1) * n;
-    if (item + 1 < items) prefetch(rows + (item + 1) * n * width, std::min(n * width, 4096));
+    if (item + 1 < items)
+      gram.next = {{rows + (item + 1) * n * width, transform}, {std::min(n * width, 4096), (n + 1) * n}, std::max(width, n + 1)};
     if ((left[item] = !(gram.bound < limit && solve(gram, weights, densities[item])))) return;
     store(transform, weights, 1, n, m), store(transform + n, gram.matrix, n, n, m);
   });
