@@ -67,7 +67,10 @@ struct Upcoming {
   void fetch_part() {
     for (int k = 0; k < count; k++) {
       const int length = std::min(part, sizes[k]);
-      for (int e = 0; e < length; e += 64 / sizeof(T)) __builtin_prefetch(arrays[k] + e, 0, 2);
+      for (int e = 0; e < length; e += 64 / sizeof(T)) {
+        __builtin_prefetch(arrays[k] + e, 0, 2);
+        asm volatile("");  // GCC may drop a loop that only fetches.
+      }
       arrays[k] += length, sizes[k] -= length;
     }
   }

@@ -14,7 +14,6 @@ inline void take_slope(const V* start, const V* point, V* total, V* next, int le
                        Scalar<V> time_step) {
   const int first = 2 * stage + 2;
   V far = point[first - 2], near = point[first - 1], here = point[first];
-#pragma GCC unroll 4
   for (int i = first; i < behind + length + 3 - stage; i++) {
     const V front = point[i + 1], slope = (front - far) * near + (forcing - here);
     if constexpr (stage < 3) {
