@@ -56,6 +56,7 @@ def scores(filt: Filter, windows: Iterable[Window]) -> tuple[Tensor, Tensor]:
 
 
 def with_error(values: Tensor) -> str:
+    values = values[values.isfinite()]  # Failures are counted apart.
     return f"{values.mean():.3f} ± {values.std() / len(values) ** 0.5:.3f}"
 
 
@@ -111,12 +112,14 @@ def compare(name: str, checkpoint: Path) -> None:
         error, spread = scores(filt, windows)
         errors.append(error)
         print(
-            f"  {label:<8} RMSE {with_error(error)}, spread {spread.mean():.3f}, their ratio "
-            f"{spread.mean() / error.mean():.2f}, {int(error.isnan().sum())} of {len(error)} "
+            f"  {label:<8} RMSE {with_error(error)}, spread {spread.nanmean():.3f}, their ratio "
+            f"{spread.nanmean() / error.nanmean():.2f}, {int(error.isnan().sum())} of {len(error)} "
             f"failed, {time.process_time() - began:.1f} s of CPU",
             flush=True,
         )
-    print(f"  the learned filter is better by {with_error(errors[1] - errors[0])} (paired)")
+    print(
+        f"  the learned filter is better by {with_error(errors[1] - errors[0])} where both finish"
+    )
 
 
 if __name__ == "__main__":
