@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -6,6 +7,18 @@ import torch
 # The matrices in the tests are small, and test processes run side by side.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+# Looking for cycles among the libraries' millions of objects would take much of the time.
+_USUAL, _SELDOM = gc.get_threshold(), (50_000, 20, 100)
+gc.set_threshold(*_SELDOM)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+def pytest_runtest_setup(item):
+    gc.set_threshold(*(_USUAL if "memory" in item.name else _SELDOM))
 
 
 @pytest.fixture(params=["shortcut", "cycle"])

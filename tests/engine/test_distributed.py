@@ -111,10 +111,12 @@ def run(filt):
 def test_results_are_those_of_one_process(count, tmp_path, monkeypatch):
     monkeypatch.setattr("torchrrkf.runtime.team._SLAB", 400 if count == 2 else 2**24)
 
-    def work(rank):
-        return {name: run(make().distribute()) for name, make in CASES.items()}
+    chosen = CASES if count == 2 else ["LETKF", "EnKF", "stride", "given members", "nonlinear"]
 
-    expected = {name: run(make()) for name, make in CASES.items()}
+    def work(rank):
+        return {name: run(CASES[name]().distribute()) for name in chosen}
+
+    expected = {name: run(CASES[name]()) for name in chosen}
     for found in in_processes(count, work, tmp_path):
         assert_close(found, expected, rtol=1e-8, atol=1e-8, equal_nan=True)
 

@@ -86,7 +86,9 @@ def test_cycling_by_hand_equals_a_run(name):
         return filt
 
     whole = make(model)(y, record="members").members
-    plain, told = make(None).compile(backend="eager", fullgraph=True), make(None, observation=None)
+    plain, told = make(None), make(None, observation=None)
+    if name == "LETKF":  # The contract suite compiles each filter's own parts.
+        plain.compile(backend="eager", fullgraph=True)
     members = MEMBERS
     for k in range(4):
         assert_close(told.analyse(members, y[:, k], members[..., SENSORS]), whole[:, k])

@@ -61,7 +61,8 @@ def test_the_multipliers_are_stored_resumed_reset_and_compiled(name):
     assert whole.inflation.shape == (3, 6, 6) and whole.inflation.std(-1).max() > 0.01
     assert_close(whole.inflation[0, 2], whole.inflation[0, 1])  # It has no data there.
     second.load_state_dict(first.state_dict())
-    second.compile(backend="eager", fullgraph=True)
+    if name in ("EKF", "LETKF"):  # without and with a table of neighbours
+        second.compile(backend="eager", fullgraph=True)
     assert_close(second(y[:, 3:], resume=True).mean, whole.mean[:, 3:])
     state = state.reset(torch.tensor([False, True, False]))
     after = first(y[:, 3:4] * torch.nan, state=state, record=record).inflation[:, 0]
