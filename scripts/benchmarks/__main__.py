@@ -30,6 +30,7 @@ SECTIONS = {
         scale.localization,
         scale.moving,
         spread.spread,
+        spread.spread_memory,
         busy.busy,
         update.update,
     )

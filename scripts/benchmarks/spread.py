@@ -8,12 +8,14 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from functools import partial
+from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
-import psutil
 import torch
+import torch.distributed as dist
 import torch.distributed.tensor  # so that no run counts its import
 
 import torchrrkf as rk
@@ -22,16 +24,8 @@ from benchmarks.ocean_peer import Ocean
 from benchmarks.speed import Row
 from torchrrkf.runtime.team import Team
 
-_MEMBERS, _STATES = 64, 10**6
+_MEMBERS, _STATES, _LARGE = 64, 10**6, ("ETKF", "LETKF")
 Case = tuple[rk.filters.Filter, Any]  # and its observations
-
-
-class _Found(NamedTuple):
-    seconds: float  # a cycle
-    exchanging: float  # of those, with the wait for the slowest process
-    bytes_before: int  # of Python and its libraries
-    peak_bytes: int
-    mean: np.ndarray
 
 
 def _ocean(problem: Ocean) -> Case:
@@ -45,12 +39,12 @@ def _ring(name: str) -> Case:
     system = rk.System(rk.models.Lorenz96(_STATES), sensors, None, 1.0, prior)
     options: dict = {"localization": rk.GaspariCohn(5000.0), "stride": 100}
     filt = getattr(rk.filters, name)(system, members=_MEMBERS, **options if name == "LETKF" else {})
-    return filt, rk.simulate(system, 3).observations[0]
+    return filt, rk.simulate(system, 4).observations[0]
 
 
-def _work(launch: dict[str, str], case: Callable[..., Case], given: Any, runs: int) -> _Found:
-    os.environ.update(launch)
-    before, spans, talking = psutil.Process().memory_info().rss, [], Team.talking
+def _cycle(filt: rk.filters.Filter, y: Any) -> tuple[float, float]:
+    """The seconds of a cycle, and those spent in exchanges or waiting for them."""
+    spans, talking = [], Team.talking
 
     @contextmanager
     def timed(team: Team) -> Iterator[None]:
@@ -59,24 +53,41 @@ def _work(launch: dict[str, str], case: Callable[..., Case], given: Any, runs: i
             yield
         spans.append(time.perf_counter() - began)
 
-    filt, y = case(given)
-    filt.distribute()
-    times = []
+    filt.reset()
+    filt(y[:1], record=[])
     with mock.patch.object(Team, "talking", timed):
-        for _ in range(runs):
-            filt.reset()
-            filt(y[:1], record=[])
-            spans.clear()
-            began = time.perf_counter()
-            filt(y[1:], resume=True, record=[])
-            times.append((time.perf_counter() - began, sum(spans)))
-    seconds, exchanging = (each / (len(y) - 1) for each in min(times))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if os.uname().sysname == "Darwin" else 1024
-    return _Found(seconds, exchanging, before, peak, filt.mean.numpy())
+        began = time.perf_counter()
+        filt(y[1:], resume=True, record=[])
+    return (time.perf_counter() - began) / (len(y) - 1), sum(spans) / (len(y) - 1)
 
 
-def _launched(count: int, *arguments: Any) -> list[_Found]:
+def _in_turns(case: Callable[..., Case], given: Any, rounds: int) -> np.ndarray:
+    """(rounds, 3): the first process alone, all together, and their exchanges."""
+    (alone, y), together, found = case(given), case(given)[0].distribute(), []
+    for _ in range(rounds):
+        seconds = _cycle(alone, y)[0] if dist.get_rank() == 0 else 0
+        dist.barrier()
+        found.append([seconds, *_cycle(together, y)])
+    if dist.get_rank() == 0:
+        torch.testing.assert_close(together.mean, alone.mean, rtol=0, atol=1e-8)
+    return np.array(found)
+
+
+def _peak(name: str) -> float:
+    """In GB. On Linux, `getrusage` would count the peak of the parent too."""
+    filt, y = _ring(name)
+    filt.distribute()(y, record=[])
+    if not (status := Path("/proc/self/status")).exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e9
+
+
+def _as_rank(launch: dict[str, str], work: Callable[[], Any]) -> Any:
+    os.environ.update(launch)
+    return work()
+
+
+def _launched(count: int, work: Callable[[], Any]) -> list[Any]:
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(unused.getsockname()[1])}
@@ -87,29 +98,38 @@ def _launched(count: int, *arguments: Any) -> list[_Found]:
         mock.patch.dict(os.environ, threads | loopback),
         ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool,
     ):
-        jobs = [pool.submit(_work, meeting | {"RANK": str(k)}, *arguments) for k in range(count)]
+        jobs = [pool.submit(_as_rank, meeting | {"RANK": str(k)}, work) for k in range(count)]
         return [job.result() for job in jobs]
 
 
-def _rows(name: str, counts: list[int], *arguments: Any) -> Iterator[Row]:
-    alone = None
-    for count in counts:
-        found = _launched(count, *arguments)
-        alone = alone or found[0]
-        row: Row = {"work": name, "processes": count}
-        row["peak of each, GB"] = ", ".join(f"{each.peak_bytes / 1e9:.2f}" for each in found)
-        row["of which Python, GB"] = found[0].bytes_before / 1e9
-        row["largest difference"] = f"{max(abs(f.mean - alone.mean).max() for f in found):.0e}"
-        if count <= (os.cpu_count() or 1):
-            row["s per cycle"] = max(each.seconds for each in found)
-            row["in exchanges"] = min(each.exchanging for each in found)
-            row["times faster"] = alone.seconds / row["s per cycle"]
-        yield row
+def _timed(name: str, *arguments: Any) -> Row:
+    first, second = _launched(2, partial(_in_turns, *arguments))
+    ratios = first[:, 0] / first[:, 1]
+    return {
+        "work": name,
+        "one process": np.median(first[:, 0]),
+        "two": np.median(first[:, 1]),
+        "in exchanges": np.median(np.minimum(first[:, 2], second[:, 2])),
+        "times faster": np.median(ratios),
+        "range": f"{ratios.min():.2f} to {ratios.max():.2f}",
+    }
 
 
 def spread(device: str) -> list[Row]:
-    """One ensemble over CPU processes of one thread. The ocean's target is 1.6 times on two."""
-    rows = list(_rows("the ocean, LETKF", [1, 2], _ocean, ocean_twin(11, "cpu"), 3))
-    for name in ("ETKF", "LETKF"):
-        rows += _rows(f"a million states, {name}", [1, 2, 4], _ring, name, 1)
-    return rows
+    """One ensemble over CPU processes of one thread, timed in turns: s per cycle, the median."""
+    rows = [_timed("the ocean, LETKF", _ocean, ocean_twin(11, "cpu"), 9) | {"target": 1.6}]
+    return rows + [_timed(f"a million states, {name}", _ring, name, 3) for name in _LARGE]
+
+
+def spread_memory(device: str) -> list[Row]:
+    """64 members of a million states over CPU processes: the peak of each, in GB."""
+    return [
+        {"filter": name}
+        | {
+            f"{count} of them": ", ".join(
+                f"{p:.2f}" for p in _launched(count, partial(_peak, name))
+            )
+            for count in (1, 2, 4)
+        }
+        for name in _LARGE
+    ]

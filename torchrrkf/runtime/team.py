@@ -74,14 +74,15 @@ class Team:
 
     def joined(self, part: Tensor, lengths: Sequence[int], axis: int) -> Tensor:
         """All processes' parts, which have these lengths along `axis`."""
-        own = _constant(part).movedim(axis, 0)
-        padded = own.new_zeros(max(lengths), *own.shape[1:])
-        padded[: len(own)] = own
+        shape = list(part.shape)
+        shape[axis] = max(lengths)
+        padded = part.new_zeros(shape)
+        padded.narrow(axis, 0, part.shape[axis]).copy_(_constant(part))
         pieces = [torch.empty_like(padded) for _ in lengths]
         with self.talking():
             dist.all_gather(pieces, padded, group=self.group)
-        kept = (piece[:length] for piece, length in zip(pieces, lengths, strict=True))
-        return torch.cat([piece.movedim(0, axis) for piece in kept], axis)
+        kept = zip(pieces, lengths, strict=True)
+        return torch.cat([piece.narrow(axis, 0, length) for piece, length in kept], axis)
 
     def exchanged(self, pieces: list[Tensor], expected: list[Tensor]) -> list[Tensor]:
         """Sends each other process its piece. Those that come have the shapes of `expected`."""
