@@ -62,12 +62,13 @@ def _cycle(filt: rk.filters.Filter, y: Any) -> tuple[float, float]:
 
 
 def _in_turns(case: Callable[..., Case], given: Any, rounds: int) -> np.ndarray:
-    """(rounds, 3): the first process alone, all together, and their exchanges."""
+    """(rounds, 4): the first process alone, all together, their exchanges, and each by itself."""
     (alone, y), together, found = case(given), case(given)[0].distribute(), []
     for _ in range(rounds):
         seconds = _cycle(alone, y)[0] if dist.get_rank() == 0 else 0
         dist.barrier()
-        found.append([seconds, *_cycle(together, y)])
+        found.append([seconds, *_cycle(together, y), _cycle(alone, y)[0]])
+        dist.barrier()
     if dist.get_rank() == 0:
         torch.testing.assert_close(together.mean, alone.mean, rtol=0, atol=1e-8)
     return np.array(found)
@@ -112,6 +113,8 @@ def _timed(name: str, *arguments: Any) -> Row:
         "in exchanges": np.median(np.minimum(first[:, 2], second[:, 2])),
         "times faster": np.median(ratios),
         "range": f"{ratios.min():.2f} to {ratios.max():.2f}",
+        # The cores may share caches, memory or a budget of power.
+        "two separate runs gain": np.median(2 * first[:, 0] / np.maximum(first, second)[:, 3]),
     }
 
 

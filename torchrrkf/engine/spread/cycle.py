@@ -89,11 +89,8 @@ def _by_place(
     columns: Columns = method.analysis.columns(share.team, belief.mean.shape[-1])
     own = Belief(belief.mean[..., columns.own], columns.from_rows(belief.factor, share.heights))
     own, density, reached = method.analysis(own, seen, stage.prepared, draws)
-    mean, factor = own.mean, own.factor
+    mean, factor = columns.whole(own.mean), own.factor
     del own
-    if reached is None:
-        mean = columns.whole(mean)
-    else:  # Each exchange has a fixed cost.
-        both = columns.whole(torch.stack(torch.broadcast_tensors(mean, reached.to(mean))))
-        mean, reached = both[0], both[1].bool()
+    if reached is not None:
+        reached = columns.whole(reached.to(torch.uint8)).bool()
     return Analysed(Belief(mean, columns.to_rows(factor, share.heights)), density, reached)
