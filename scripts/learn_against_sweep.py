@@ -7,10 +7,9 @@ The sweep runs on the validation experiments, and the comparison on the test's.
 """
 
 import argparse
-import functools
 import itertools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,16 +29,15 @@ class Case(NamedTuple):
     half_width: float  # with the inflation, the middle of the sweep's first grid
     inflation: float
     stride: int = 1
-    rotations: tuple[bool, ...] = (True, False)
 
 
 FEWER = {"data.validation_experiments": 2, "data.test_experiments": 16}
-AS_IN_QG = {"data.steps": 300, "data.burn_in": 50, "data.validation_experiments": 2}
+AS_IN_QG = {"data.steps": 300, "data.burn_in": 50, "data.validation_experiments": 8}
 CASES = {
     "as_trained": Case("learn_filter", {}, 2.4, 1.05),
     "400_states": Case("learn_filter", {"define.size": 400} | FEWER, 2.4, 1.05),
     "20_members": Case("learn_filter", {"define.members": 20}, 4.0, 1.03),
-    "ocean": Case("learn_ocean", AS_IN_QG, 0.09, 1.022, stride=4, rotations=(True,)),
+    "ocean": Case("learn_ocean", AS_IN_QG, 0.058, 1.015, stride=4),
 }
 
 
@@ -60,44 +58,55 @@ def with_error(values: Tensor) -> str:
     return f"{values.mean():.3f} ± {values.std() / len(values) ** 0.5:.3f}"
 
 
-def best_of_sweep(case: Case, trained: Filter, windows: list[Window]) -> Filter:
-    """Sweeps the half-width and the inflation, for each of the case's `rotations`."""
+class Point(NamedTuple):
+    """A place in the sweep, in steps from its start."""
 
-    def letkf(rotate: bool, row: int, column: int) -> Filter:
+    width: int = 0
+    inflation: int = 0
+    rotate: bool = True
+
+    def neighbours(self) -> set["Point"]:
+        """The 3 × 3 grid around it, and itself with the other choice of rotation."""
+        steps = itertools.product((-1, 0, 1), repeat=2)
+        grid = {Point(self.width + i, self.inflation + j, self.rotate) for i, j in steps}
+        return grid | {self._replace(rotate=not self.rotate)}
+
+
+def best_of_sweep(case: Case, trained: Filter, windows: list[Window]) -> Filter:
+    """Widens a grid until its best point has all its neighbours."""
+
+    def settings(point: Point) -> tuple[float, float]:
+        return case.half_width * 1.25**point.width, 1 + (case.inflation - 1) * 1.5**point.inflation
+
+    def letkf(point: Point) -> Filter:
+        half_width, inflation = settings(point)
         return rk.filters.LETKF(
             trained.system,
             members=trained.propagation.members,
-            localization=rk.GaspariCohn(case.half_width * 1.25**row),
-            inflation=1 + (case.inflation - 1) * 1.5**column,
-            rotate=rotate,
+            localization=rk.GaspariCohn(half_width),
+            inflation=inflation,
+            rotate=point.rotate,
             stride=case.stride,
         )
 
-    def label(rotate: bool, row: int, column: int) -> str:
-        width, inflation = case.half_width * 1.25**row, 1 + (case.inflation - 1) * 1.5**column
-        return f"half-width {width:.3g}, inflation {inflation:.3f}, rotate {rotate}"
+    def label(point: Point) -> str:
+        return "half-width {:.3g}, inflation {:.3f}, rotate {}".format(
+            *settings(point), point.rotate
+        )
 
-    @functools.cache
-    def error(*point: Any) -> float:
-        found = scores(letkf(*point), windows)[0].mean().nan_to_num(torch.inf).item()
-        print(f"    {label(*point)}: RMSE {found:.3f}", flush=True)
-        return found
-
-    bests = [(each, *inner_minimum(functools.partial(error, each))) for each in case.rotations]
-    best = min(bests, key=lambda point: error(*point))
-    print(f"  best of {error.cache_info().currsize}: {label(*best)}")
-    return letkf(*best)
-
-
-def inner_minimum(error: Callable[[int, int], float]) -> tuple[int, int]:
-    """Widens a 3 × 3 grid until its best point has all eight neighbours."""
-    grid, best = set(), (0, 0)
-    while not grid >= (around := set(itertools.product(*[(k - 1, k, k + 1) for k in best]))):
-        grid |= around
-        if len(grid) > MOST_POINTS:
+    errors: dict[Point, float] = {}
+    best = Point()
+    while untried := best.neighbours() - errors.keys():
+        if len(errors) > MOST_POINTS:
             raise SystemExit("the sweep has no minimum near its start")
-        best = min(sorted(grid), key=lambda point: error(*point))
-    return best
+        for point in sorted(untried):
+            each = scores(letkf(point), windows)[0]
+            errors[point] = each.mean().nan_to_num(torch.inf).item()
+            failed = int(each.isnan().sum())
+            print(f"    {label(point)}: RMSE {with_error(each)}, {failed} failed", flush=True)
+        best = min(errors, key=errors.__getitem__)
+    print(f"  best of {len(errors)}: {label(best)}")
+    return letkf(best)
 
 
 def compare(name: str, checkpoint: Path) -> None:
