@@ -11,12 +11,14 @@ from catalogue import (
     BASELINES,
     CONFINED,
     EXACT,
+    LEARNED,
     NO_SMOOTHER,
     RANDOM,
     STATIC,
     build,
     chaotic_data,
     chaotic_system,
+    disturbed,
     random,
 )
 from oracles import Problem, condition
@@ -24,8 +26,9 @@ from torch.testing import assert_close
 
 import torchrrkf as rk
 
-every_filter = pytest.mark.parametrize("name", ALL)
-with_covariance = pytest.mark.parametrize("name", [name for name in ALL if name not in BASELINES])
+NAMES = ALL + LEARNED
+every_filter = pytest.mark.parametrize("name", NAMES)
+with_covariance = pytest.mark.parametrize("name", [name for name in NAMES if name not in BASELINES])
 DETAILS = [
     "mean",
     "variance",
@@ -146,7 +149,7 @@ def test_a_reset_experiment_starts_from_the_prior(name):
     assert_close(rest.mean[::2], whole.mean[::2, 3:])
     again = filt(y[:, 3:], state=replace(state, step=3).reset(torch.ones(3, dtype=torch.bool)))
     assert_close(rest.mean[1], again.mean[1])
-    if name not in RANDOM:
+    if name not in RANDOM + LEARNED:
         assert_close(rest.mean[1], filt(y[1, 3:]).mean)
 
 
@@ -256,12 +259,14 @@ def test_units_change_nothing_else(name, unit):
         filt = reduced(name, system)
         if name in STATIC:
             filt.analysis.background = 0.3 * unit**2
+        if name in LEARNED:
+            filt.analysis = disturbed(filt.analysis.analysis, unit)
         return filt(unit * chaotic_data(steps=3)).mean / unit
 
     assert_close(run(unit), run(1.0), rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", [name for name in ALL if name not in BASELINES + STATIC])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in BASELINES + STATIC])
 def test_a_step_without_data_is_not_inflated(name):
     y = chaotic_data()[0]
     state = reduced(name)(y[:2]).state
@@ -298,7 +303,7 @@ def test_experiments_on_one_linear_system_share_their_factor(name, experiments):
     assert_same(whole, run(y[1]), 1)
 
 
-@pytest.mark.parametrize("name", [name for name in ALL if name not in BASELINES + NO_SMOOTHER])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in BASELINES + NO_SMOOTHER])
 def test_smoothing_from_a_state_equals_the_end_of_the_whole(name):
     y, filt = chaotic_data(), reduced(name)
     assert_close(filt.smooth(y[:, 2:], state=filt(y[:, :2]).state).mean, filt.smooth(y).mean[:, 2:])

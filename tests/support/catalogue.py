@@ -21,6 +21,7 @@ ALL = [
     for name in rk.filters.__all__
     if name != "Filter" and issubclass(getattr(rk.filters, name), rk.filters.Filter)
 ]
+LEARNED = ["Corrected"]  # Not a class, and not meant to converge: a network with random weights.
 EXACT = [name for name in ALL if name not in RANDOM + BASELINES + STATIC]
 
 
@@ -59,7 +60,20 @@ def options(name, size, rank=None, members=5, half_width=1.5):
     }[name]
 
 
+def disturbed(analysis, unit=1.0, **options):
+    """A learned analysis, with weights as after some training."""
+    corrected = rk.steps.Corrected(analysis, 4 * unit, neighbours=3, hidden=3, **options)
+    generator = torch.Generator().manual_seed(0)
+    for weights in corrected.network.parameters():
+        weights.data += 0.3 * torch.randn(weights.shape, generator=generator, dtype=torch.float64)
+    return corrected
+
+
 def build(name, system, rank=None, members=5, half_width=1.5, **extra):
+    if name in LEARNED:
+        local = rk.steps.Local(rk.GaspariCohn(half_width), rk.Coordinates(range(system.size)))
+        parts = {"propagation": rk.steps.Members(members), "analysis": disturbed(local)}
+        return rk.filters.Filter(system, **parts, **extra)
     extra = {} if name in BASELINES else extra
     keywords = options(name, system.size, rank, members, half_width)
     with warnings.catch_warnings():

@@ -19,6 +19,29 @@ def ring(size=8, unit=1.0):
     return rk.System(dynamics, rk.Select(range(0, size, 2)), None, unit**2, prior)
 
 
+def gappy_readings():
+    y = rk.simulate(ring(), 4, 2).observations
+    y[0, 1], y[1, 2, 0] = torch.nan, torch.nan
+    return y
+
+
+def assert_gradient_equals_differences(loss, module):
+    """Along a random direction in each parameter."""
+    loss().backward()
+    generator = torch.Generator().manual_seed(0)
+    for parameter in module.parameters():
+        step = 1e-6 * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
+        with torch.no_grad():
+            parameter += step
+            above = loss()
+            parameter -= 2 * step
+            below = loss()
+            parameter += step
+        torch.testing.assert_close(
+            (parameter.grad * step).sum(), (above - below) / 2, rtol=1e-4, atol=1e-12
+        )
+
+
 def trainer(**settings):
     quiet = {
         "accelerator": "cpu",

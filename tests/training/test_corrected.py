@@ -2,7 +2,8 @@ import copy
 
 import pytest
 import torch
-from training_helpers import ring
+from catalogue import disturbed
+from training_helpers import assert_gradient_equals_differences, gappy_readings, ring
 
 import torchrrkf as rk
 from torchrrkf.steps import Corrected, Local, Members, Symmetric
@@ -16,21 +17,6 @@ def local(size=8):
     return Local(rk.GaspariCohn(1.2), rk.Coordinates(torch.arange(size), period=size))
 
 
-def disturbed(analysis, unit=1.0, **options):
-    """With weights as after some training."""
-    corrected = Corrected(analysis, 4 * unit, neighbours=3, hidden=3, **options)
-    generator = torch.Generator().manual_seed(0)
-    for weights in corrected.network.parameters():
-        weights.data += 0.3 * torch.randn(weights.shape, generator=generator, dtype=torch.float64)
-    return corrected
-
-
-def observations():
-    y = rk.simulate(ring(), 4, 2).observations
-    y[0, 1], y[1, 2, 0] = torch.nan, torch.nan
-    return y
-
-
 def ensemble(size, members=4):
     generator = torch.Generator().manual_seed(1)
     both = 2 + torch.randn(members + 1, size, generator=generator, dtype=torch.float64)
@@ -38,11 +24,11 @@ def ensemble(size, members=4):
 
 
 def test_it_starts_by_changing_nothing():
-    plain = assembled(ring(), local())(observations())
-    start = assembled(ring(), Corrected(local(), 4.0))(observations())
+    plain = assembled(ring(), local())(gappy_readings())
+    start = assembled(ring(), Corrected(local(), 4.0))(gappy_readings())
     torch.testing.assert_close(start.records, plain.records)
     torch.testing.assert_close(start.log_likelihood, plain.log_likelihood)
-    changed = assembled(ring(), disturbed(local()))(observations())
+    changed = assembled(ring(), disturbed(local()))(gappy_readings())
     assert not torch.allclose(changed.mean, plain.mean, atol=1e-3)
 
 
@@ -54,7 +40,7 @@ def test_it_is_blind_to_the_order_of_members_and_to_turning_the_ring():
 
 
 def test_the_anomalies_stay_centred():
-    factor = assembled(ring(), disturbed(local()))(observations(), record=["factor"]).factor
+    factor = assembled(ring(), disturbed(local()))(gappy_readings(), record=["factor"]).factor
     assert factor.sum(-2).abs().max() < 1e-12
 
 
@@ -70,7 +56,7 @@ def test_a_state_feels_only_those_near_it():
 def test_the_weights_serve_another_size_and_other_members():
     analysis = disturbed(Local(rk.GaspariCohn(1.2)))
     members, y = ensemble(8, 6)
-    assembled(ring(), analysis)(observations())
+    assembled(ring(), analysis)(gappy_readings())
     small = assembled(ring(), analysis, 6).analyse(members, y)
     large = assembled(ring(24), copy.deepcopy(analysis), 6).analyse(members.tile(3), y.tile(3))
     torch.testing.assert_close(large, small.tile(3))
@@ -95,7 +81,7 @@ def test_states_without_data_are_left_alone():
 
 
 def test_units_batches_and_halves_change_nothing():
-    y = observations()
+    y = gappy_readings()
     whole = assembled(ring(), disturbed(local()))(y).mean
     scaled = assembled(ring(unit=1e9), disturbed(local(), 1e9))
     torch.testing.assert_close(scaled(1e9 * y).mean / 1e9, whole)
@@ -109,7 +95,7 @@ def test_units_batches_and_halves_change_nothing():
 
 
 def test_it_smooths_sweeps_and_takes_an_adaptive_inflation():
-    y, filt = observations(), assembled(ring(), disturbed(local()))
+    y, filt = gappy_readings(), assembled(ring(), disturbed(local()))
     torch.testing.assert_close(filt.smooth(y).mean[:, -1], filt(y).mean[:, -1])
     swept = assembled(ring(), disturbed(local()), inflation=[[1.0], [1.1]])
     torch.testing.assert_close(swept(y).mean[0], filt(y).mean)
@@ -121,25 +107,13 @@ def test_it_smooths_sweeps_and_takes_an_adaptive_inflation():
 
 
 def test_gradients_equal_finite_differences():
-    filt, y = assembled(ring(), disturbed(local())), observations()[:, :3]
+    filt, y = assembled(ring(), disturbed(local())), gappy_readings()[:, :3]
 
     def loss():
         estimate = filt(y)
         return estimate.mean.square().sum() + estimate.variance.sum()
 
-    loss().backward()
-    generator = torch.Generator().manual_seed(0)
-    for parameter in filt.parameters():
-        step = 1e-6 * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
-        with torch.no_grad():
-            parameter += step
-            above = loss()
-            parameter -= 2 * step
-            below = loss()
-            parameter += step
-        torch.testing.assert_close(
-            (parameter.grad * step).sum(), (above - below) / 2, rtol=1e-4, atol=1e-12
-        )
+    assert_gradient_equals_differences(loss, filt)
 
 
 def test_a_collapsed_ensemble_has_finite_gradients():
@@ -147,13 +121,17 @@ def test_a_collapsed_ensemble_has_finite_gradients():
         ring().dynamics, ring().observation, None, 1.0, rk.Gaussian(ring().prior.mean)
     )
     filt = assembled(system, disturbed(local()))
-    filt(observations()).mean.sum().backward()
+    filt(gappy_readings()).mean.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in filt.parameters())
 
 
-def test_it_runs_on_the_meta_device():
-    filt = assembled(ring(), disturbed(local())).to("meta")
-    assert filt(observations().to("meta")).mean.shape == (2, 4, 8)
+def test_a_network_too_large_for_memory_is_refused_at_once(monkeypatch):
+    plain, corrected = (assembled(ring(), each) for each in (local(), Corrected(local(), 4.0)))
+    limit = 2 * plain.memory_estimate(2)
+    monkeypatch.setattr("torchrrkf.runtime.memory.memory_limit", lambda device: limit)
+    plain(gappy_readings())
+    with pytest.raises(ValueError, match="needs about"):
+        corrected(gappy_readings())
 
 
 def test_bad_settings_are_named():

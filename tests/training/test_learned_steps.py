@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from training_helpers import ring
+from training_helpers import assert_gradient_equals_differences, gappy_readings, ring
 
 import torchrrkf as rk
 from torchrrkf.steps import FlowInflation, FlowTaper, FreeTaper, InnovationInflation
@@ -25,12 +25,6 @@ def learned(system, unit=1.0, disturbed=True):
     return filt
 
 
-def observations():
-    y = rk.simulate(ring(), 4, 2).observations
-    y[0, 1], y[1, 2, 0] = torch.nan, torch.nan
-    return y
-
-
 def test_free_taper_interpolates_and_takes_batches():
     distances = torch.linspace(0, 8, 18, dtype=torch.float64).reshape(3, 6)
     weights = [[2.0, 0.5, 0.7], [1.0, 0.0, 0.1]]
@@ -39,37 +33,25 @@ def test_free_taper_interpolates_and_takes_batches():
 
 
 def test_networks_start_by_changing_nothing():
-    plain = letkf(ring(), FreeTaper([1.0, 0.6, 0.2], 3.5))(observations())
-    start = learned(ring(), disturbed=False)(observations())
+    plain = letkf(ring(), FreeTaper([1.0, 0.6, 0.2], 3.5))(gappy_readings())
+    start = learned(ring(), disturbed=False)(gappy_readings())
     torch.testing.assert_close(start.mean, plain.mean)
     torch.testing.assert_close(start.log_likelihood, plain.log_likelihood)
-    assert not torch.allclose(learned(ring())(observations()).mean, plain.mean)
+    assert not torch.allclose(learned(ring())(gappy_readings()).mean, plain.mean)
 
 
 def test_gradients_equal_finite_differences():
-    filt, y = learned(ring()), observations()
+    filt, y = learned(ring()), gappy_readings()
 
     def loss():
         estimate = filt(y)
         return estimate.mean.square().sum() + estimate.log_likelihood.sum()
 
-    loss().backward()
-    generator = torch.Generator().manual_seed(0)
-    for parameter in filt.parameters():
-        step = 1e-6 * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
-        with torch.no_grad():
-            parameter += step
-            above = loss()
-            parameter -= 2 * step
-            below = loss()
-            parameter += step
-        torch.testing.assert_close(
-            (parameter.grad * step).sum(), (above - below) / 2, rtol=1e-4, atol=1e-12
-        )
+    assert_gradient_equals_differences(loss, filt)
 
 
 def test_units_batches_and_halves_change_nothing():
-    y = observations()
+    y = gappy_readings()
     whole = learned(ring())(y).mean
     torch.testing.assert_close(learned(ring(unit=1e9), 1e9)(1e9 * y).mean / 1e9, whole)
     filt = learned(ring())
@@ -90,12 +72,12 @@ def test_the_networks_cannot_cheat_the_likelihood():
 def test_a_collapsed_ensemble_has_finite_gradients():
     prior = rk.Gaussian(ring().prior.mean)
     filt = learned(rk.System(ring().dynamics, ring().observation, None, 1.0, prior))
-    filt(observations()).log_likelihood.sum().backward()
+    filt(gappy_readings()).log_likelihood.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in filt.parameters())
 
 
 def test_they_run_on_the_meta_device():
-    assert learned(ring()).to("meta")(observations().to("meta")).mean.shape == (2, 4, 8)
+    assert learned(ring()).to("meta")(gappy_readings().to("meta")).mean.shape == (2, 4, 8)
 
 
 def test_neighbours_come_in_the_same_order_everywhere():
@@ -112,4 +94,4 @@ def test_bad_settings_are_named():
     with pytest.raises(ValueError, match="there are 8 states"):
         FlowInflation(GRID, 1.0)
     with pytest.raises(ValueError, match="axes=1"):
-        letkf(ring(), FlowTaper(rk.GaspariCohn(2.0), axes=2))(observations())
+        letkf(ring(), FlowTaper(rk.GaspariCohn(2.0), axes=2))(gappy_readings())

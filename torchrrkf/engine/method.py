@@ -271,7 +271,8 @@ class Method(nn.Module):
         inner = rows
         if self.has_members and not self.analysis.squares_members:
             inner = min(rows, output_size(entry(self.system.observation, 0)) or size)
-        return 6 * batch_size * rows * (size + inner) * self.system.prior.mean.element_size()
+        numbers = 6 * rows * (size + inner) + size * self.analysis.held_per_state(rows)
+        return batch_size * numbers * self.system.prior.mean.element_size()
 
     def _rows(self) -> int:
         size, truncation = self.system.size, self.lossy_truncation

@@ -55,6 +55,12 @@ class Correction(nn.Module):
         self.context = layer(hidden, _MEMBER_WIDTH)
         self.last = layer(hidden, sum(self.outputs), 0.0)
 
+    def held_per_state(self, members: int) -> int:
+        """Roughly the most numbers that `forward` holds at once for a state of one experiment."""
+        hidden, features = self.first.weight.shape
+        anomalies = self.member.weight.shape[1]
+        return members * (2 * anomalies + 3 * _MEMBER_WIDTH) + 2 * features + 4 * hidden
+
     def forward(self, means: Tensor, factors: Tensor, nearest: Tensor) -> tuple[Tensor, Tensor]:
         """The changes, (n, experiments) and (n, members, experiments).
 

@@ -42,6 +42,10 @@ class Analysis(Part):
         """`prepared` for a cycle whose density nobody reads, which may then be left out."""
         return prepared
 
+    def held_per_state(self, rows: int) -> int:
+        """The numbers that it holds at once for each state, beyond a few copies of the factor."""
+        return 0
+
     def columns(self, team: Team, size: int) -> Columns:
         """The states that each process analyses."""
         return Columns.even(team, size)

@@ -88,6 +88,9 @@ class Corrected(Analysis):
     def unscored(self, prepared: Any) -> Any:
         return self.analysis.unscored(prepared)
 
+    def held_per_state(self, rows: int) -> int:
+        return self.analysis.held_per_state(rows) + self.network.held_per_state(rows)
+
     def nearby(
         self, prepared: Any, seen: Observed, step: Tensor, size: int, each: int
     ) -> Iterator[Nearby]:
