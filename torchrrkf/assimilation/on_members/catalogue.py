@@ -83,8 +83,13 @@ class Catalogue:
         return sorted(own or found, key=lambda other: -_kinship(item, other))
 
     def _level(self, item: Variable, dim: str) -> Variable | None:
-        found = (other for other in self._along(item, dim) if other.name == dim or _upright(other))
-        return next(found, None)
+        stated = str(item.attrs.get("coordinates", "")).split()
+        found = [
+            other
+            for other in self._along(item, dim)
+            if other.name == dim or (_upright(other) and "thick" not in other.name.lower())
+        ]
+        return max(found, key=lambda other: other.name in stated, default=None)
 
     def _is_vertical(self, item: Variable, dim: str) -> bool:
         level = self._level(item, dim)
@@ -99,7 +104,7 @@ class Catalogue:
         chosen = {}
         for role in roles:
             ranks = {
-                other: (other.name in stated, _kinship(item, other), sure, _suits(item, other))
+                other: (other.name in stated, _kinship(item, other), _suits(item, other), sure)
                 for other, sure in self._claims[role].items()
                 if (own := self._space(other)) and own.items() <= space.items()
             }
@@ -109,7 +114,7 @@ class Catalogue:
         sizes = {d: n for d, n in space.items() if any(d in c.sizes for c in chosen.values())}
         if len(sizes) > 2 or not all(sizes.values()):
             return None
-        surface = Surface(chosen, sizes, self.options.period)
+        surface = Surface(chosen, sizes, self.options.period, self.options.record)
         return self._surfaces.setdefault((*chosen.values(), *sizes), surface)
 
     def _field(self, item: Variable, surface: Surface) -> Field:
@@ -157,9 +162,12 @@ def _kinship(item: Variable, other: Variable) -> int:
 
 
 def _suits(item: Variable, coordinate: Variable) -> bool:
-    """Where all share their axes, u goes with lat_u, and a tracer with lat or lat_t."""
+    """Where all share their axes, u goes with lat_u, and a tracer with lat or lat_t.
+
+    The B-grids of POP and CICE have both velocities at ULAT and ULONG.
+    """
     velocity = re.fullmatch(r"([uv])(o|n|b|bar|vel|vel\w+|_\w+)?", item.name.lower())
-    staggered = re.fullmatch(
-        r"(?:\w+_|gphi|glam|[xy])([uvf])|(u)l(?:at|ong?)", coordinate.name.lower()
-    )
-    return (velocity and velocity[1]) == (staggered and (staggered[1] or staggered[2]))
+    if re.fullmatch(r"ul(at|ong?)", coordinate.name.lower()):
+        return bool(velocity)
+    staggered = re.fullmatch(r"(?:\w+_|gphi|glam|[xy])([uvf])", coordinate.name.lower())
+    return (velocity and velocity[1]) == (staggered and staggered[1])

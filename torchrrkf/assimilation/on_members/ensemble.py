@@ -123,6 +123,15 @@ class Ensemble:
                 item = self.held[part.path][name]
                 yield part.by_member(item, index, store.read(item, {**index, **part.span}))
 
+    def lacks(self, part: Part, records: Mapping[str, Mapping[str, int]]) -> list[dict[str, int]]:
+        """For each of its members, `Store.lacks` of these variables at their records."""
+        held = self.held[part.path]
+        with opening.reading(part.path) as store:
+            return [
+                {name: store.lacks(held[name], {**at, **index}) for name, at in records.items()}
+                for index in (self.members[number].index for number in part.numbers)
+            ]
+
     def fill(self, results: Any, work: Callable[[Part], None], title: str) -> None:
         """The processes share the `work` of filling `results`, which has an entry a member."""
         processes = self.processes

@@ -1,7 +1,6 @@
 """A field of the members, and where its cells are."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +14,7 @@ from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.meshes import Mesh
 from torchrrkf.io.names import listed
-
-METRES = {"km": 1000.0, "m": 1.0, "cm": 0.01}
+from torchrrkf.io.units import spelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +24,7 @@ class Surface:
     coordinates: dict[str, Variable]
     sizes: dict[str, int]
     period: Mapping[str, float]
+    record: int | None
 
     @property
     def units(self) -> set[str]:
@@ -35,7 +34,7 @@ class Surface:
     def geometry(self) -> Geometry:
         dims, sphere = tuple(self.sizes), "lat" in self.coordinates
         found = {
-            role: ([dim for dim in item.sizes if dim in dims], read_coordinate(item, dims))
+            role: ([d for d in item.sizes if d in dims], read_coordinate(item, dims, self.record))
             for role, item in self.coordinates.items()
         }
         along = {own[0]: role for role, (own, _) in found.items() if len(own) == 1}
@@ -118,9 +117,14 @@ class Field:
         if self.vertical is None:
             return None
         if self.level is not None:
-            return read_coordinate(self.level, [self.vertical])
+            return read_coordinate(self.level, [self.vertical], self.record)
         staggered = self.vertical.endswith("_stag") or self.vertical == "s_w"
         return np.arange(self.variable.sizes[self.vertical]) - 0.5 * staggered
+
+    @property
+    def coordinates(self) -> list[Variable]:
+        """The variables that say where its cells are."""
+        return [*([self.level] if self.level else []), *self.surface.coordinates.values()]
 
     @property
     def geometry_values(self) -> list[np.ndarray]:
@@ -155,9 +159,10 @@ def record_of(item: Variable, times: Iterable[str], record: int | None) -> dict[
     return {dim: int(record % n) for dim, n in lengths.items() if -n <= record < n}
 
 
-def read_coordinate(item: Variable, dims: Iterable[str]) -> np.ndarray:
-    """Along `dims`, at the first time and member."""
-    return read_values(item, dict.fromkeys(item.sizes.keys() - set(dims), 0))
+def read_coordinate(item: Variable, dims: Iterable[str], record: int | None) -> np.ndarray:
+    """Along `dims`, at the record if it has that, since a grid may move. The members agree."""
+    others = item.sizes.keys() - set(dims)
+    return read_values(item, dict.fromkeys(others, 0) | record_of(item, others, record))
 
 
 def is_land(values: np.ndarray, land: float | None) -> np.ndarray:
@@ -168,9 +173,7 @@ def is_land(values: np.ndarray, land: float | None) -> np.ndarray:
 
 
 def unit_of(item: Variable) -> str:
-    """Its unit, with the lengths spelled as in `METRES`."""
-    unit = re.sub(r"met(er|re)s?$", "m", item.units.lower())
-    return {"kilom": "km", "centim": "cm"}.get(unit, unit)
+    return spelled(item.units)
 
 
 def find_field(name: str, fields: Mapping[str, Field]) -> str | None:

@@ -82,6 +82,7 @@ class Job:
         plan, table, options = self.plan, self.table, self.method.options
         held = [own[field.name] for own in self.ensemble.held.values() for field in plan.fields]
         grids = [own for field in self.survey.fields.values() for own in field.geometry_values]
+        placing = [own for field in self.survey.fields.values() for own in field.coordinates]
         columns = [*place_roles(table), "depth", "value", "error", "variable"]
         rows = pd.util.hash_pandas_object(table[[c for c in columns if c in table]], index=False)
         settings = dataclasses.asdict(options) | {"tile_size": plan.size}
@@ -92,8 +93,10 @@ class Job:
                 self.stamps,
                 [(item.path, item.sizes, item.dtype.str, item.attrs) for item in held],
             ),
-            "the grid": digest(*{id(own): own for own in grids}.values()),
-            "the observations": digest(rows.to_numpy(), table.attrs["headings"].get("depth")),
+            "the grid": digest(
+                *{id(own): own for own in grids}.values(), [(v.path, v.attrs) for v in placing]
+            ),
+            "the observations": digest(rows.to_numpy()),
         } | {f"--{name.replace('_', '-')}": _plain(own) for name, own in settings.items()}
 
     @contextmanager

@@ -2,14 +2,28 @@
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members.fields import METRES, Field, unit_of
+from torchrrkf.assimilation.on_members.fields import Field, unit_of
 from torchrrkf.io.names import simplify
+from torchrrkf.io.units import LENGTHS, PRESSURES, conversion, stated_unit
 
-_PRESSURES = ("pa", "hpa", "mb", "mbar", "millibar", "millibars")
+_IN_THE_AIR = ("pa", "hpa", "kpa")
+_LENGTH = re.compile("depth|height|altitude")
 _FOLLOWS_TERRAIN = re.compile(r"s_rho|s_w|sigma\w*|eta")
+
+
+class Ground(NamedTuple):
+    """The level nearest to the surface, at which the fields without levels lie, and its unit."""
+
+    level: float
+    unit: str
+
+
+def _is_measure(name: str) -> bool:
+    return bool(_LENGTH.search(name)) or name.startswith("pres")
 
 
 def has_levels(field: Field) -> bool:
@@ -17,15 +31,18 @@ def has_levels(field: Field) -> bool:
 
 
 def level_unit(field: Field) -> str:
-    """That of the vertical coordinate; "levels" without one, and "1" if it follows the terrain."""
-    if field.level is None:
+    """That of its coordinate; "levels" if it only counts, "1" if it follows the terrain."""
+    if field.level is None or field.levels is None:
+        return "levels"
+    counts = field.levels[0] in (0, 1) and (np.diff(field.levels) == 1).all()
+    if counts and not field.level.units and not _is_measure(simplify(field.level.name)):
         return "levels"
     pure = "formula_terms" in field.level.attrs or _FOLLOWS_TERRAIN.fullmatch(field.level.name)
     return "1" if pure else unit_of(field.level)
 
 
-def surface_level(fields: Iterable[Field]) -> float:
-    """The level nearest to the surface, at which the fields without levels lie."""
+def ground(fields: Iterable[Field]) -> Ground:
+    """Refuses fields whose levels cannot be compared."""
     layered = [field for field in fields if has_levels(field)]
     if not layered:
         raise ValueError("--vertical-half-width is given, but no field has a vertical axis")
@@ -36,19 +53,33 @@ def surface_level(fields: Iterable[Field]) -> float:
             f"--vertical-half-width needs one vertical unit, but the levels differ: {listing}. "
             "Leave some fields out with --skip"
         )
-    first = layered[0]
+    sides = {side: f.name for f in layered if (side := _side(f))}
+    if len(sides) > 1:
+        raise ValueError(
+            f"--vertical-half-width needs levels that count in one direction, but those of "
+            f"{sides[1]!r} are positive and those of {sides[-1]!r} negative. Leave some fields out "
+            "with --skip"
+        )
+    first, unit = layered[0], next(iter(units), "")
     assert first.levels is not None
     standard = str(first.level.attrs.get("standard_name", "")) if first.level else ""
-    aloft = level_unit(first) in _PRESSURES or re.match("atmosphere.*(sigma|pressure)", standard)
+    aloft = unit in _IN_THE_AIR or re.match("atmosphere.*(sigma|pressure)", standard)
     if aloft or first.vertical in ("s_rho", "s_w"):
-        return float(first.levels.max())
-    return float(first.levels[np.abs(first.levels).argmin()])
+        return Ground(float(first.levels.max()), unit)
+    return Ground(float(first.levels[np.abs(first.levels).argmin()]), unit)
 
 
-def row_levels(field: Field, surface: float) -> np.ndarray:
-    """The level of each row."""
-    if field.levels is None or not (has_levels(field) or field.level):
-        return np.full(field.shape[0], surface)
+def _side(field: Field) -> int:
+    """1 if none of its levels is negative, −1 if none is positive, and else 0."""
+    assert field.levels is not None
+    return int(field.levels.min() >= 0) - int(field.levels.max() <= 0)
+
+
+def row_levels(field: Field, surface: Ground) -> np.ndarray:
+    """The level of each row. A single one of another kind, such as 2 m among hPa, is the ground."""
+    comparable = field.level and level_unit(field) in ("", surface.unit or level_unit(field))
+    if field.levels is None or not (has_levels(field) or comparable):
+        return np.full(field.shape[0], surface.level)
     return np.resize(field.levels, field.shape[0])
 
 
@@ -56,29 +87,27 @@ def on_axis(depths: np.ndarray, heading: str, field: Field) -> np.ndarray:
     """The table's column `heading`, as values of the field's vertical coordinate."""
     levels, unit, name = field.levels, level_unit(field), simplify(heading)
     assert levels is not None
-    own = name in (
-        simplify(field.vertical or ""),
-        simplify(field.level.name if field.level else ""),
-    )
-    is_length = re.search("depth|height|altitude", name)
-    measured = is_length or name.startswith("pres")
-    clash = (is_length and unit in _PRESSURES) or (name.startswith("pres") and unit in METRES)
-    if unit == "levels" and own and measured:
+    names = [field.vertical or "", field.level.name if field.level else ""]
+    own, stated = name in map(simplify, names), "" if heading in names else stated_unit(heading)
+    is_length, measured = _LENGTH.search(name), _is_measure(name)
+    if field.level is None and own and measured:
         raise ValueError(
             f"{field.variable.file}: the axis {field.vertical!r} has no values. Give a file that "
             "has them with --grid, or number the levels from 0 in a column 'level'"
         )
-    if not own and (clash or (measured and unit in ("1", "levels"))):
+    kind = LENGTHS if (stated in LENGTHS if stated else is_length) else PRESSURES
+    if not own and (measured or stated) and unit and unit not in kind:
         raise ValueError(
             f"the observations have a column {heading!r}, but the axis {field.vertical!r} of "
             f"{field.name!r} measures something else: it runs from {levels[0]:g} to {levels[-1]:g}."
             f" Give their places on that axis, in a column {field.vertical!r}"
         )
-    if is_length and not own and unit in METRES:
-        depths = depths / METRES[unit]
-    if "depth" in name and not own and (levels <= 0).all():
-        depths = -np.abs(depths)
-    if unit in _PRESSURES or unit == "levels":
+    in_metres = name == "depth" or (is_length and not own)
+    depths = depths * conversion(stated or ("m" if in_metres else ""), unit)
+    # Depths that are negative throughout already point up. Among others, one such marks a gap.
+    if (name == "depth" or ("depth" in name and not own)) and levels.max() <= 0:
+        depths = -depths if (depths > 0).any() else depths
+    if unit in _IN_THE_AIR or unit == "levels":
         return depths
     # The first cell reaches up to the surface.
     top = levels[np.abs(levels).argmin()]

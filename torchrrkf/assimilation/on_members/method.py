@@ -7,17 +7,18 @@ import pandas as pd
 
 from torchrrkf.assimilation.on_members import levels, plots
 from torchrrkf.assimilation.on_members.analysis import Evidence, as_lines
-from torchrrkf.assimilation.on_members.fields import METRES, Field, require_field
+from torchrrkf.assimilation.on_members.fields import Field, require_field
 from torchrrkf.assimilation.on_members.observing import USED
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.survey import Survey
 from torchrrkf.assimilation.on_members.tables import place_roles
 from torchrrkf.io.names import listed
+from torchrrkf.io.units import METRES
 from torchrrkf.systems.coordinates import Coordinates
 
 
 class Method:
-    """`shown` names the fields of the figure, and `surface` is the level of those without one."""
+    """`shown` names the fields of the figure."""
 
     def __init__(self, survey: Survey, table: pd.DataFrame, options: Options) -> None:
         self.survey, self.table, self.options, fields = survey, table, options, survey.fields
@@ -29,7 +30,11 @@ class Method:
         del self.shown[plots.MOST_FIELDS :]
         self._unit = "km" if "lat" in table else _unit(self._involved)
         flat = options.vertical_half_width is None
-        self.surface = 0.0 if flat else levels.surface_level(self._involved)
+        self._surface = levels.Ground(0.0, "") if flat else levels.ground(self._involved)
+
+    def row_levels(self, field: Field) -> np.ndarray:
+        """Where each of its rows lies for the vertical taper."""
+        return levels.row_levels(field, self._surface)
 
     def evidence(self, predicted: np.ndarray) -> Evidence:
         """From what each member has `predicted` for each row of the table."""
@@ -45,7 +50,7 @@ class Method:
             heights[rows] = (
                 table["depth"].to_numpy()[rows]
                 if levels.has_levels(field)
-                else levels.row_levels(field, self.surface)[0]
+                else self.row_levels(field)[0]
             )
         lines = as_lines(predicted, used, *(table[c].to_numpy()[used] for c in ("value", "error")))
         half_width = options.half_width * (1000 / METRES.get(self._unit, 1000))

@@ -9,16 +9,18 @@ import pandas as pd
 
 from torchrrkf.assimilation.on_members import levels, probes
 from torchrrkf.assimilation.on_members.analysis import moments
-from torchrrkf.assimilation.on_members.fields import Field, find_field, require_field
+from torchrrkf.assimilation.on_members.fields import Field, find_field, require_field, unit_of
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.survey import Survey
-from torchrrkf.assimilation.on_members.tables import place_roles
+from torchrrkf.assimilation.on_members.tables import by_heading, place_roles
 from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.io.names import listed
+from torchrrkf.io.units import conversion, stated_unit
 
 USED = "used"
 _SUSPECT = 5.0  # standard deviations
+_FURTHEST = 720  # degrees of longitude. Beyond, a mark such as −999 would wrap to a real place.
 
 
 class Observed(NamedTuple):
@@ -39,6 +41,8 @@ def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Observed:
 
     leave_out("without a value", ~np.isfinite(table["value"]))
     leave_out("without a place", ~np.isfinite(table[place_roles(table)]).all(axis=1))
+    if "lon" in table:
+        leave_out("without a place", table["lon"].abs() > _FURTHEST)
     leave_out("of an unknown variable", ~table["variable"].isin(list(survey.fields)))
     leave_out("without a positive error", ~((table["error"] > 0) & (table["error"] < np.inf)))
     pieces = []
@@ -74,21 +78,25 @@ def left_out(table: pd.DataFrame) -> dict[str, int]:
 
 
 def _variables(table: pd.DataFrame, survey: Survey, options: Options) -> pd.Series:
-    fields = survey.fields
-    default = find_field(table.attrs["headings"]["value"], fields)
+    """By the column `variable`, or else the option, or else the heading of the row's values."""
+    fields, chosen = survey.fields, None
     if options.variable is not None:
-        default = require_field(options.variable, fields, "--variable")
-    if "variable" in table and table["variable"].notna().any():
-        given = table["variable"].astype(object).fillna("").astype(str)
-        if (given != "").any():
-            known = {name: find_field(name, fields) if name else default for name in given.unique()}
-            return given.map({name: found or name for name, found in known.items()})
-    if default is None and len(survey.varying) > 1:
-        raise ValueError(
-            f"the members hold {listed(survey.varying)}. Say what the observations measure, in a "
-            "column `variable` or with --variable NAME"
-        )
-    return pd.Series(default or survey.varying[0], table.index)
+        chosen = require_field(options.variable, fields, "--variable")
+    given = table.get("variable", pd.Series("", table.index)).astype(object).fillna("").astype(str)
+    found = given.map(
+        {name: name and (find_field(name, fields) or name) for name in given.unique()}
+    )
+    for heading, rows in by_heading(table, "value"):
+        default = chosen or find_field(heading, fields)
+        if default is None and set(given[rows]) == {""}:
+            if len(survey.varying) > 1:
+                raise ValueError(
+                    f"the members hold {listed(survey.varying)}. Say what the observations "
+                    "measure, in a column `variable` or with --variable NAME"
+                )
+            default = survey.varying[0]
+        found[rows & (given == "")] = default or ""
+    return found
 
 
 def _errors(table: pd.DataFrame, noise_std: float | None) -> pd.Series:
@@ -117,6 +125,10 @@ def _probe(
         )
     rows = np.flatnonzero((table["variable"] == field.name) & (table["status"] == USED))
     geometry = field.surface.geometry
+    for role in field.surface.coordinates.keys() & {"x", "y"}:
+        for heading, under in by_heading(table, role):
+            unit = unit_of(field.surface.coordinates[role])
+            table.loc[rows[under[rows]], role] *= conversion(stated_unit(heading), unit)
     places = table[list(geometry.axes)].to_numpy()[rows]
     if levels.has_levels(field):
         if "depth" not in table:
@@ -124,9 +136,10 @@ def _probe(
                 f"{field.name!r} has levels, so its observations need a column {field.vertical!r}. "
                 "If it has another name, give --columns depth=NAME"
             )
-        depths = levels.on_axis(
-            table["depth"].to_numpy()[rows], table.attrs["headings"]["depth"], field
-        )
+        depths = table["depth"].to_numpy()[rows]
+        for heading, under in by_heading(table, "depth"):
+            if (own := under[rows]).any():
+                depths[own] = levels.on_axis(depths[own], heading, field)
         table.loc[rows, "depth"] = depths = np.where(np.isfinite(depths), depths, np.nan)
         axis = Axis("level", field.levels, None, False)
         geometry = Geometry([axis, *geometry.parts], geometry.sphere, "level")

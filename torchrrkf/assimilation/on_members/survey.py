@@ -9,11 +9,17 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import netCDF4
 import numpy as np
 
 from torchrrkf.assimilation.on_members.catalogue import Catalogue
 from torchrrkf.assimilation.on_members.ensemble import Ensemble, Member, Part
-from torchrrkf.assimilation.on_members.fields import Field, record_of, require_field
+from torchrrkf.assimilation.on_members.fields import (
+    Field,
+    read_coordinate,
+    record_of,
+    require_field,
+)
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.stores.base import Index, Variable
 from torchrrkf.assimilation.on_members.stores.blocks import Box
@@ -31,6 +37,7 @@ class _Print(NamedTuple):
     single: bytes  # of the values in single precision, unless it is a field
     gaps: bytes
     largest: float  # in size
+    absent: int  # chunks of a field that are not stored, and yet read as values
 
 
 class _Printer:
@@ -54,9 +61,9 @@ class _Printer:
                     single.update(values.astype("f4").data)
             self.largest = max(self.largest, float(values.max()), -float(values.min()))
 
-    def result(self) -> _Print:
+    def result(self, absent: int) -> _Print:
         whole, single, gaps = (digest.digest() for digest in self.digests)
-        return _Print(whole + gaps, single, gaps, self.largest)
+        return _Print(whole + gaps, single, gaps, self.largest, absent)
 
 
 class Survey:
@@ -92,7 +99,7 @@ class Survey:
         ]
         self.varying = [name for name in fields if name in differing]
         self.chosen = [name for name in wanted if name in differing]
-        self._check_coordinates()
+        self._check_coordinates(options.record)
         if not self.chosen:
             raise ValueError(
                 f"there is nothing to update: the members do not differ in {listed(wanted)}"
@@ -126,17 +133,21 @@ class Survey:
         for (path, _), block in zip(wanted, self.ensemble.read(part, wanted), strict=True):
             for printer, numbers in zip(printers[path], block, strict=True):
                 printer.add(numbers)
+        absent = self.ensemble.lacks(part, {name: self._indices[name] for name in self.fields})
         for k, number in enumerate(part.numbers):
-            self.prints[number] = {path: own[k].result() for path, own in printers.items()}
+            self.prints[number] = {
+                path: own[k].result(absent[k].get(path, 0)) for path, own in printers.items()
+            }
 
-    def _check_coordinates(self) -> None:
+    def _check_coordinates(self, record: int | None) -> None:
         used = {
-            item.path
+            item: field.dims
             for field in self.fields.values()
-            for item in (*field.surface.coordinates.values(), field.level)
-            if item is not None and self._held.get(item.path) is item
+            for item in field.coordinates
+            if item.path in self._held
         }
-        for path in sorted(used):
+        for item, dims in used.items():
+            path, namesake = item.path, self._held[item.path]
             if pair := _odd_one(self.members, [own[path].single for own in self.prints]):
                 blocks = self._compared(pair, path)
                 most = max(np.nanmax(np.abs(odd - usual), initial=0) for _, odd, usual in blocks)
@@ -144,6 +155,13 @@ class Survey:
                     f"{pair[0]} lies on another grid than {pair[1]}: its {path!r} differs, by up "
                     f"to {most:.3g}"
                 )
+            if namesake is not item:
+                given, held = (read_coordinate(own, dims, record) for own in (item, namesake))
+                if given.shape == held.shape and (abs(given - held) > 1e-6 * abs(given)).any():
+                    _warn(
+                        f"the {path!r} of {item.file} is used, and differs from the members' own "
+                        f"by up to {np.nanmax(abs(given - held)):.3g}"
+                    )
 
     def check(self, name: str) -> None:
         """Refuse a field that some member has not, as a finite number, where the others have."""
@@ -184,22 +202,40 @@ class Survey:
         lacks = counts[True] > 0
         return lacks, counts[lacks], firsts[lacks]
 
+    def _times(self, path: str) -> list[Hashable]:
+        """What tells the members' times apart, also where each counts from a date of its own."""
+        items = [self.ensemble.held[member.path][path] for member in self.members]
+        if len({item.units for item in items}) == 1 or 0 in items[0].sizes.values():
+            return [own[path].values for own in self.prints]
+        first = dict.fromkeys(items[0].sizes, 0) | self._indices[path]
+        return [
+            _date(float(read_values(item, first | member.index)), item)
+            for item, member in zip(items, self.members, strict=True)
+        ]
+
     def _notice(self, differing: list[str], catalogue: Catalogue) -> None:
         lost = []
-        for path in (path for path in differing if path not in self.fields):
-            item = self._held[path]
-            if catalogue.member_axes >= {item.name}:
+        for path, item in self._held.items():
+            if path in self.fields or item.name in catalogue.member_axes:
                 continue
             if " since " in item.units or item.name in catalogue.times(item):
-                pair = _odd_one(self.members, [own[path].values for own in self.prints]) or ()
-                _warn("{} is at another time than {}: its {!r} differs".format(*pair, path))
-            elif item.is_real:
+                if pair := _odd_one(self.members, self._times(path)):
+                    _warn("{} is at another time than {}: its {!r} differs".format(*pair, path))
+            elif item.is_real and path in differing:
                 lost.append(path)
         if lost:
             _warn(
                 "these differ between members, but have no coordinates on the grid, and are copied "
                 f"as they are: {listed(lost)}"
             )
+        for name in self.varying:
+            absent = [own[name].absent for own in self.prints]
+            if max(absent) > min(absent):
+                _warn(
+                    f"{self.members[absent.index(max(absent))]} lacks {max(absent):,} of the "
+                    f"chunks of {name!r}, and another member {min(absent):,}. They are read as "
+                    "stored zeros, which is wrong if the store was not written or copied to its end"
+                )
         for name in self.chosen:
             sizes = [own[name].largest for own in self.prints]
             if max(sizes) > _BLOWN_UP * (usual := statistics.median_low(sizes)) > 0:
@@ -233,6 +269,13 @@ def check_contents(held: Mapping[Path, Mapping[str, Variable]], member_axes: set
                 f"{pair[0]} lies on another grid, or holds other variables, than {pair[1]}: its "
                 f"{name!r} is {odd}, and there it is {usual}"
             )
+
+
+def _date(time: float, item: Variable) -> str:
+    try:
+        return str(netCDF4.num2date(time, item.units, item.attrs.get("calendar", "standard")))
+    except (ValueError, TypeError, OverflowError, AttributeError):  # such as months, or no value
+        return f"{time} {item.units}"
 
 
 def _odd_one(items: Sequence[Any], keys: Sequence[Hashable]) -> tuple[Any, Any] | None:

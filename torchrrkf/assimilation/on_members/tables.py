@@ -1,7 +1,7 @@
 """The observations as one table, from files or from pandas."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,8 @@ from torchrrkf.io.netcdf.samples import is_ragged
 from torchrrkf.io.selection import among, as_choices
 from torchrrkf.io.sentinels import find_sentinels
 from torchrrkf.io.tables.snapshots import NUMBERS, read_snapshot, snapshot_columns
+from torchrrkf.io.tables.values import north_and_east
+from torchrrkf.io.units import stated_unit
 
 
 def read_observations(
@@ -26,7 +28,7 @@ def read_observations(
 ) -> pd.DataFrame:
     """One table with a column for each role. `names` and `level_names` are the members' own."""
     if isinstance(source, pd.DataFrame):
-        return _by_role(source, form, names, level_names)
+        return _joined([_by_role(source, form, names, level_names)])
     tables = [
         _read_netcdf(path, form, names, level_names)
         if is_netcdf(path)
@@ -38,12 +40,23 @@ def read_observations(
             raise ValueError(f"{path} is given twice")
         if place_roles(table) != place_roles(tables[0]):
             raise ValueError(f"{path} gives places in other coordinates than {source[0]}")
+    return _joined(tables)
+
+
+def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """`attrs` has the `headings` for messages, and in `parts` each table's length and own ones."""
     headings = [table.attrs["headings"] for table in tables]
-    if len({own["depth"] for own in headings if "depth" in own}) > 1:
-        raise ValueError("the tables name their vertical columns differently: give them one name")
     joined = pd.concat(tables, ignore_index=True)
     joined.attrs = {"headings": {role: name for own in headings for role, name in own.items()}}
+    joined.attrs["parts"] = list(zip(map(len, tables), headings, strict=True))
     return joined
+
+
+def by_heading(table: pd.DataFrame, role: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Each heading of a role's column, which may name a field or a unit, and the rows under it."""
+    lengths, parts = zip(*table.attrs["parts"], strict=True)
+    for heading in dict.fromkeys(own[role] for own in parts if role in own):
+        yield heading, np.repeat([own.get(role) == heading for own in parts], lengths)
 
 
 def _read_netcdf(
@@ -54,7 +67,12 @@ def _read_netcdf(
         value = dataset.variables.get(form.columns.get("value", "value"))
         if value is not None and value.ndim == 1 and not is_ragged(dataset):
             listing = {n: labels(v) for n, v in dataset.variables.items() if v.dims == value.dims}
-            return _by_role(pd.DataFrame(listing), form, names, level_names)
+            table = _by_role(pd.DataFrame(listing), form, names, level_names)
+            headings = table.attrs["headings"]
+            for role in headings.keys() & {"x", "y", "depth"}:
+                unit = dataset.variables[headings[role]].attrs.get("units")
+                headings[role] += f" ({unit})" * bool(stated_unit(f"({unit})"))
+            return table
     table = read_points(path, form.columns.get("value"), missing=form.missing, where=form.where)
     return _by_role(table.dropna(axis="columns", how="all"), TableFormat(), names, level_names)
 
@@ -74,6 +92,7 @@ def _by_role(
             found[role] = table.iloc[:, columns[role]].to_numpy(float, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{header[columns[role]]!r} must hold numbers: {error}") from None
+    found = north_and_east(found, header, columns)
     marked = find_sentinels(found["value"].to_numpy(), ["none", *(form.missing or ())])
     found.loc[marked, "value"] = np.nan
     found.attrs = {"headings": {role: header[column] for role, column in columns.items()}}

@@ -209,7 +209,7 @@ def _long(
     roles = [role for role in ("lat", "lon", "value", "error") if role in columns]
     numbers = read_numbers(cells, [columns[role] for role in roles], form)
     sentinels = _blank(cells, columns["value"], numbers[:, roles.index("value")], form)
-    table = north_and_east(pd.DataFrame(numbers, columns=roles), cells, columns)
+    table = north_and_east(pd.DataFrame(numbers, columns=roles), cells.header, columns)
     if "error" in columns:
         table.loc[find_sentinels(table["error"].to_numpy(), form.missing), "error"] = np.nan
         for row in np.flatnonzero(table["error"] < 0).tolist():

@@ -89,7 +89,7 @@ def read_stations(
     )
     columns = find_columns(cells.header, form.columns)
     numbers = read_numbers(cells, [columns["lat"], columns["lon"]], form)
-    table = north_and_east(pd.DataFrame(numbers, columns=["lat", "lon"]), cells, columns)
+    table = north_and_east(pd.DataFrame(numbers, columns=["lat", "lon"]), cells.header, columns)
     table["station"] = cells.column(columns["station"])
     table = table.drop_duplicates()
     for row, name in table["station"][table["station"].duplicated()].items():

@@ -73,7 +73,7 @@ def read_snapshot(
         raise ValueError(f"{path}: {error}") from None
     roles = [role for role in NUMBERS if role in columns]
     numbers = read_numbers(cells, [columns[role] for role in roles], form)
-    table = north_and_east(pd.DataFrame(numbers, columns=roles), cells, columns)
+    table = north_and_east(pd.DataFrame(numbers, columns=roles), cells.header, columns)
     table = table.assign(**{r: cells.column(columns[r]) for r in _TEXTS if r in columns})
     if "error" in table:
         table.loc[find_sentinels(table["error"].to_numpy(), form.missing), "error"] = np.nan

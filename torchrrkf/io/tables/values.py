@@ -46,10 +46,10 @@ def _plain(text: str) -> str:
     return "-" * (match[2] in "SW") + match[1] if match else text.removesuffix("°")
 
 
-def north_and_east(table: pd.DataFrame, cells: Cells, columns: dict[str, int]) -> pd.DataFrame:
+def north_and_east(table: pd.DataFrame, header: list[str], columns: dict[str, int]) -> pd.DataFrame:
     """Under a heading such as °W, 120 is −120. A column that is negative throughout is signed."""
     for role in {"lat", "lon"} & columns.keys():
-        if counts_backwards(cells.header[columns[role]]) and (table[role] > 0).any():
+        if counts_backwards(header[columns[role]]) and (table[role] > 0).any():
             table[role] = -table[role]
     return table
 

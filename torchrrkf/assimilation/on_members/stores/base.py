@@ -54,6 +54,9 @@ class Store(Protocol):
 
     def write(self, item: Variable, index: Index, numbers: np.ndarray) -> None: ...
 
+    def lacks(self, item: Variable, index: Mapping[str, int]) -> int:
+        """How many of the chunks at `index` are not stored, and yet read as values."""
+
     def rounds(self, item: Variable) -> bool:
         """Whether it may store other numbers than it is given."""
 

@@ -1,6 +1,6 @@
 """A NetCDF file as a `Store`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import netCDF4
@@ -54,6 +54,9 @@ class NetCDFStore:
 
     def write(self, item: Variable, index: Index, numbers: np.ndarray) -> None:
         self._raw(item)[item.selection(index)] = numbers
+
+    def lacks(self, item: Variable, index: Mapping[str, int]) -> int:
+        return 0
 
     def rounds(self, item: Variable) -> bool:
         return self._raw(item).quantization() is not None

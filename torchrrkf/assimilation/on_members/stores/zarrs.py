@@ -1,8 +1,9 @@
 """A Zarr group of format 2 or 3 as a `Store`, by the conventions of xarray."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +58,8 @@ class ZarrStore:
             dims = dims or attributes[path].get("_ARRAY_DIMENSIONS") or ()
             named = isinstance(dims, list | tuple) and len(dims) == array.ndim
             if not (named and all(isinstance(dim, str) for dim in dims)):
-                if array.dtype.kind == "f" and array.ndim > 1:
+                packed = {"scale_factor", "add_offset"} & attributes[path].keys()
+                if (array.dtype.kind == "f" or packed) and array.ndim > 1:
                     raise ValueError(
                         f"{self.path}: the axes of {path!r} have no names. Give it "
                         "dimension_names, or in format 2 the attribute _ARRAY_DIMENSIONS"
@@ -89,6 +91,17 @@ class ZarrStore:
 
     def write(self, item: Variable, index: Index, numbers: np.ndarray) -> None:
         self._array(item)[item.selection(index)] = numbers
+
+    def lacks(self, item: Variable, index: Mapping[str, int]) -> int:
+        array = self._array(item)
+        if np.isnan(item.decoded(np.array([array.fill_value or 0], item.dtype))).all():
+            return 0
+        places = (
+            [index[dim] // step] if dim in index else range(-(-item.sizes[dim] // step))
+            for dim, step in item.chunks.items()
+        )
+        keys = map(array.metadata.encode_chunk_key, product(*places))
+        return sum(not (self.path / item.path / key).exists() for key in keys)
 
     def rounds(self, item: Variable) -> bool:
         return bool(self._array(item).filters)

@@ -61,14 +61,19 @@ def summarize(plan: Plan, journal: Journal, method: Method) -> tuple[pd.DataFram
     for field, own in sums.items():
         counts = dict(zip(_COUNTS, np.asarray(own["counts"]).tolist(), strict=True))
         squares = np.r_[np.sum(own["change"]), own["spreads"]] / (counts["reached"] or math.nan)
-        names = [item.name for item in field.surface.coordinates.values()]
+        counted = [field.vertical] if field.vertical and not field.level else []
         rows[field.name] = {
-            "coordinates": ", ".join([field.vertical, *names] if field.vertical else names),
+            "coordinates": ", ".join([*counted, *(item.name for item in field.coordinates)]),
             **{name: counts[name] for name in ("cells", "reached")},
             **dict(zip(("change", "before", "after"), np.sqrt(squares), strict=True)),
             **{name: counts[name] for name in ("bounded", "clipped")},
         }
         liveliest[field.name] = int(np.argmax(own["change"]))
+        if counts["reached"] and "checksum" in field.variable.attrs:
+            _warn(
+                f"the attribute checksum of {field.name!r} is still that of its old values. Remove "
+                "it if your model checks it"
+            )
         if counts["clipped"]:
             _warn(
                 f"{counts['clipped']:,} values of {field.name!r} are beyond its packed or valid "

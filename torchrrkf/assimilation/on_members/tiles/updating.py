@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from torchrrkf.assimilation.bounds import Bounds
-from torchrrkf.assimilation.on_members import levels
 from torchrrkf.assimilation.on_members.analysis import Analysed, Evidence, analyse
 from torchrrkf.assimilation.on_members.ensemble import Ensemble
 from torchrrkf.assimilation.on_members.fields import Field, is_land
@@ -60,7 +59,7 @@ def _update(tile: Tile, source: Source, method: Method, evidence: Evidence) -> N
             raise ValueError(
                 f"{ensemble.members[0]}: {field.name!r} has values where it has no coordinates"
             )
-    heights = np.concatenate([levels.row_levels(field, method.surface) for field in fields])
+    heights = np.concatenate([method.row_levels(field) for field in fields])
     whole = analyse(values, heights, points, evidence, method.options.inflation)
     del values
 
