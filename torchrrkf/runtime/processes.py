@@ -1,8 +1,7 @@
 """The processes that share a run: one, or those that torchrun or SLURM started."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -11,7 +10,7 @@ import torch.distributed as dist
 
 from torchrrkf.runtime.launching import Launch, find_launch, join_processes
 from torchrrkf.runtime.resources import usable_device
-from torchrrkf.runtime.team import ProcessLost
+from torchrrkf.runtime.team import Team, first_of
 
 _Result = TypeVar("_Result")
 _Task = TypeVar("_Task")
@@ -34,35 +33,19 @@ class Processes:
         device, launch = usable_device(device), Launch() if alone else find_launch()
         self.device = device if alone else join_processes(device, _PATIENCE)
         self.rank, self.count, self._explain = launch.rank, launch.size, explain
+        self._team = Team(None) if self.count > 1 else None
 
     def wait(self) -> None:
-        if self.count > 1:
-            with self._exchange():
-                dist.all_reduce(torch.zeros(1))
+        if self._team:
+            self._team.sum(torch.zeros(1))
 
     def gather(self, own: _Result) -> list[_Result]:
         """What each process gives."""
-        found = [own] * self.count
-        if self.count > 1:
-            with self._exchange():
-                dist.all_gather_object(found, own)
-        return found
+        return self._team.collected(own) if self._team else [own]
 
     def first(self, work: Callable[[], _Result]) -> _Result:
         """Do `work` in the first process, and give all of them its result or its error."""
-        if self.count == 1:
-            return work()
-        outcome: list[Any] = [None, None]
-        if self.rank == 0:
-            try:
-                outcome[0] = work()
-            except _TOLD as error:
-                outcome[1] = self._portable(error)
-        with self._exchange():
-            dist.broadcast_object_list(outcome)
-        if outcome[1] is not None:
-            raise outcome[1]
-        return outcome[0]
+        return first_of(self._team, work, _TOLD, self._portable)
 
     def share(
         self, tasks: Sequence[_Task], work: Callable[[_Task], None], told: Callable[[int], None]
@@ -73,14 +56,14 @@ class Processes:
         process waits for a slower one before the end, and each soon learns of a death.
         """
         own, done, failure = deque(tasks[self.rank :: self.count]), 0, None
-        if self.count == 1:
+        if self._team is None:
             for done, task in enumerate(own, 1):
                 work(task)
                 told(done)
             return
         while True:
             totals = torch.tensor([done, failure is not None])
-            with self._exchange():
+            with self._team.talking():
                 summing = dist.all_reduce(totals, async_op=True)
             while own and failure is None:
                 try:
@@ -90,7 +73,7 @@ class Processes:
                     failure = self._portable(error)
                 if summing.is_completed():
                     break
-            with self._exchange():
+            with self._team.talking():
                 summing.wait()
             if totals[1]:
                 raise next(error for error in self.gather(failure) if error is not None)
@@ -104,13 +87,3 @@ class Processes:
             (kind for kind in (OSError, MemoryError) if isinstance(error, kind)), ValueError
         )
         return kind(self._explain(error))
-
-    @contextmanager
-    def _exchange(self) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            raise ProcessLost(
-                f"process {self.rank} of {self.count} stops, because another one has died or "
-                "cannot be reached. What was saved is whole, and the run can be resumed"
-            ) from error

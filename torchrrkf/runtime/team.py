@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -54,8 +54,9 @@ class Team:
             yield
         except RuntimeError as error:
             raise ProcessLost(
-                f"process {self.rank} of {self.count} lost touch with the others: one of them has "
-                "ended, or does not answer. Its own output says why; the last saved state is whole"
+                f"process {self.rank} of {self.count} lost touch with the others: another one has "
+                "died, or does not answer. Its own output says why. What was saved is whole, and "
+                "the run can be resumed"
             ) from error
 
     def sum(self, values: Tensor) -> Tensor:
@@ -182,19 +183,27 @@ class Columns(NamedTuple):
         return result
 
 
-def first_of(team: Team | None, work: Callable[[], _Result]) -> _Result:
-    """Does `work` in the first process, and gives all of them its result or its file error."""
+def first_of(
+    team: Team | None,
+    work: Callable[[], _Result],
+    told: tuple[type[Exception], ...] = (OSError,),
+    portable: Callable[[Exception], Exception] = lambda error: error,
+) -> _Result:
+    """Does `work` in the first process, and gives all of them its result or its error.
+
+    An error travels only if it is of a kind that is `told`, in the form that `portable` gives it.
+    """
     if team is None:
         return work()
-    outcome: Any = None
+    outcome: tuple[Any, Exception | None]
     try:
-        outcome = work() if team.rank == 0 else None
-    except OSError as error:
-        outcome = error
-    outcome = team.collected(outcome)[0]
-    if isinstance(outcome, OSError):
-        raise outcome
-    return outcome
+        outcome = work() if team.rank == 0 else None, None
+    except told as error:
+        outcome = None, portable(error)
+    result, failure = team.collected(outcome)[0]
+    if failure is not None:
+        raise failure
+    return cast(_Result, result)
 
 
 def is_sharded(tensor: object) -> bool:

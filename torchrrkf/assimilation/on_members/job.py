@@ -53,7 +53,7 @@ class Job:
         table = read_observations(observations, form, names, catalogue.level_names)
         fields = catalogue.fields(place_roles(table))
         largest = max(math.prod(f.shape) * f.variable.dtype.itemsize for f in fields.values())
-        copies = sum(size for stamp in self.stamps for size, _ in stamp)
+        copies = sum(size for size, _ in self.stamps)
         self.destination.require_room(copies + len(ensemble) * largest)
 
         self.survey = survey = Survey(ensemble, catalogue, fields, options)

@@ -1,5 +1,6 @@
 """Open, measure and copy a member, which is a NetCDF file or a Zarr folder."""
 
+import hashlib
 import os
 import shutil
 from collections.abc import Iterator
@@ -56,9 +57,10 @@ def files_of(path: Path) -> list[Path]:
     return sorted(Path(folder, name) for folder, _, names in tree for name in names)
 
 
-def stamp(path: Path) -> list[tuple[int, int]]:
-    """The size and the time of change of each of its files."""
-    return [(found.st_size, found.st_mtime_ns) for found in map(os.stat, files_of(path))]
+def stamp(path: Path) -> tuple[int, str]:
+    """Its size, and a digest of the size and the time of change of each of its files."""
+    files = [(found.st_size, found.st_mtime_ns) for found in map(os.stat, files_of(path))]
+    return sum(size for size, _ in files), hashlib.sha256(repr(files).encode()).hexdigest()
 
 
 def copy(source: Path, target: Path) -> None:
