@@ -273,7 +273,7 @@ def check_contents(held: Mapping[Path, Mapping[str, Variable]], member_axes: set
 
 def _date(time: float, item: Variable) -> str:
     try:
-        return str(netCDF4.num2date(time, item.units, item.attrs.get("calendar", "standard")))
+        return str(netCDF4.num2date([time], item.units, item.attrs.get("calendar", "standard")))
     except (ValueError, TypeError, OverflowError, AttributeError):  # such as months, or no value
         return f"{time} {item.units}"
 
