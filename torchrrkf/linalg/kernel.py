@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf.runtime import large
-from torchrrkf.runtime.internals import in_forward_mode
+from torchrrkf.runtime.internals import in_forward_mode, in_tracer
 from torchrrkf.runtime.precision import in_backward
 
 _LIBRARY = torch.library.Library("torchrrkf", "DEF")
@@ -52,7 +52,7 @@ def kernel(
             isinstance(a, Tensor) and a.requires_grad for a in arguments
         ):
             return Differentiable.apply(*arguments)
-        if torch.compiler.is_compiling() or arguments[0].is_meta:
+        if torch.compiler.is_compiling() or in_tracer() or arguments[0].is_meta:
             return operation(*arguments)
         return forward(*arguments)  # The dispatcher costs more than a small kernel.
 

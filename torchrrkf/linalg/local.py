@@ -15,6 +15,7 @@ from torchrrkf.linalg import native
 from torchrrkf.linalg.products import product
 from torchrrkf.linalg.updates import symmetric_apply, triangular_update
 from torchrrkf.runtime.devices import thread_count
+from torchrrkf.runtime.internals import in_tracer
 
 LARGEST = 192  # Of the Gram matrix. Beyond this a vector of them outgrows the cache.
 _CHUNK = 2**22  # Numbers in the local problems of one chunk of drowned places.
@@ -37,7 +38,7 @@ def _writing(*results: str) -> Callable[[Callable[..., None]], Callable[..., Non
         operation = getattr(torch.ops.torchrrkf, name).default
 
         def run(*arguments: Any) -> None:
-            (operation if torch.compiler.is_compiling() else function)(*arguments)
+            (operation if torch.compiler.is_compiling() or in_tracer() else function)(*arguments)
 
         return run
 

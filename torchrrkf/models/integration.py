@@ -6,7 +6,12 @@ import torch
 from torch import Tensor
 
 from torchrrkf.linalg import checks, native
-from torchrrkf.runtime.internals import constant_when_compiled, in_forward_mode, in_transform
+from torchrrkf.runtime.internals import (
+    constant_when_compiled,
+    in_forward_mode,
+    in_tracer,
+    in_transform,
+)
 
 
 def runge_kutta(
@@ -34,8 +39,9 @@ def may_step_natively(source: str, state: Tensor, settings: Tensor) -> bool:
     return (
         type(state) is Tensor  # A subclass may have no memory of its own.
         and not checks.is_remote(state)
+        and state.numel() > 0
         and settings.is_cpu
         and state.dtype in (torch.float32, torch.float64)
-        and not (tracked or in_forward_mode() or in_transform() or torch.jit.is_tracing())
+        and not (tracked or in_forward_mode() or in_transform() or in_tracer())
         and _is_built(source)
     )

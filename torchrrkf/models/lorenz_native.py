@@ -1,5 +1,7 @@
 """The time steps of Lorenz's models in C++, for a CPU when no derivative is wanted."""
 
+import operator
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,8 @@ def _lorenz63_steps(state: Tensor, settings: Tensor, time_step: float, steps: in
     """Advances `state` (..., 3). `settings` (..., 3) are sigma, rho and beta."""
     result, shared = _shape(state, settings), settings.numel() == 3
     settings = settings if shared else settings.expand_as(result)
-    others, numbers = [settings.contiguous(), result], (0 if shared else 3, float(time_step), steps)
+    others = [settings.contiguous(), result]
+    numbers = (0 if shared else 3, float(time_step), operator.index(steps))
     states = state.expand_as(result).unsqueeze(-2)
     native.call("advance", states, others, *numbers, source="lorenz63")
     return result

@@ -1,6 +1,7 @@
 """The ocean's time steps in C++, for a CPU when no derivative is wanted."""
 
 import math
+import operator
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ def _ocean_steps(
     """Advances `state` (..., points²). `settings` (..., 3) are rossby, friction and wind."""
     result, points = _shape(state, settings), math.isqrt(state.shape[-1])
     others = [settings.expand(*result.shape[:-1], 3).contiguous(), result]
-    numbers = (points, float(froude), float(time_step), steps)
+    numbers = (points, float(froude), float(time_step), operator.index(steps))
     native.call("advance", state.expand_as(result).unsqueeze(-2), others, *numbers, source="ocean")
     return result
 

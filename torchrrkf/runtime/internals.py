@@ -10,6 +10,8 @@ from torch.utils._pytree import tree_map_only
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_PROXY = torch._C._TorchDispatchModeKey.PROXY
+
 
 def in_forward_mode() -> bool:
     """Whether a forward-mode derivative is being taken."""
@@ -81,6 +83,13 @@ def is_hooked(modules: list[nn.Module]) -> bool:
     return bool(everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks)
 
 
+def in_tracer() -> bool:
+    """Whether `torch.jit.trace` or `make_fx` is recording operations on real tensors."""
+    return not torch.compiler.is_compiling() and (
+        torch._C._is_tracing() or torch._C._get_dispatch_mode(_PROXY) is not None
+    )
+
+
 def is_traced() -> bool:
     """Whether something follows the operations, and would miss any that PyTorch does not run."""
-    return in_transform() or torch.compiler.is_compiling() or torch._C._is_tracing()
+    return in_transform() or torch.compiler.is_compiling() or in_tracer()
