@@ -48,9 +48,10 @@ def call(
     source: str = "kernels",
 ) -> None:
     """Runs a kernel. `others`, its further operands and its results, must be contiguous."""
-    matrices = matrices.contiguous()
+    # A view such as `z.conj().imag` keeps its sign outside its memory.
+    tensors = [tensor.resolve_neg() for tensor in (matrices.contiguous(), *others)]
     numbers = (math.prod(matrices.shape[:-2]), *arguments, thread_count())
     getattr(library(source), f"{name}_{_C_TYPES[matrices.dtype]}")(
-        *[ctypes.c_void_p(tensor.data_ptr()) for tensor in (matrices, *others)],
+        *[ctypes.c_void_p(tensor.data_ptr()) for tensor in tensors],
         *[ctypes.c_double(n) if isinstance(n, float) else ctypes.c_int64(n) for n in numbers],
     )

@@ -1,4 +1,4 @@
-"""A tracer sees no write through a pointer, so each kernel must reach it as an operation."""
+"""What a raw pointer hides: the writes from a tracer, and a number's kind or sign from the C++."""
 
 import pytest
 import torch
@@ -58,3 +58,8 @@ def test_steps_that_are_set_to_a_float_are_refused(model, monkeypatch):
 
 def test_a_ring_without_points_does_not_crash():
     assert models.Lorenz96()(torch.zeros(3, 0)).shape == (3, 0)
+
+
+def test_a_negated_view_keeps_its_sign():
+    forcing, state = torch.tensor(-8j, dtype=torch.complex128).conj().imag, random(4)
+    assert_close(models.Lorenz96(4, forcing)(state), models.Lorenz96(4, 8.0)(state))
