@@ -68,6 +68,7 @@ class Outcome(NamedTuple):
     lost: Tensor | None = None  # how many members were replaced
     exactness: Exactness | None = None
     rejected: Tensor | None = None  # the readings that the gate left out
+    careful: Assimilated | None = None  # on the careful route, to judge its round-off by
 
 
 class Loss(NamedTuple):
@@ -156,6 +157,7 @@ def conclude(
         lost,
         exactness,
         None if rejected is None else rejected & healthy.unsqueeze(-1),
+        found if stage.stiff else None,
     )
     return outcome, inflated
 

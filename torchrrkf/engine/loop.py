@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.engine.blocks import in_blocks, runs_in_blocks, smoothed
 from torchrrkf.engine.cycle import Carry, Outcome, Stage, cycle
+from torchrrkf.engine.doubts import RoundingWatch, Spreads
 from torchrrkf.engine.exact_sensors import SingularityWatch
 from torchrrkf.engine.failures import against
 from torchrrkf.engine.method import Method
@@ -64,7 +65,8 @@ class Loop:
             watch = SingularityWatch(not isinstance(method.system.observation, Schedule))
         carry = None if state is None else self._resumed(state)
         lost, rejected = (self.keys.new_zeros(self.batch) for _ in range(2))
-        tally = Tally(carry, self.like.new_zeros(()), lost, rejected, watch, smoother)
+        rounding = RoundingWatch(method.has_members)
+        tally = Tally(carry, self.like.new_zeros(()), lost, rejected, watch, smoother, rounding)
         recorder = Recorder(scores, self.batch)
         if runs_in_blocks(method):
             tally = in_blocks(self._cycles, tally, self.request.steps, recorder, self.detailed)
@@ -73,6 +75,7 @@ class Loop:
                 recorder.add(snapshot)
         if tally.watch:
             tally.watch.report()
+        tally.rounding.report(self.like.dtype)
         for snapshot in smoothed(tally.smoother) if tally.smoother else ():
             recorder.add(snapshot)
         assert tally.carry is not None
@@ -86,6 +89,8 @@ class Loop:
         first, last = self.start + indices.start, self.start + indices.stop
         steps = torch.arange(first, last, device=self.like.device)
         for index, step in zip(indices, steps.unbind(), strict=True):
+            # What the data never narrows shows in no stiff cycle, so the last is looked at too.
+            tally.stiff |= tally.rounding.is_alert and index == self.request.steps - 1
             outcome = self._next(tally, index, self._data(index, step))
             tally.add(step, outcome)
             if tally.smoother:
@@ -116,6 +121,10 @@ class Loop:
         careful = cycle_of(self.method)
         outcome = careful(self.method, carry, data, stage._replace(stiff=True), self.detailed)
         tally.stiff = linalg.is_stiff(outcome.stiffness)
+        if (found := outcome.careful) and not (self.method.share or self.method.weighted):
+            before = found.forecast.factor, found.comparison.seen.raw_innovation
+            seen = Spreads(*before, outcome.carry.belief.mean, outcome.variance, outcome.stiffness)
+            tally.rounding.add(seen, stage.transition, stage.measurement, data)
         return outcome
 
     def _data(self, index: int, step: Tensor) -> Data:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.engine.cycle import Carry, Diagnostics, Outcome
+from torchrrkf.engine.doubts import RoundingWatch
 from torchrrkf.engine.exact_sensors import SingularityWatch
 from torchrrkf.engine.failures import against
 from torchrrkf.engine.smoothers import Smoother
@@ -24,6 +25,7 @@ class Tally:
     rejected: Tensor
     watch: SingularityWatch | None
     smoother: Smoother | None
+    rounding: RoundingWatch
     stiff: bool = False  # whether the last cycle needed the careful route
 
     def add(self, step: Tensor, outcome: Outcome) -> None:
@@ -38,7 +40,8 @@ class Tally:
 
     def copy(self) -> Tally:
         """One to go on with, while this one stays as it is."""
-        return replace(self, watch=copy(self.watch), smoother=copy(self.smoother))
+        watch, rounding = copy(self.watch), copy(self.rounding)
+        return replace(self, watch=watch, smoother=copy(self.smoother), rounding=rounding)
 
 
 def choose(mask: Tensor, chosen: Outcome, other: Outcome) -> Outcome:

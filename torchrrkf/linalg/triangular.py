@@ -79,7 +79,7 @@ def log_det(triangular: Tensor) -> Tensor:
     return triangular.flatten(-2)[..., :: triangular.shape[-1] + 1].log().sum(-1)
 
 
-def _tolerance(like: Tensor) -> float:
+def pivot_tolerance(like: Tensor) -> float:
     """A pivot this far below its column's norm is round-off."""
     return 64 * torch.finfo(like.dtype).eps
 
@@ -93,7 +93,7 @@ def _cholesky_if_accurate(gram: Tensor, site: Hashable) -> Tensor | None:
 
 def _rows_by_qr(factor: Tensor, count: int) -> Tensor:
     upper = pad_rows(torch.linalg.qr(factor, mode="r").R, count)
-    floor = _tolerance(factor) * torch.linalg.vector_norm(factor[..., :count], dim=-2)
+    floor = pivot_tolerance(factor) * torch.linalg.vector_norm(factor[..., :count], dim=-2)
     pivots = diagonal(upper)[..., :count]
     if checks.holds(pivots.abs() > floor, ("independent", factor.shape)):
         return upper[..., :count, :] * pivots.sign().unsqueeze(-1)
@@ -112,7 +112,7 @@ def _cholesky_rows_forward(factor: Tensor, count: int) -> Tensor:
     if native.suits(factor, count):
         result = _cholesky_rows_shape(factor, count)
         native.call(
-            "cholesky_rows", factor, [result], *factor.shape[-2:], count, _tolerance(factor)
+            "cholesky_rows", factor, [result], *factor.shape[-2:], count, pivot_tolerance(factor)
         )
         return result
     factor, poison = finite_items(factor)

@@ -77,21 +77,23 @@ class Factor {
     conclude();
   }
 
-  void triangulate(Rows<C> upper, Rows<C> rows) {
-    fold(upper, rows, 64 * problem.epsilon(), first_work, second_work);
+  // Beside a wide prior, real pivots lie below float32's round-off. So only what is given in
+  // float32, a noise's rows, is judged by that.
+  void triangulate(Rows<C> upper, Rows<C> rows, const C* least = nullptr) {
+    fold(upper, rows, 64 * epsilon<Pack>, least, first_work, second_work);
   }
 
  private:
   // A forecast rounds the narrow directions by the size of the wide ones. So the data may narrow a
-  // standard deviation only so many times, which leaves nine digits.
-  static constexpr double widest = 1e7;
+  // standard deviation only so many times, which leaves nine digits, or six for float32.
+  const double widest = problem.single ? 1e10 : 1e7;
 
   bool triangular = false, settled = false;
   Rows<C> transposed = zeros(n, n), process = zeros(n, n), inflation = zeros(1, n);
   Rows<C> noise = zeros(coupled, coupled), kept = zeros(coupled, coupled);
   Rows<C> spare = zeros(longest, std::max(n, coupled)), noise_variance = zeros(1, p);
   C *seen = vector(n), *marginals = vector(p), *noise_std = vector(p), *used_std = vector(p);
-  C *first_work = vector(longest), *second_work = vector(longest);
+  C *first_work = vector(longest), *second_work = vector(longest), *process_floors = vector(n);
 
   Rows<C> state() const { return joint.columns(0, packs); }
   bool is_due(Name name, int64_t step) const { return problem[name] && (!step || problem[name].timed); }
@@ -111,13 +113,17 @@ class Factor {
     bool ready = rows.height == size;
     for (int i = 0; ready && i < size; i++)
       ready = nonzero_span(rows.entries(i), size).first == i && !any(rows(i, i) <= 0);
-    ready ? upper.copy(rows) : triangulate(upper, rows);
+    ready ? upper.copy(rows) : fold<C>(upper, rows, 64 * problem.epsilon(), nullptr, first_work, second_work);
   }
 
   // These two return whether the factor's cycle may differ from the last.
   bool read_transition(int64_t move) {
     if (is_due(DRIVE, move)) drive.read(tracks, DRIVE, move);
-    if (is_due(PROCESS_NOISE, move)) read_root(PROCESS_NOISE, move, process);
+    if (is_due(PROCESS_NOISE, move)) {
+      read_root(PROCESS_NOISE, move, process);
+      if (problem.single) column_squares(process_floors, process);
+      for (int j = 0; problem.single && j < n; j++) process_floors[j] *= 4096 * problem.epsilon() * problem.epsilon();
+    }
     if (is_due(DYNAMICS, move)) {
       dynamics.read(tracks, DYNAMICS, move);
       for (int i = 0; i < n; i++)
@@ -154,7 +160,7 @@ class Factor {
     }
     if (!(triangular = problem.compresses)) return;
     joint.set([&](int i, int v) { return v < packs ? process[i][v] : Pack{}; });
-    triangulate(joint, moved);
+    triangulate(joint, moved, process_floors);
   }
 
   C variance_of(const Map<C>& map, int j) {
@@ -227,7 +233,12 @@ class Factor {
       if (!any(present[j] != 0)) continue;
       apply(seen, state(), white_sensors.rows[j], white_sensors.spans[j]);
       const C found = observe(joint, seen, gains[j], first_work, second_work);
-      const auto too_wide = (found > widest * widest) & (noise_variance(0, j) > 0);
+      // A sensor of a narrow combination of wide states would read the factor's round-off.
+      const C* row = white_sensors.rows.entries(j);
+      C terms{};
+      for (int k = white_sensors.spans[j].first; k < white_sensors.spans[j].end; k++) terms += row[k] * row[k] * variance(0, k);
+      const auto blurred = terms * (problem.epsilon() * problem.epsilon()) > 1e-3 * found;
+      const auto too_wide = ((found > widest * widest) | blurred) & (noise_variance(0, j) > 0);
       doubtful |= any((marginals[j] > limit * found) | too_wide | (found > 1e40));
       precisions[j] = 1 / found, count += present[j];
       determinant.times(found * used_std[j] * used_std[j]);

@@ -173,10 +173,10 @@ void fold_block(Rows<C> upper, Rows<C> rows, const C* floors, C* __restrict x) {
 
 // So many rows at a time as stay in the cache. Further columns must start as zero and the identity.
 template <class C>
-[[gnu::noinline]] void fold(Rows<C> upper, Rows<C> rows, double tolerance, C* floors, C* work) {
+[[gnu::noinline]] void fold(Rows<C> upper, Rows<C> rows, double tolerance, const C* least, C* floors, C* work) {
   const int own = packs_for<C>(upper.height), blocks = (rows.height + 19) / 20;
   column_squares(floors, rows.columns(0, own));
-  for (int j = 0; j < upper.height; j++) floors[j] = tolerance * tolerance * floors[j] + tiny<Pack>;
+  for (int j = 0; j < upper.height; j++) floors[j] = tolerance * tolerance * floors[j] + (least ? least[j] : C{}) + tiny<Pack>;
   for (int block = 1, first = 0; block <= blocks; block++) {
     const int end = int64_t(rows.height) * block / blocks;
     const int reach = std::min(upper.packs, own + packs_for<C>(end));
