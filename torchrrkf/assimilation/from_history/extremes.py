@@ -19,6 +19,7 @@ _SAMPLE_VALUES = 2**20
 _LEAST_EXTREME = 4.0  # standard deviations
 _FAR_ONCE, _FAR_FOR_LONG = 2.5, 1.25  # times the history's extreme
 _UNUSUAL = 3.0  # standard deviations
+_CALM = 0.25  # of the RMS anomaly: the noise allowed for where none is known
 _WHOLE = 0.8  # of a site's readings
 
 
@@ -61,15 +62,24 @@ class Extremes:
                 likely &= bound
         return Extremes(max(-below, _LEAST_EXTREME), max(above, _LEAST_EXTREME), certain, likely)
 
-    def find_far(self, reports: Anomalies, model: Model, noise_std: float | None) -> np.ndarray:
-        """Mark the readings that are no weather: other units, a sentinel, a broken sensor."""
+    def find_far(
+        self, reports: Anomalies, model: Model, noise_std: float | None, growth: float
+    ) -> np.ndarray:
+        """Mark the readings that are no weather: other units, a sentinel, a broken sensor.
+
+        A short history has seen less than its field can do, by its `error_growth`.
+        """
         error = np.where(np.isnan(reports.error), noise_std or 0, reports.error)
-        size = reports.anomaly / np.sqrt(model.variance[reports.place] + error**2)
+        size = reports.anomaly / np.sqrt(growth**2 * model.variance[reports.place] + error**2)
         site = pd.factorize(reports.site)[0]
         # Noise, or another climate, widens even the calmest sites' anomalies.
         by_site = pd.Series(abs(size)).groupby(site)
         spreads = np.minimum(by_site.median() / 0.674, by_site.quantile(0.25) / 0.319)
         size /= max(1.0, np.quantile(spreads, 0.1, method="lower"))
+        if noise_std is None:
+            # Where the history hardly varies, as under sea ice, mere noise would be far from it.
+            most = abs(reports.anomaly) / (_CALM * np.sqrt(model.variance.mean()))
+            size = np.where(np.isnan(reports.error), np.clip(size, -most, most), size)
         reach = size / np.where(size < 0, self.below, self.above)
 
         by_site, by_step = (pd.Series(reach).groupby(key) for key in (site, reports.step))
@@ -107,8 +117,12 @@ def _same_fault(
 
 def _running_median(values: np.ndarray, site: np.ndarray) -> np.ndarray:
     """Over seven successive readings of a site."""
-    medians = pd.Series(values).groupby(site).rolling(7, 4, center=True).median()
-    return medians.droplevel(0).sort_index().to_numpy()
+    # One series with gaps between the sites: a sensor that moves makes too many groups.
+    order, slot = np.argsort(site, kind="stable"), np.empty(len(site), int)
+    slot[order] = np.arange(len(site)) + 3 * site[order]
+    series = np.full(slot.max() + 1, np.nan)
+    series[slot] = values
+    return pd.Series(series).rolling(7, 4, center=True).median().to_numpy()[slot]
 
 
 def name_far_sites(

@@ -1,5 +1,7 @@
 """Estimate the observations' error from the observations."""
 
+import warnings
+
 import numpy as np
 from scipy.optimize import minimize_scalar
 
@@ -11,9 +13,10 @@ _SAMPLE_STEPS = 200
 _SAMPLE_REPORTS = 500  # per step
 _GROSS = 8.0  # robust standard deviations
 _SMALLEST = 0.01  # of the anomalies' standard deviation
+_DOUBT, _AS_LIKELY = 3, 3.84  # a factor on the estimate, and χ² at 95%
 
 
-def estimate_noise_std(reports: Anomalies, model: Model) -> float:
+def estimate_noise_std(reports: Anomalies, model: Model, warn: bool = True) -> float:
     """Maximize the likelihood of each step's reports under the history's covariance.
 
     It is the scatter beyond what the history explains, so includes errors of representation.
@@ -42,4 +45,12 @@ def estimate_noise_std(reports: Anomalies, model: Model) -> float:
     low = _SMALLEST * np.sqrt(np.mean(spread**2))
     high = 2 * max(low, np.sqrt(np.mean(reports.anomaly**2)))
     best = minimize_scalar(misfit, bounds=np.log([low, high]), options={"xatol": 0.01})
-    return float(f"{np.exp(best.x):.3g}")  # as printed, so that giving it repeats the run
+    std = float(f"{np.exp(best.x):.3g}")  # as printed, so that giving it repeats the run
+    needed = warn and np.isnan(reports.error).any()
+    if needed and misfit(best.x + np.log(_DOUBT)) - best.fun < _AS_LIKELY:
+        warnings.warn(
+            f"the observations' noise is estimated at {std:g}, but {_DOUBT} times that fits them "
+            "as well. At the sites the standard deviations may be too small. Give --noise-std.",
+            stacklevel=3,
+        )
+    return std

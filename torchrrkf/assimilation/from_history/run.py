@@ -17,6 +17,7 @@ from torchrrkf.assimilation.clock import MOST_STEPS
 from torchrrkf.assimilation.dataset import to_dataset
 from torchrrkf.assimilation.from_history.anomalies import Anomalies
 from torchrrkf.assimilation.from_history.checkpoint import Checkpoint, Earlier
+from torchrrkf.assimilation.from_history.drift import error_growth, notice_short
 from torchrrkf.assimilation.from_history.evidence import error_variance
 from torchrrkf.assimilation.from_history.extremes import Extremes, name_far_sites, notice_offset
 from torchrrkf.assimilation.from_history.fields import anomaly_fields
@@ -90,7 +91,8 @@ def assimilate(
     extremes = Extremes.of(past, model)
     if settings.bounds is not None:
         extremes = replace(extremes, certain=Bounds(), likely=Bounds())
-    far, notes = extremes.find_far(reports, model, settings.noise_std), {}
+    growth = error_growth(past, model.periods)
+    far, notes = extremes.find_far(reports, model, settings.noise_std, growth), {}
     if far.any():
         notes["far sites"] = name_far_sites(reports, far, admitted.sites, past, settings)
     far &= not settings.keep_far
@@ -108,7 +110,9 @@ def assimilate(
         & extremes.likely.unless_passed(near.value, margin)
     )
 
-    choice = None if settings.rank else _choice(past, model, near, noise_std, earlier)
+    network = Network.of(near, model, noise_std)
+    choice = None if settings.rank else _choice(past, model, network, growth, earlier)
+    notice_short(past, growth, widened=choice is not None)
     chosen = choice.applied(model, past) if choice else model
     _steps(reports.step, past, settings, chosen.rank)
     if checkpoint:
@@ -130,13 +134,12 @@ def assimilate(
 
 
 def _choice(
-    past: History, model: Model, reports: Anomalies, noise_std: float, earlier: Earlier | None
+    past: History, model: Model, network: Network, growth: float, earlier: Earlier | None
 ) -> Choice | None:
     """The small scales for these sensors. An analysis that began without a choice stays so."""
-    network = Network.of(reports, model, noise_std)
     if earlier and (earlier.choice is None or earlier.choice.network == network):
         return earlier.choice
-    return choose(past, model, network)
+    return choose(past, model, network, growth)
 
 
 def _analysis(

@@ -29,7 +29,7 @@ def score_withheld(
     model, withheld = full.model, np.isin(full.reports.place, sites)
     given, scored = full.reports[~withheld], full.reports[withheld & full.accepted]
     noise_std = settings.noise_std or estimate_noise_std(
-        full.reports[~withheld & ~full.far], components
+        full.reports[~withheld & ~full.far], components, warn=False
     )
     filtering = Filtering(model, given, noise_std, settings.reject, full.steps, full.far[~withheld])
     anomaly, variance = anomaly_fields(filtering, settings.smooth)

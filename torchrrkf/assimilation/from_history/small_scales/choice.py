@@ -67,13 +67,19 @@ class Choice:
         return Choice(**stored | parts)
 
 
-def choose(history: History, model: Model, network: Network) -> Choice:
-    """Keep the best small scales if they beat the `model` alone by more than chance would."""
+def choose(history: History, model: Model, network: Network, growth: float) -> Choice:
+    """Keep the best small scales if they beat the `model` alone by more than chance would.
+
+    `growth` is the history's `error_growth`.
+    """
+    # Held-out records flatter the covariance as they do the mean. On made-up fields it is by about
+    # as much again, hence the square.
+    allowance = growth**2
     room = network.small_states(model.rank)
     anchors = network.anchors(points_of(model, history.places.positions()[history.live]), room)
     rehearsal = Rehearsal(history, model, network, anchors)
     if not rehearsal.folds:
-        return Choice(network, None, anchors)
+        return Choice(network, None, anchors, allowance)
     score = cache(rehearsal.score)
     best = None
     if room:
@@ -81,7 +87,7 @@ def choose(history: History, model: Model, network: Network) -> Choice:
         rank = min(model.rank, network.states - memory * len(anchors))
         best = _descend(lambda scales: score(scales).rmse, Scales(1.0, 0.3, memory, rank))
     scales = best if _beats(score(best), score(None)) else None
-    calibration = float(np.clip(score(scales).calibration, *_CALIBRATIONS))
+    calibration = allowance * float(np.clip(score(scales).calibration, *_CALIBRATIONS))
     return Choice(network, scales, anchors, calibration, score(best).rmse, score(None).rmse)
 
 

@@ -11,7 +11,7 @@ from torchrrkf.assimilation.from_history.evidence import Merged
 from torchrrkf.assimilation.from_history.fields import Residual
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import Model, fit_field, project
-from torchrrkf.assimilation.from_history.small_scales.building import Records, Scales
+from torchrrkf.assimilation.from_history.small_scales.building import Records, Scales, located
 from torchrrkf.assimilation.from_history.small_scales.network import Network
 from torchrrkf.reduction import linear_inverse_model
 
@@ -112,6 +112,8 @@ class Rehearsal:
         steps, values = history.steps, history.values[:, places]
         live = history.live[places]
         areas, positions = history.places.areas()[live], history.places.positions()[live]
+        if not located(history.places.positions()[history.live]):
+            positions[:] = np.nan  # the sample may lack the place without one
         design = harmonics(steps, whole.periods)
         for out in folds(len(steps)):
             given = ~out & np.isfinite(values).any(1)
