@@ -10,10 +10,10 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.engine.blocks import in_blocks, runs_in_blocks, smoothed
 from torchrrkf.engine.cycle import Carry, Outcome, Stage, cycle
-from torchrrkf.engine.doubts import RoundingWatch, Spreads
-from torchrrkf.engine.exact_sensors import SingularityWatch
 from torchrrkf.engine.failures import against
 from torchrrkf.engine.method import Method
+from torchrrkf.engine.precise.exact_sensors import SingularityWatch
+from torchrrkf.engine.precise.rounding import RoundingWatch, Spreads
 from torchrrkf.engine.readings import Data, Reading
 from torchrrkf.engine.request import Request
 from torchrrkf.engine.results import Estimate, Recorder, Score, Snapshot

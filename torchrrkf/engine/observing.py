@@ -5,8 +5,8 @@ import math
 import torch
 
 from torchrrkf import linalg
-from torchrrkf.engine.exact_sensors import with_floor
 from torchrrkf.engine.method import Method
+from torchrrkf.engine.precise.exact_sensors import with_floor
 from torchrrkf.engine.readings import Data
 from torchrrkf.steps.belief import Belief, Comparison, Observed, moments_of
 from torchrrkf.steps.slope import Slope

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.engine.cycle import Carry, Diagnostics, Outcome
-from torchrrkf.engine.doubts import RoundingWatch
-from torchrrkf.engine.exact_sensors import SingularityWatch
 from torchrrkf.engine.failures import against
+from torchrrkf.engine.precise.exact_sensors import SingularityWatch
+from torchrrkf.engine.precise.rounding import RoundingWatch
 from torchrrkf.engine.smoothers import Smoother
 from torchrrkf.steps.belief import Belief, Exactness
 

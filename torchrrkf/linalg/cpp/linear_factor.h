@@ -189,7 +189,7 @@ class Factor {
     }
   }
 
-  // An exact sensor's noise, as in engine/exact_sensors.py. It must not read what is known.
+  // An exact sensor's noise, as in precise/exact_sensors.py. It must not read what is known.
   C floor_of(int j) {
     const C spread = root(innovation_variance(0, j));
     const auto reads = (noise_std[j] == 0) & (present[j] != 0);

@@ -1,0 +1,1 @@
+"""Sensors that are exact, or so precise beside the forecast that round-off matters."""
