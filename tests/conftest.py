@@ -2,11 +2,10 @@ import gc
 import os
 
 import pytest
-import torch
 
-# The matrices in the tests are small, and test processes run side by side.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
-torch.set_num_threads(1)
+# The matrices in the tests are small, and test processes run side by side. PyTorch is not imported
+# here, since xdist would do so once more before it starts any worker.
+os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 # Looking for cycles among the libraries' millions of objects would take much of the time.
 _USUAL, _SELDOM = gc.get_threshold(), (50_000, 20, 100)
@@ -15,6 +14,10 @@ gc.set_threshold(*_SELDOM)
 
 def pytest_collection_finish():
     gc.freeze()
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest, and then Python, would search all that the tests left behind
 
 
 def pytest_runtest_setup(item):
