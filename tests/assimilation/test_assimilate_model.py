@@ -1,20 +1,28 @@
 """`assimilate --config`: the user's own model, against a dense Kalman filter and a run by hand."""
 
 import importlib
-import signal
-import subprocess
-import sys
 import tracemalloc
 from pathlib import Path
 
-import launches
 import numpy as np
 import pandas as pd
 import pytest
-import teams  # noqa: F401 (slow imports, once before the forks)
 import torch
 import xarray as xr
-from scipy.interpolate import RegularGridInterpolator
+from own_model import (
+    FIRST,
+    READINGS,
+    START,
+    STEP,
+    STEPS,
+    X,
+    Y,
+    enter,
+    kalman,
+    run,
+    sensor,
+    states,
+)
 
 import torchrrkf as rk
 from torchrrkf.assimilation import Settings, assimilate_model
@@ -22,97 +30,10 @@ from torchrrkf.cli.assimilate import main
 from torchrrkf.config import load_config
 from torchrrkf.io import TableFormat
 
-Y, X, STEPS = np.array([0.0, 1, 3]), np.arange(4.0), 12
-START, STEP = pd.Timestamp("2024-05-01"), pd.Timedelta("6h")
-MODEL = """
-import torch
-
-def advance(fields):
-    h, u = fields.unbind(-3)
-    return torch.stack([0.9 * h.roll(1, -1) + 0.2 * u, 0.8 * u - 0.1 * h], -3)
-
-def explode(fields):
-    return 1e60 * fields**3
-"""
-CONFIG = """
-version: 1
-clock: {start: 2024-05-01, step: 6h}
-system:
-  dynamics: {function: basin.advance}
-  process_noise: {std: {h: 0.3, u: 0.1}, length: 0}
-  prior: {file: start.nc, std: [1.0, 0.5], length: 0}
-filter: {class_path: EKF}
-"""
-GENERATOR = np.random.default_rng(0)
-FIRST = xr.Dataset(
-    {name: (("y", "x"), GENERATOR.normal(size=(3, 4)), {"units": "m"}) for name in "hu"},
-    {"y": Y, "x": X},
-)
-HOURS = np.sort(GENERATOR.uniform(0, 6 * STEPS - 4, 60))
-READINGS = pd.DataFrame(
-    {
-        "time": (START + pd.to_timedelta(HOURS, "h")).round("s"),
-        "x": GENERATOR.uniform(0, 3, 60),
-        "y": GENERATOR.uniform(0, 3, 60),
-        "variable": GENERATOR.choice(["h", "u"], 60),
-        "value": 0.5 * GENERATOR.normal(size=60),
-        "error": GENERATOR.uniform(0.3, 0.6, 60),
-    }
-)[(HOURS < 20) | (HOURS > 34)].reset_index(drop=True)
-
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    """The model lies in one folder, and the user works in another."""
-    (tmp_path / "model").mkdir()
-    (tmp_path / "model/basin.py").write_text(MODEL)
-    (tmp_path / "model/basin.yaml").write_text(CONFIG)
-    FIRST.to_netcdf(tmp_path / "model/start.nc")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.delitem(sys.modules, "basin", raising=False)
-
-
-def run(table=READINGS, options="", out="out.nc"):
-    table.to_csv("readings.csv", index=False)
-    main(f"readings.csv --config model/basin.yaml --no-plot --out {out} {options}".split())
-    return xr.load_dataset(out) if out.endswith(".nc") else pd.read_csv(out)
-
-
-def states(dataset, suffix=""):
-    fields = np.stack([dataset[name + suffix] for name in "hu"], 1)
-    return fields.reshape(len(fields), -1)
-
-
-def sensor(row):
-    unit = np.eye(24).reshape(2, 3, 4, 24)["hu".index(row.variable)]
-    return RegularGridInterpolator((Y, X), unit)([row.y, row.x])[0]
-
-
-def kalman(table, steps=STEPS, smooth=False):
-    """Means and variances (steps, 24), and each reading's innovation."""
-    shift, eye = np.kron(np.eye(3), np.roll(np.eye(4), 1, 0)), np.eye(12)
-    model = np.block([[0.9 * shift, 0.2 * eye], [-0.1 * eye, 0.8 * eye]])
-    noise = np.diag(np.repeat([0.09, 0.01], 12))
-    mean, cov = FIRST.to_dataarray().to_numpy().ravel(), np.diag(np.repeat([1, 0.25], 12))
-    means, covs, innovations = [], [], {}
-    for step in range(steps):
-        if step:
-            mean, cov = model @ mean, model @ cov @ model.T + noise
-        rows = list(table[((table["time"] - START) / STEP).round() == step].itertuples())
-        innovations |= {row.Index: row.value - sensor(row) @ mean for row in rows}
-        for row in rows:
-            gain = cov @ sensor(row) / (sensor(row) @ cov @ sensor(row) + row.error**2)
-            mean = mean + gain * (row.value - sensor(row) @ mean)
-            cov = cov - np.outer(gain, sensor(row) @ cov)
-        means.append(mean)
-        covs.append(cov)
-    for step in reversed(range(steps - 1)) if smooth else ():
-        ahead = model @ covs[step] @ model.T + noise
-        gain = covs[step] @ model.T @ np.linalg.inv(ahead)
-        means[step] = means[step] + gain @ (means[step + 1] - model @ means[step])
-        covs[step] = covs[step] + gain @ (covs[step + 1] - ahead) @ gain.T
-    return np.array(means), np.array([np.diag(cov) for cov in covs]), pd.Series(innovations)
+    enter(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("smooth", [False, True])
@@ -208,33 +129,6 @@ def test_withheld_sites_are_scored_by_a_run_without_them(reject):
     assert np.isclose(found.h_withheld_rmse, expected, atol=1e-9).any()
 
 
-@pytest.mark.parametrize("again", [0, 40], ids=["with the old readings", "without"])
-def test_new_readings_extend_an_analysis(again, capsys):
-    ensemble = "--filter ETKF --filter.members 6 --reject 3"
-    run(READINGS[:40], f"{ensemble} --forecast 3")
-    found = run(READINGS[again:], f"{ensemble} --resume")
-    printed = capsys.readouterr()
-    assert "resumed after step" in printed.out
-    assert not printed.err
-    xr.testing.assert_allclose(found, run(READINGS, ensemble, "whole.nc"), atol=1e-9)
-
-
-@pytest.mark.parametrize(
-    "chosen",
-    [
-        "IEnKS --filter.members 6 --filter.lag 3 --filter.iterations 2",
-        "Var4D --filter.background 0.3 --filter.lag 2 --filter.iterations 1 --process_noise null",
-        "ParticleFilter --filter.members 300 --filter.jitter 1",
-    ],
-    ids=["IEnKS", "Var4D", "ParticleFilter"],
-)
-def test_a_window_or_weights_go_on_after_a_resume(chosen):
-    early = READINGS[:14]
-    run(early[:7], f"--filter {chosen}")
-    found = run(early, f"--filter {chosen} --resume")
-    xr.testing.assert_allclose(found, run(early, f"--filter {chosen}", "whole.nc"), atol=1e-9)
-
-
 @pytest.mark.parametrize("direct", [True, False])
 def test_a_background_in_the_short_form_is_the_grids(direct):
     """Its first analysis is the Kalman filter's from such a prior, and rejects no more."""
@@ -247,90 +141,6 @@ def test_a_background_in_the_short_form_is_the_grids(direct):
     )
     np.testing.assert_allclose(states(found), states(expected), atol=1e-7)
     assert abs(states(found) - FIRST.to_dataarray().to_numpy().ravel()).max() > 2
-
-
-def test_no_change_resumes_silently(capsys):
-    run()
-    changed = READINGS.assign(value=READINGS["value"].mask(READINGS.index == 2, 1.0))
-    np.testing.assert_allclose(states(run(changed, "--resume")), kalman(changed)[0], atol=1e-9)
-    assert "have changed" in capsys.readouterr().err
-    run(changed.drop(5), "--resume")
-    assert "are kept" in capsys.readouterr().err
-    Path("out.nc.restart.records").write_bytes(Path("out.nc.restart.records").read_bytes()[:999])
-    np.testing.assert_allclose(states(run(changed, "--resume")), kalman(changed)[0], atol=1e-9)
-    assert "damaged" in capsys.readouterr().err
-    for options, named in (("--process_noise.std 1", "process_noise"), ("--reject 4", "--reject")):
-        with pytest.raises(ValueError, match=f"another .*{named}"):
-            run(options=f"--resume {options}")
-    Path("model/basin.py").write_text(MODEL.replace("0.9", "0.7"))
-    with pytest.raises(ValueError, match=r"another file basin\.py"):
-        run(options="--resume")
-    (FIRST + 1).to_netcdf("model/start.nc")
-    with pytest.raises(ValueError, match=r"another file start\.nc"):
-        run(options="--resume")
-    Path("out.nc.restart").unlink()
-    with pytest.raises(ValueError, match="cannot be extended"):
-        run(options="--resume")
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
-def test_a_killed_run_goes_on(capsys):
-    Path("model/basin.py").write_text(
-        f"""{MODEL}
-import os
-
-def mortal(fields, *, step):
-    if step == 8 and os.path.exists("doomed"):
-        os.kill(os.getpid(), 9)
-    return advance(fields)
-"""
-    )
-    options = "--dynamics basin.mortal --filter EnKF --filter.members 6"
-    whole = run(options=options, out="whole.nc")
-    Path("doomed").touch()
-    command = (
-        f"-m torchrrkf assimilate readings.csv --config model/basin.yaml --out out.nc {options}"
-    )
-    assert subprocess.run([sys.executable, *command.split()]).returncode == -signal.SIGKILL
-    assert not Path("out.nc").exists()
-    Path("doomed").unlink()
-    xr.testing.assert_allclose(run(options=f"{options} --resume"), whole, atol=1e-12)
-    assert "resumed after step" in capsys.readouterr().out
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-@pytest.mark.filterwarnings("ignore:.*fork")
-def test_two_processes_share_the_members_and_three_go_on(tmp_path):
-    for number, offset in enumerate(np.random.default_rng(1).normal(size=(7, 3, 4))):
-        (FIRST + xr.DataArray(offset, dims=("y", "x"))).to_netcdf(f"model/member{number}.nc")
-    Path("model/basin.yaml").write_text(
-        CONFIG.replace("file: start.nc, std: [1.0, 0.5], length: 0", "members: member*.nc").replace(
-            "EKF", "LETKF, init_args: {localization: {class_path: GaspariCohn, args: [2.0]}}"
-        )
-    )
-    options = "--reject 2.5 --withhold 0.3"
-    whole = run(options=options)
-    READINGS[:30].to_csv("early.csv", index=False)
-    command = f"--config model/basin.yaml --no-plot --out shared.nc {options}"
-    for count, given in ((2, "early.csv"), (3, "readings.csv --resume")):
-        codes, said = launches.launch(
-            launches.torchrun(count), f"assimilate {given} {command}", tmp_path
-        )
-        assert codes == [0] * count and not any(said[1:]), said
-    assert "resumed after step" in said[0]
-    (saved,) = Path("shared.nc.restart.members").iterdir()
-    assert len(list(saved.glob("*/*.distcp"))) == 3
-    for shared in (
-        xr.load_dataset("shared.nc"),
-        run(options=f"{options} --resume", out="shared.nc"),
-    ):
-        xr.testing.assert_allclose(shared, whole, atol=1e-8)
-        assert shared.h_withheld_coverage == whole.h_withheld_coverage
-        assert shared.h_withheld_rmse == pytest.approx(whole.h_withheld_rmse)
-
-    other = f"assimilate readings.csv {command} --filter UKF"
-    codes, said = launches.launch(launches.torchrun(2), other, tmp_path)
-    assert codes == [1, 1] and "UKF cannot be distributed" in said[0], said
 
 
 def test_named_states_with_inputs():
