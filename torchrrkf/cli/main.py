@@ -1,5 +1,6 @@
 """The `torchrrkf` command: picks a subcommand, and turns its errors into one message."""
 
+import gc
 import importlib
 import sys
 from importlib.metadata import version
@@ -27,6 +28,8 @@ _USAGE = "\n".join(
 
 def main(argv: list[str] | None = None) -> None:
     """Run a command. Bad input ends in a message and exit status 1."""
+    if argv is None:
+        gc.freeze()  # PyTorch's objects stay to the end, so no collection need search them.
     given = sys.argv[1:] if argv is None else argv
     arguments = [argument for argument in given if argument != "--traceback"]
     try:
