@@ -1,15 +1,19 @@
+import itertools
+import os
 import shutil
 import signal
-import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import launches
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from ocean import make_ocean
 
+from torchrrkf.assimilation import saving
 from torchrrkf.cli.assimilate import main
 from torchrrkf.io import read_grid, read_table
 
@@ -152,32 +156,23 @@ def test_new_observations_extend_an_analysis(inputs, capsys, first, then, resume
     assert_same("analysis.nc", "whole.nc")
 
 
-# Each child is killed just before it would put its n-th file in place, and saves at every step.
-KILLER = """
-import itertools, os, signal, sys
-from torchrrkf.cli.assimilate import main
-from torchrrkf.assimilation.from_history import checkpoint
-from torchrrkf.assimilation import saving
-saving._SECONDS_BETWEEN_SAVES = saving._WORK_PER_SAVE = 0
-replace, calls = os.replace, itertools.count(1)
-for n in (1, 6, 14):
-    if os.fork() == 0:
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and SIGKILL")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_killed_run_goes_on_to_the_same_result(inputs, tmp_path, capsys):
+    options = [*inputs, "--smooth", "--no-plot"]
+
+    def doomed(n):
+        """It saves at every step, and is killed just before it would put its n-th file in place."""
+        saving._SECONDS_BETWEEN_SAVES = saving._WORK_PER_SAVE = 0
+        replace, calls = os.replace, itertools.count(1)
         os.replace = lambda *paths: (
             os.kill(os.getpid(), signal.SIGKILL) if next(calls) == n else replace(*paths)
         )
-        main([*sys.argv[1:], "--out", f"{n}.nc"])
-        os._exit(0)
-    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
-"""
+        main([*options, "--out", f"{n}.nc"])
 
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and SIGKILL")
-def test_a_killed_run_goes_on_to_the_same_result(inputs, capsys):
-    options = [*inputs, "--smooth", "--no-plot"]
-    killed = subprocess.run(
-        [sys.executable, "-c", KILLER, *options], capture_output=True, text=True
-    )
-    assert killed.stdout.split() == [str(-signal.SIGKILL)] * 3, killed.stderr
+    for n in (1, 6, 14):
+        codes, said = launches.launch([{}], partial(doomed, n), tmp_path)
+        assert codes == [-signal.SIGKILL], said
     main([*options, "--out", "whole.nc"])
     for name, said in (("1", "from the beginning"), ("6", "after step 5"), ("14", "after step 12")):
         assert not Path(f"{name}.nc").exists()

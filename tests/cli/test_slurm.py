@@ -22,6 +22,7 @@ def wanted():
 
 
 @pytest.mark.parametrize("job", ["torchrrkf", "interactive"])
+@pytest.mark.usefixtures("no_twin_plots")
 def test_srun_starts_one_twin(tmp_path, wanted, job):
     (tmp_path / "mine.yaml").write_text(dump(linear()))
     codes, said = launches.launch(launches.srun(2, job), "twin mine.yaml", tmp_path)

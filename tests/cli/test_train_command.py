@@ -1,8 +1,11 @@
 import os
+import runpy
 import subprocess
 import sys
 import warnings
 
+import launches
+import psutil
 import pytest
 import torch
 import yaml
@@ -25,6 +28,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.usefixtures("no_twin_plots")
 def test_fit_then_test_then_twin_agree(folder, capsys):
     main(["fit", "--config", "tiny.yaml", "--filter.members", "5", "--trainer.max_epochs=1"])
     assert "last.ckpt" in capsys.readouterr().out
@@ -141,13 +145,23 @@ def test_mistakes_end_in_one_message(folder, capsys, options, message):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named for Linux")
-def test_two_processes_with_uneven_shares_learn_what_one_does():
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_two_processes_with_uneven_shares_learn_what_one_does(folder, capfd):
+    """The first process is a fork. Lightning starts the second afresh, as `python -m torchrrkf`."""
     options = ["--config", "tiny.yaml", "--trainer.strategy=ddp", "--trainer.devices=2"]
-    local = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-m", "torchrrkf", "fit", *options]
-    run = subprocess.run(command, env=os.environ | local, capture_output=True, timeout=280)
-    assert run.returncode == 0, run.stderr.decode()
-    assert b"deprecat" not in run.stderr.lower()
+
+    def first():
+        os.putenv("GLOO_SOCKET_IFNAME", "lo")  # `os.environ` is a mere copy here.
+        sys.argv[1:] = ["fit", *options]
+        with warnings.catch_warnings(record=True) as caught:
+            runpy.run_module("torchrrkf", run_name="__main__", alter_sys=True)
+        print(*caught, sep="\n")
+        _, alive = psutil.wait_procs(psutil.Process().children(), timeout=120)
+        assert not alive
+
+    codes, (said,) = launches.launch([{"MASTER_ADDR": "127.0.0.1"}], first, folder)
+    said += capfd.readouterr().err
+    assert codes == [0] and "deprecat" not in said.lower(), said
     assert list(table_of("lightning_logs")) == ["version_0"]
 
     learner, data = from_config("tiny.yaml")

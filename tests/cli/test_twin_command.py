@@ -51,13 +51,13 @@ def test_the_command_writes_its_files_and_keeps_labels_as_text(tmp_path, monkeyp
     assert (out / "result.nc").read_bytes() == before
 
 
+@pytest.mark.usefixtures("no_twin_plots")
 def test_a_checkpoint_runs_as_the_filter_that_it_holds(tmp_path, monkeypatch):
     def load_filter(checkpoint):
         return rk.filters.KF(build(linear(), "system"), inflation=torch.load(checkpoint))
 
     training = SimpleNamespace(load_filter=load_filter)
     monkeypatch.setitem(sys.modules, "torchrrkf.training", training)
-    monkeypatch.setattr("torchrrkf.twin.run.draw_plots", lambda *_: None)
     monkeypatch.chdir(tmp_path)
     torch.save(1.2, "last.ckpt")
     (tmp_path / "mine.yaml").write_text(dump(linear(scores=SCORES)))

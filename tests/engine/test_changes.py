@@ -26,10 +26,10 @@ def outcome(filt):
 
 
 CHANGES = {
-    "dynamics": lambda: rk.models.NumPyModel(lambda x: x[::-1] / 2),
     "observation": lambda: rk.Select([5, 3]),
     "process_noise": lambda: rk.Dense(covariance(6, 1)),
     "observation_noise": lambda: rk.Diagonal([2.0, 3.0]),
+    "dynamics": lambda: rk.models.NumPyModel(lambda x: x[::-1] / 2),
     "prior": lambda: rk.Gaussian(-random(6), rk.Dense(covariance(6, 2))),
     "angles": lambda: rk.Angles([0], [0], period=1.0),
 }
@@ -39,9 +39,9 @@ CHANGES = {
 def test_every_part_may_be_replaced(name):
     now = parts(name)
     filt = build(name, rk.System(**now), rank=3)
+    filt(Y)
     for part, make in CHANGES.items():
         if (name, part) != ("SSQRTKF", "process_noise"):
-            filt(Y)
             setattr(filt.system, part, make())
             now[part] = make()
             assert_close(outcome(filt), outcome(build(name, rk.System(**now), rank=3)))

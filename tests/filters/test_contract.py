@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -21,6 +22,7 @@ from catalogue import (
     disturbed,
     random,
 )
+from light import light_system
 from oracles import Problem, condition
 from torch.testing import assert_close
 
@@ -41,6 +43,12 @@ DETAILS = [
 
 def reduced(name, system=None, inflation=1.05):
     return build(name, system or chaotic_system(name), rank=3, inflation=inflation)
+
+
+def light(name):
+    """One filter for each way to run a model has Lorenz-96, and the rest a quicker one."""
+    ways = ("EKF", "UKF", "EnKF", "Var4D", "FreeRun")
+    return reduced(name, None if name in ways else light_system(name))
 
 
 def assert_same(first, second, index=..., tolerance=1e-9):
@@ -155,7 +163,7 @@ def test_a_reset_experiment_starts_from_the_prior(name):
 
 @every_filter
 def test_compiled_equals_eager(name):
-    y, filt = chaotic_data(steps=4), reduced(name)
+    y, filt = chaotic_data(steps=4), light(name)
     eager = filt(y)
     filt.compile(backend="eager", fullgraph=True)
     with torch._dynamo.config.patch(error_on_recompile=True):
@@ -228,10 +236,10 @@ def test_runs_on_other_devices(name, device):
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     y = chaotic_data(steps=3)
-    estimate = reduced(name).to(device)(y.to(device), record=DETAILS)
+    estimate = light(name).to(device)(y.to(device), record=DETAILS)
     assert estimate.mean.device.type == device and estimate.variance.shape == (3, 3, 6)
     if device == "cuda":
-        assert_close(estimate.mean.cpu(), reduced(name)(y).mean)
+        assert_close(estimate.mean.cpu(), light(name)(y).mean)
 
 
 @every_filter
@@ -282,12 +290,20 @@ def test_the_global_generator_is_left_alone(name):
     assert torch.equal(torch.get_rng_state(), before)
 
 
+def on_meta(noise):
+    prior = rk.Gaussian(torch.zeros(6, device="meta"), 1.0)
+    return rk.System(rk.models.Lorenz96(6), rk.Select([0, 2, 3]), noise, 1.0, prior)
+
+
+@cache
+def simulated_on_meta(noise):
+    return rk.simulate(on_meta(noise), 2, 3).observations
+
+
 @every_filter
 def test_can_be_built_on_the_meta_device(name):
-    prior = rk.Gaussian(torch.zeros(6, device="meta"), 1.0)
     noise = None if name == "SSQRTKF" else 0.1
-    system = rk.System(rk.models.Lorenz96(6), rk.Select([0, 2, 3]), noise, 1.0, prior)
-    assert reduced(name, system)(rk.simulate(system, 2, 3).observations).mean.shape == (3, 2, 6)
+    assert reduced(name, on_meta(noise))(simulated_on_meta(noise)).mean.shape == (3, 2, 6)
 
 
 @pytest.mark.parametrize("experiments", [2, 40])

@@ -8,6 +8,7 @@ import shutil
 
 import pytest
 from catalogue import build, chaotic_data, random
+from light import bend
 from torch.testing import assert_close
 
 import torchrrkf as rk
@@ -16,9 +17,6 @@ pytestmark = pytest.mark.skipif(shutil.which("c++") is None, reason="no C++ comp
 
 
 def system(process_noise):
-    def bend(x):
-        return 0.9 * x + x.roll(1, -1).sin()
-
     return rk.System(bend, rk.Select([0, 2, 3, 5]), process_noise, 0.5, rk.Gaussian(random(6), 0.3))
 
 
@@ -28,7 +26,7 @@ FAMILIES = {
         system(0.05),
         propagation=rk.steps.SigmaPoints(),
         forecast_truncation=rk.steps.Subspace(random(5, 6)),
-        analysis_truncation=rk.steps.Cholesky(4),
+        analysis_truncation=rk.steps.Cholesky(2),
         inflation=1.05,
     ),
     # Random draws are the slowest to compile, so one ensemble makes them for all.

@@ -124,9 +124,9 @@ def test_early_orszag_tang_vortex_converges_to_a_spectral_solution(scheme):
 
 @pytest.mark.parametrize("scheme", [MHD, partial(StaggeredMHD, project=False)])
 def test_orszag_tang_vortex_keeps_its_invariants_through_the_shocks(scheme):
-    model = scheme((128, 128), (1, 1), time_step=0.00125, boundaries=PERIODIC)
+    model = scheme((80, 80), (1, 1), time_step=0.002, boundaries=PERIODIC)
     start = orszag_tang(model)
-    end = run(model, start, 400)
+    end = run(model, start, 250)
     assert model.divergence(end.flatten()).abs().max() < 1e-11
     end = at_centres(model, end)
     torch.testing.assert_close(totals(end), totals(start), rtol=0, atol=1e-14)

@@ -121,14 +121,15 @@ def state_dicts():
 
 
 def _shortened(part):
-    """A config with the first value of each sweep, and next to no spin-up."""
+    """A config with the first value of each sweep, next to no spin-up, and few snapshots."""
     if isinstance(part, list):
         return [_shortened(item) for item in part]
     if not isinstance(part, dict):
-        return part
+        return "$climate.59" if part == "$climate.599" else part  # the last snapshot
     if "sweep" in part:
         return _shortened(part["sweep"][0])
-    return {k: 1 if k in ("spin_up", "every") else _shortened(v) for k, v in part.items()}
+    short = {"spin_up": 1, "every": 1, "count": 60}
+    return {k: short[k] if k in short else _shortened(v) for k, v in part.items()}
 
 
 def shipped_configs():

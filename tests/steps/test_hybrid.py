@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from catalogue import build, chaotic_data, chaotic_system, covariance, random
+from light import light_system
 from places import sea, tracks_on, uneven
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
@@ -74,7 +75,7 @@ def test_a_hybrid_is_batched_compiled_and_differentiable(name, direct):
     y = chaotic_data(steps=3)
 
     def make(background, weight):
-        filt = build(name, chaotic_system(name), background=background, background_weight=weight)
+        filt = build(name, light_system(name), background=background, background_weight=weight)
         filt.analysis.direct = direct
         return filt
 

@@ -17,6 +17,7 @@ from torchrrkf.twin import open_result, run_twin, summarize
 from torchrrkf.twin.setup import Setup, resolve
 
 
+@pytest.mark.usefixtures("no_twin_plots")
 def test_a_listed_score_is_printed_and_stored(tmp_path, capsys):
     (tmp_path / "mine.yaml").write_text(dump(linear(filters__1__listed=0.6)))
     main(["twin", str(tmp_path / "mine.yaml"), "--out", str(tmp_path / "out")])

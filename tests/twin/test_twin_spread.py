@@ -10,9 +10,9 @@ import xarray as xr
 from twin_configs import call, without_time
 
 from torchrrkf.config.syntax import dump
-from torchrrkf.twin import open_result, run, run_twin
+from torchrrkf.twin import open_result, run_twin
 
-pytestmark = launches.forks
+pytestmark = [*launches.forks, pytest.mark.usefixtures("no_twin_plots")]
 TAPER = call("GaspariCohn", 2.0)
 
 
@@ -38,12 +38,6 @@ CONFIG = {
         entry("EnKF", members=7, constraint=call("Bounds", low=0.0)),
     ],
 }
-
-
-@pytest.fixture(autouse=True)
-def alone(monkeypatch):
-    monkeypatch.setattr(run, "draw_plots", lambda *_: None)
-    return without_time(run_twin(CONFIG, overrides={"experiments": 3}))
 
 
 def assert_equal(folder, alone):
@@ -72,9 +66,9 @@ def test_a_run_that_lost_one_of_two_processes_goes_on_with_another_number(tmp_pa
     assert_equal(tmp_path, without_time(run_twin(CONFIG)))
 
 
-def test_many_experiments_are_spread_when_asked(tmp_path, alone):
+def test_many_experiments_are_spread_when_asked(tmp_path):
     (tmp_path / "mine.yaml").write_text(dump(CONFIG))
     command = "twin mine.yaml --out out --distribute --experiments 3 --chunk 2"
     codes, said = launches.launch(launches.torchrun(2), command, tmp_path)
     assert codes == [0, 0] and "UKF cannot be distributed" in said[0], said
-    assert_equal(tmp_path, alone)
+    assert_equal(tmp_path, without_time(run_twin(CONFIG, overrides={"experiments": 3})))
