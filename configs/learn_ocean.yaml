@@ -29,12 +29,12 @@ filter:
     localization:
       class_path: FreeTaper
       init_args:
-        weights: {class_path: Learned, args: [[1.0, 0.8, 0.4, 0.12, 0.02, 0.005]]}
-        reach: 0.24
+        weights: {class_path: Learned, args: [[1.0, 0.7, 0.4, 0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005]]}
+        reach: 0.25
     inflation:
       - 1.04
       - class_path: FlowInflation
-        init_args: {coordinates: $model.coordinates, scale: 4.0, neighbours: 1, hidden: 16}
+        init_args: {coordinates: $model.coordinates, scale: 4.0, neighbours: 5, hidden: 16}
 model: {loss: fair_crps, learning_rate: 0.02}
 data:
   experiments: 2
@@ -42,6 +42,6 @@ data:
   burn_in: 10  # short, so that it also learns to find a truth that is still far away
   window: 1  # The gradient is that of the analysis alone, so the ocean runs in C++.
   validation_experiments: 0
-  test_experiments: 16
+  test_experiments: 32
   test_steps: 300
-trainer: {max_epochs: 3, gradient_clip_val: 0.1}
+trainer: {max_epochs: 6, gradient_clip_val: 0.1}
