@@ -21,7 +21,8 @@ def system(process_noise):
 
 
 FAMILIES = {
-    "tangent, eigen-truncated, confined": lambda: build("SqrtSLKF", system(0.05), rank=3),
+    # At this rank the noise is not written out, and the truncation draws a fixed frame.
+    "tangent, eigen-truncated, confined": lambda: build("SqrtSLKF", system(0.05), rank=2),
     "unscented, subspace, Cholesky-truncated": lambda: rk.filters.Filter(
         system(0.05),
         propagation=rk.steps.SigmaPoints(),

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrrkf.linalg.kernel import kernel
 from torchrrkf.runtime import large
 from torchrrkf.systems.settings import as_count, as_indices
 
@@ -110,5 +111,17 @@ def _normal_pair(stream: Tensor, start: int, end: int, dtype: torch.dtype) -> tu
 
 def fixed_normal(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """The same pseudo-random numbers in every run."""
+    if torch.compiler.is_compiling():
+        return _opaque_fixed_normal(like.new_empty(0), list(shape))
+    return _fixed_normal(like, shape)
+
+
+def _fixed_normal(like: Tensor, shape: Sequence[int]) -> Tensor:
     zero = torch.zeros((), dtype=torch.long, device=like.device)
-    return Draws(zero, zero).normal(Purpose.FRAME, shape, like.dtype)
+    return Draws(zero, zero).normal(Purpose.FRAME, tuple(shape), like.dtype).contiguous()
+
+
+# The compiler would work out the hash of a constant key in integers that do not wrap, and fail.
+_opaque_fixed_normal = kernel(
+    _fixed_normal, lambda like, shape: like.new_empty(shape), lambda: None
+)
