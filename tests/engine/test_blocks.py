@@ -3,6 +3,7 @@
 import pytest
 import torch
 from catalogue import ALL, CONFINED, build, chaotic_data, chaotic_system, random, stable_matrix
+from light import light_system
 from torch.testing import assert_close
 from waits import Waits
 
@@ -144,7 +145,7 @@ def test_results_outlive_the_replay_of_a_graph():
 
         return run
 
-    y, system = chaotic_data(), chaotic_system("EnKF")
+    y, system = chaotic_data(), light_system("EnKF")
     found = build("EnKF", system).compile(backend=replaying)(y)
     assert_close(found.records, build("EnKF", system)(y).records)
 

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from catalogue import ALL, BASELINES, build, chaotic_data, chaotic_system
+from light import light_system
 from torch.testing import assert_close
 
 import torchrrkf as rk
@@ -35,7 +36,7 @@ def test_the_gate_is_in_standard_deviations_of_the_innovation():
 
 
 def test_a_gate_compiles_smooths_and_restarts():
-    y, filt = chaotic_data(), build("ETKF", chaotic_system(""), gate=1.5)
+    y, filt = chaotic_data(), build("ETKF", light_system(""), gate=1.5)
     whole = filt(y, record=["mean", "rejected"])
     assert whole.rejected.any()
     assert torch.equal(filt.smooth(y, record="rejected").rejected, whole.rejected)

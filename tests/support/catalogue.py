@@ -1,6 +1,7 @@
 """Every filter, and the systems on which the contract suite runs them."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import torch
@@ -101,9 +102,14 @@ def chaotic_system(name, size=6, sensors=(0, 2, 3, 5), forcing=8.0, q=0.05, r=0.
     )
 
 
+@cache
+def _simulated(experiments, steps):
+    return rk.simulate(chaotic_system(""), steps, experiments, seed=1).observations
+
+
 def chaotic_data(experiments=3, steps=6):
     """Observations with single gaps, and one step at which the first experiment sees nothing."""
-    y = rk.simulate(chaotic_system(""), steps, experiments, seed=1).observations
+    y = _simulated(experiments, steps).clone()
     y[0, 2], y[-1, 1, 2], y[-1, 0, 0] = torch.nan, torch.nan, torch.nan
     return y
 
