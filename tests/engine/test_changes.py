@@ -47,6 +47,16 @@ def test_every_part_may_be_replaced(name):
             assert_close(outcome(filt), outcome(build(name, rk.System(**now), rank=3)))
 
 
+def test_an_automatic_order_follows_the_prior_of_a_nonlinear_model():
+    now = parts("") | {"observation": rk.Select([5, 3])}
+    filt = build("CDRRUKF", rk.System(**now), rank=3)
+    before = filt.forecast_truncation.order.tolist()
+    filt.system.prior = CHANGES["prior"]()
+    fresh = build("CDRRUKF", rk.System(**now | {"prior": CHANGES["prior"]()}), rank=3)
+    assert fresh.forecast_truncation.order.tolist() != before
+    assert_close(outcome(filt), outcome(fresh))
+
+
 @pytest.mark.parametrize("name", ["KF", "CDRRUKF", "SVDRRUKF", "LETKF", "EnKF"])
 def test_every_tensor_may_be_changed_in_place(name):
     def system(A, indices, q, r, P):

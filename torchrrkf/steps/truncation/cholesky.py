@@ -12,7 +12,7 @@ from torchrrkf.steps.propagation.base import with_noise
 from torchrrkf.steps.truncation.base import Truncation
 from torchrrkf.steps.truncation.compress import compress, merged_by_gram
 from torchrrkf.steps.truncation.ordering import leading_coordinates
-from torchrrkf.systems.changes import Revisions
+from torchrrkf.systems.changes import Revisions, revisions
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root, SmoothRoot
 from torchrrkf.systems.settings import Setting, Value, as_count, as_indices
 from torchrrkf.systems.system import System
@@ -35,6 +35,7 @@ class Cholesky(Truncation):
     rank: int
     order: Tensor | None
     found: Tensor | None  # the basis that "auto" chose, if it chose no order
+    _around: Revisions | None = None  # of what sets the states at which "auto" tries the model
 
     def __init__(
         self, rank: int, order: str | Sequence[int] | Tensor = "auto", basis: Value | None = None
@@ -55,14 +56,20 @@ class Cholesky(Truncation):
 
     def check(self, system: System) -> None:
         self.size, self.rank = system.size, min(self.requested_rank, system.size)
-        if self.basis is not None:
+        if self.automatic:
+            # What is being trained does not count, or the order would follow the training.
+            parts = [system.prior, system.process_noise]
+            around = revisions(*(part for part in parts if not list(part.parameters())))
+            if around != self._around:
+                self._around, self._ordered = around, []
+        elif self.basis is not None:
             count, size = self.basis.shape[-2:]
             if count < self.rank or size != system.size:
                 raise ValueError(
                     f"basis has shape {(count, size)}, but needs at least {self.rank} rows of "
                     f"{system.size} states"
                 )
-        elif self.order is not None and not self.automatic:
+        elif self.order is not None:
             as_indices(self.order, "order", system.size)
             if len(self.order.unique()) < max(len(self.order), self.rank):
                 raise ValueError(f"order must list at least {self.rank} states, each once")
