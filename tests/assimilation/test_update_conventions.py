@@ -82,6 +82,17 @@ def test_levels_that_a_vertical_half_width_cannot_compare(tmp_path):
         update(path, at("depth", 5).assign(variable="t"), tmp_path, vertical_half_width=9)
 
 
+def test_numbered_levels_do_not_say_where_the_surface_is(tmp_path):
+    values = np.arange(1.0, 1 + FEW)[:, None, None] + np.zeros((2, 2))
+    fields = {"t": (("lev", "x"), values), "ps": (("x",), values[:, 0])}
+    path, table = saved(tmp_path, fields, {"x": [0.0, 1]}), at("lev", 1).assign(variable="t")
+    with pytest.warns(UserWarning, match="only numbered.*ps.*at level 0"):
+        assert update(path, table, tmp_path, vertical_half_width=0.2).fields["reached"]["ps"] == 0
+    xr.Dataset(coords={"lev": ("lev", [100, 1e3], {"units": "hPa"})}).to_netcdf(tmp_path / "g.nc")
+    table["lev"], options = 1e3, {"vertical_half_width": 100, "grid": tmp_path / "g.nc"}
+    assert update(path, table, tmp_path, **options).fields["reached"]["ps"] == 2
+
+
 def test_each_table_has_its_own_headings(tmp_path):
     values = np.arange(-1.0, 2)[:, None] + [10, 20]
     fields = {"temp": (["x"], values), "salt": (["x"], values + 2)}

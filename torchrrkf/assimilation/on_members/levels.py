@@ -1,13 +1,14 @@
 """The vertical: where a field's rows and the observations lie on it."""
 
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from torchrrkf.assimilation.on_members.fields import Field, unit_of
-from torchrrkf.io.names import simplify
+from torchrrkf.io.names import listed, simplify
 from torchrrkf.io.units import LENGTHS, PRESSURES, conversion, stated_unit
 
 _IN_THE_AIR = ("pa", "hpa", "kpa")
@@ -41,7 +42,7 @@ def level_unit(field: Field) -> str:
     return "1" if pure else unit_of(field.level)
 
 
-def ground(fields: Iterable[Field]) -> Ground:
+def ground(fields: Sequence[Field]) -> Ground:
     """Refuses fields whose levels cannot be compared."""
     layered = [field for field in fields if has_levels(field)]
     if not layered:
@@ -66,7 +67,16 @@ def ground(fields: Iterable[Field]) -> Ground:
     aloft = unit in _IN_THE_AIR or re.match("atmosphere.*(sigma|pressure)", standard)
     if aloft or first.vertical in ("s_rho", "s_w"):
         return Ground(float(first.levels.max()), unit)
-    return Ground(float(first.levels[np.abs(first.levels).argmin()]), unit)
+    level = float(first.levels[np.abs(first.levels).argmin()])
+    flat = [field.name for field in fields if not has_levels(field)]
+    if flat and unit == "levels" and not str(first.vertical).startswith("bottom_top"):
+        warnings.warn(
+            f"the levels of {first.vertical!r} are only numbered, so {listed(flat)} is taken to "
+            f"lie at level {level:g}. If the surface is at the other end, as in an atmosphere that "
+            "counts from its top, give the levels' pressures or heights with --grid",
+            stacklevel=2,
+        )
+    return Ground(level, unit)
 
 
 def _side(field: Field) -> int:
