@@ -109,3 +109,12 @@ def test_other_filters_warn_too_in_steps_and_in_blocks(name, monkeypatch):
     build(1e8)(Y)
     with pytest.warns(UserWarning, match="too wide"):
         build(1e14)([Y, Y])
+
+
+def test_a_model_that_blows_up_is_not_blamed_on_the_prior():
+    prior = rk.Gaussian(torch.zeros(2), 1.0)
+    system = rk.System(lambda x: x + 1e9 * x**3, rk.Select([0, 1]), None, 1.0, prior)
+    filt, y = rk.filters.ETKF(system, members=3), torch.tensor([[0, 0]] * 2 + [[torch.nan] * 2] * 6)
+    with pytest.warns(UserWarning, match="too wide"):
+        assert not filt(y[:2]).failed
+    assert filt(y).failed

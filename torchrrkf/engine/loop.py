@@ -75,13 +75,13 @@ class Loop:
                 recorder.add(snapshot)
         if tally.watch:
             tally.watch.report()
-        tally.rounding.report(self.like.dtype)
         for snapshot in smoothed(tally.smoother) if tally.smoother else ():
             recorder.add(snapshot)
         assert tally.carry is not None
         if method.weighted and self.donors is None:
             warn_of_collapse(tally.carry.extras, self.start)
         state = self._state(tally.carry)
+        tally.rounding.report(self.like.dtype, state.failed)
         return Estimate(recorder.stacked(), tally.log_likelihood, state, tally.lost, tally.rejected)
 
     def _cycles(self, tally: Tally, indices: range) -> Iterator[Snapshot]:

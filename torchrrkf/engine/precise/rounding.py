@@ -34,7 +34,7 @@ class RoundingWatch:
     def __init__(self, has_members: bool) -> None:
         self.has_members = has_members
         self.blur: Tensor | None = None  # the most spread that rounding has taken from each state
-        self.first: Tensor | None = None  # the first step with harm, or −1
+        self.first: Tensor | None = None  # each experiment's first step with harm, or −1
 
     @property
     def is_alert(self) -> bool:
@@ -57,7 +57,7 @@ class RoundingWatch:
         blur = (self._rounding(forecast, noise) * spread).where(judged, 0)
         if self.blur is not None and self.blur.shape == blur.shape:
             blur = blur.maximum(self.blur)
-        harm = (blur > _HARM * (variance + noise).sqrt()).any()
+        harm = (blur > _HARM * (variance + noise).sqrt()).any(-1)
         if transition and measurement.observation.linear and not measurement.exact:
             harm = harm | _reads_round_off(spreads, measurement, data)
         first = torch.full_like(data.step, -1) if self.first is None else self.first
@@ -77,8 +77,13 @@ class RoundingWatch:
         merged = (noise > 0).any(-1, keepdim=True).to(forecast.dtype)
         return (epsilon * merged).where(mixed, linalg.pivot_tolerance(forecast) * dropped)
 
-    def report(self, dtype: torch.dtype) -> None:
-        if self.first is not None and (step := int(self.first)) >= 0:
+    def report(self, dtype: torch.dtype, failed: Tensor) -> None:
+        """An experiment that blows up is too wide on its way there, and is reported as failed."""
+        if self.first is None:
+            return
+        steps = self.first.where(~failed, -1)
+        if (steps := steps[steps >= 0]).numel():
+            step = int(steps.min())
             cure = ", or give the prior's mean as float64" if dtype == torch.float32 else ""
             warn(
                 f"the prior or the forecast is too wide for {dtype}: by step {step} its round-off "
@@ -101,4 +106,4 @@ def _reads_round_off(spreads: Spreads, measurement: Measurement, data: Data) -> 
     cancelled = sensors.of_directions(probes).square().mean(-2) / variance
     surprise = (spreads.innovation.square() / variance).clamp(min=1)
     error = torch.finfo(spread.dtype).eps * (cancelled * surprise).sqrt()
-    return ((cancelled > 1e4) & (error > _HARM)).any()
+    return ((cancelled > 1e4) & (error > _HARM)).any(-1)
