@@ -34,7 +34,8 @@ filter:
     inflation:
       - 1.04
       - class_path: FlowInflation
-        init_args: {coordinates: $model.coordinates, scale: 4.0, neighbours: 5, hidden: 16}
+        # Without the limit it steepens the jets of a distant start, until the model overflows.
+        init_args: {coordinates: $model.coordinates, scale: 4.0, neighbours: 5, hidden: 16, limit: 1.1}
 model: {loss: fair_crps, learning_rate: 0.02}
 data:
   experiments: 2

@@ -88,7 +88,16 @@ def test_neighbours_come_in_the_same_order_everywhere():
     assert FlowInflation(GRID, 1.0, 5).neighbours[0].tolist() == [0, 7, 1, 6, 2]
 
 
+def test_a_saturated_inflation_stays_at_its_limit():
+    inflation, y = FlowInflation(GRID, 4.0, 3, limit=1.1), gappy_readings()[:, :1]
+    inflation.network.output.data = 1e9 * torch.linspace(-1, 1, 32, dtype=torch.float64)
+    plain, inflated = (letkf(ring(), rk.GaspariCohn(2.0), k)(y).variance for k in (None, inflation))
+    np.testing.assert_allclose((inflated.detach() / plain).log().abs(), 2 * np.log(1.1))
+
+
 def test_bad_settings_are_named():
+    with pytest.raises(ValueError, match="above 1"):
+        FlowInflation(GRID, 1.0, 3, limit=1)
     with pytest.raises(ValueError, match="reach must be"):
         FreeTaper([1.0], 0)
     with pytest.raises(ValueError, match="there are 8 states"):

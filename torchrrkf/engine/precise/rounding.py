@@ -89,7 +89,7 @@ class RoundingWatch:
                 f"the prior or the forecast is too wide for {dtype}: by step {step} its round-off "
                 "is no longer small beside the spread that the data leaves, so means, variances "
                 "and the likelihood may be wrong. Narrow the prior (a variance of 1e6 times the "
-                f"noises' is as good as flat){cure}"
+                f"noises' is as good as flat){cure}. If it is narrow, the model may be blowing up"
             )
 
 

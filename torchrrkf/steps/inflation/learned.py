@@ -1,5 +1,7 @@
 """Inflations that are small networks. Each starts as no inflation."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -53,6 +55,8 @@ class FlowInflation(Inflation):
         neighbours: How many of the nearest states it sees.
         hidden: The width of the network's two hidden layers.
         seed: Of the network's first weights.
+        limit: The multiplier stays between 1 / `limit` and `limit`. Lower it for a model that
+            steep members blow up, unless the gradient passes through enough cycles to show that.
     """
 
     spreads = True
@@ -66,8 +70,11 @@ class FlowInflation(Inflation):
         neighbours: int = 9,
         hidden: int = 32,
         seed: int = 0,
+        limit: float = math.e,
     ) -> None:
         super().__init__()
+        if not (isinstance(limit, int | float) and 1 < limit < math.inf):
+            raise ValueError(f"limit must be a number above 1, not {limit!r:.60}")
         if not isinstance(coordinates, Coordinates):
             raise TypeError("FlowInflation takes Coordinates first, such as the model's")
         if as_count(neighbours, "neighbours") > len(coordinates):
@@ -76,7 +83,7 @@ class FlowInflation(Inflation):
         self.register_buffer(
             "neighbours", nearest_states(coordinates, neighbours), persistent=False
         )
-        self.network = Network(4 * neighbours, hidden, 1.0, seed)
+        self.network = Network(4 * neighbours, hidden, math.log(limit), seed)
 
     def forward(self, update: Update) -> Tensor:
         if update.mean.shape[-1] != len(self.neighbours):
