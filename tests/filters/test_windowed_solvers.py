@@ -93,7 +93,12 @@ def test_iterations_that_end_in_a_leap_draw_one_warning():
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("IEnKS", {}), ("IEnKS", {"finite_size": True}), ("Var4D", {}), ("ParticleFilter", {})],
+    [
+        ("IEnKS", {"iterations": 10}),
+        ("IEnKS", {"iterations": 10, "finite_size": True}),
+        ("Var4D", {"iterations": 10}),
+        ("ParticleFilter", {}),
+    ],
 )
 def test_skipping_the_experiments_that_are_done_changes_nothing(name, options, monkeypatch):
     filt, y = build(name, chaotic_system(""), members=20, **options), chaotic_data(steps=4)
@@ -104,7 +109,7 @@ def test_skipping_the_experiments_that_are_done_changes_nothing(name, options, m
 
 @pytest.mark.parametrize("finite_size", [False, True])
 def test_the_careful_route_iterates_to_the_same_members(finite_size, monkeypatch):
-    filt = build("IEnKS", chaotic_system(""), finite_size=finite_size)
+    filt = build("IEnKS", chaotic_system(""), finite_size=finite_size, iterations=10)
     y = chaotic_data(steps=3)
     expected = results(filt(y))
     monkeypatch.setattr("torchrrkf.linalg.is_stiff", lambda _: True)

@@ -53,9 +53,10 @@ def options(name, size, rank=None, members=5, half_width=1.5):
             "coordinates": rk.Coordinates(range(size)),
         },
         "ParticleFilter": {"members": members, "jitter": 0.5 * ((members or 0) < 50)},
-        "IEnKS": {"members": members, "rotate": (members or 0) < 50, "lag": 2},
+        # The contract holds after any number of iterations.
+        "IEnKS": {"members": members, "rotate": (members or 0) < 50, "lag": 2, "iterations": 3},
         "Var3D": {"background": 0.3},
-        "Var4D": {"background": 0.3, "lag": 2},
+        "Var4D": {"background": 0.3, "lag": 2, "iterations": 3},
         "SubspaceKF": {"basis": basis},
         "SubspaceEnKF": {"basis": basis, "members": members},
     }[name]
