@@ -14,8 +14,11 @@ import torch
 import xarray as xr
 from benchmarks.speed import Row
 
-# Short, and in float64: chaos soon magnifies another order of summation in the gradient.
-_FIT = "fit --config learn_taper --dtype float64 --trainer.max_epochs 1 --data.steps 80"
+# Short, and in float64: chaos soon magnifies another order of summation.
+_FIT = (
+    "fit --config learn_taper --dtype float64 --trainer.max_epochs 1 "
+    "--data.steps 18 --data.burn_in 0"
+)
 _CHECKPOINT = "lightning_logs/version_0/checkpoints/last.ckpt"
 _EARLY_STEPS = 20  # Later, chaos has magnified any change of rounding to the size of the error.
 
@@ -42,7 +45,9 @@ def numbers(trees: dict[str, Path], options: Namespace) -> list[Row]:
         data = [Path(options.data or "", name) for name in ("observations.csv", "history.nc")]
         if options.data and all(path.is_file() for path in data):
             observed, history = (path.resolve() for path in data)
-            files = written("analysis.nc", "assimilate", observed, "--history", history)
+            # With a rank, since the default's choice of small scales is free to improve.
+            options = ("--history", history, "--rank", 30)
+            files = written("analysis.nc", "assimilate", observed, *options)
             rows.append(_row("assimilate", *map(xr.load_dataset, files)))
         else:
             print("assimilate is skipped: --data has no observations.csv and history.nc\n")
