@@ -48,3 +48,16 @@ def test_only_the_runtime_knows_the_machine():
     )
     outside = [path for name, path in SOURCES.items() if ".runtime" not in name]
     assert not [path for path in outside if re.search(machine, path.read_text(encoding="utf-8"))]
+
+
+def test_a_class_name_has_one_meaning():
+    text = "\n".join(path.read_text(encoding="utf-8") for path in SOURCES.values())
+    names = Counter(re.findall(r"^class (\w+)", text, re.MULTILINE))
+    assert not [name for name, count in names.items() if count > 1]
+
+
+def test_every_warning_has_a_category():
+    """`torchrrkf.warnings.warn` takes none without one."""
+    plain = r"^import warnings$.*\bwarnings\.warn\(|^from warnings import"
+    others = [path for name, path in SOURCES.items() if name != "torchrrkf.warnings"]
+    assert not [path for path in others if re.search(plain, path.read_text("utf-8"), re.M | re.S)]

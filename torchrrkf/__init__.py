@@ -1,9 +1,9 @@
 """Fast, batched, differentiable Kalman and ensemble filters for data assimilation."""
 
-from torchrrkf import filters, models, reduction, steps
+from torchrrkf import filters, models, reduction, steps, warnings
 from torchrrkf.grids.grid import Grid
-from torchrrkf.grids.observations import Observations
 from torchrrkf.moved import keep_released_paths
+from torchrrkf.observations.gridded import Observations
 from torchrrkf.steps.localization.injection import GaussianBumps, StateSubset
 from torchrrkf.steps.localization.taper import GaspariCohn
 from torchrrkf.systems.angles import Angles
@@ -49,4 +49,5 @@ __all__ = [
     "reduction",
     "simulate",
     "steps",
+    "warnings",
 ]

@@ -34,6 +34,7 @@ _MOVED = {
     "filters.results": ["engine.results"],
     "filters.smoothers": ["engine.smoothers"],
     "filters.state": ["engine.state"],
+    "grids.observations": ["observations.gridded"],
     "io.axes": ["io.netcdf.axes", "io.netcdf.times"],
     "io.cells": ["io.tables.cells"],
     "io.columns": ["io.tables.columns", "io.names"],

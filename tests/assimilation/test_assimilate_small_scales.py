@@ -15,9 +15,9 @@ from torchrrkf.assimilation.from_history.evidence import Merged
 from torchrrkf.assimilation.from_history.fields import Residual
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import fit_model
-from torchrrkf.assimilation.from_history.small_scales.building import Records, Scales
+from torchrrkf.assimilation.from_history.small_scales.building import HistoryAnomalies, Scales
 from torchrrkf.assimilation.from_history.small_scales.choice import Choice
-from torchrrkf.assimilation.from_history.small_scales.network import Network
+from torchrrkf.assimilation.from_history.small_scales.network import ObservingNetwork
 from torchrrkf.cli.assimilate import main
 
 KEPT = Path(__file__).parent / "version_1"
@@ -49,7 +49,9 @@ def readings(truth, sites, moving=False):
 def recorded(grid, rank):
     history = History.of(grid, None, None)
     model, places = fit_model(history, rank), history.places
-    return Records.of(model, history.steps, history.values, places.areas(), places.positions())
+    return HistoryAnomalies.of(
+        model, history.steps, history.values, places.areas(), places.positions()
+    )
 
 
 def tapered(records, scales, lag=0):
@@ -201,7 +203,7 @@ def test_an_analysis_that_began_before_small_scales_goes_on_as_it_did(tmp_path, 
 
 def test_anchors_spread_out_and_a_long_analysis_carries_fewer():
     points = np.append(np.linspace(0, 1, 50), [5, 10])[:, None]
-    network = Network(np.arange(52), np.ones(52), 1.0, 260)
+    network = ObservingNetwork(np.arange(52), np.ones(52), 1.0, 260)
     assert network.anchors(points, 4).tolist() == [0, 49, 50, 51]
     assert network.anchors(np.zeros((52, 1)), 4).tolist() == [0, 1, 2, 3]
     assert network.small_states(100) == 160

@@ -13,7 +13,7 @@ from members import AXES, DIMS, read, write, write_each
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchrrkf import assimilation
-from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.on_members.stores.packing import pack
 from torchrrkf.cli.main import main
 
@@ -98,7 +98,7 @@ def test_the_files_keep_all_but_the_updated_numbers(tmp_path, form):
 def test_packing_stays_in_range_and_off_the_fill_value(
     kind, attrs, bounds, values, numbers, beyond
 ):
-    found = pack(np.array(values, float), np.ones(len(values), kind), attrs, Bounds(*bounds))
+    found = pack(np.array(values, float), np.ones(len(values), kind), attrs, ValidRange(*bounds))
     assert found[0].dtype == kind and found[1] == beyond
     assert_array_equal(found[0], np.array(numbers, kind))
 

@@ -86,10 +86,10 @@ def test_a_killed_update_resumes_without_redoing_tiles(folder, monkeypatch, rena
         main(LINE.split())
 
     assert launches.launch([{}], work, folder)[0] == [-signal.SIGKILL]
-    done, redone, read_tile = min(TILES, renamings // 2), [], source.Source.read
+    done, redone, read_tile = min(TILES, renamings // 2), [], source.TileReader.read
     assert finished(folder) == [*range(done)] and not (folder / "new").exists()
     monkeypatch.setattr(
-        source.Source, "read", lambda self, t: redone.append(t.number) or read_tile(self, t)
+        source.TileReader, "read", lambda self, t: redone.append(t.number) or read_tile(self, t)
     )
     assert update(folder).resumed == done and redone == [*range(done, TILES)]
     assert files(folder / "new") == files(folder / "whole") and not list(folder.glob(".*"))

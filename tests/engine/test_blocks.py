@@ -96,7 +96,7 @@ def assert_few_waits(filt, y, eigh_each_cycle=False):
         estimate = filt(y)
     assert not estimate.failed.any()
     allowed = min(waits.calls["_linalg_eigh"], CYCLES + 2) if eigh_each_cycle else 0
-    allowed += type(filt).__name__ in CONFINED  # The door also checks the rank of Γ.
+    allowed += type(filt).__name__ in CONFINED  # Input validation also checks the rank of Γ.
     assert waits.calls.total() - allowed <= AT_THE_DOOR + CYCLES / 10, waits.calls
 
 

@@ -266,8 +266,8 @@ def test_a_change_between_steps_is_honoured(change):
 
 
 def test_a_step_like_the_last_goes_round_the_door_and_no_other(monkeypatch):
-    doors, door = [], engine.make_request
-    monkeypatch.setattr(engine, "make_request", lambda *given: doors.append(1) or door(*given))
+    checks, check = [], engine.make_request
+    monkeypatch.setattr(engine, "make_request", lambda *given: checks.append(1) or check(*given))
     fast, plain = driven(), by_the_cycle(driven())
     y, masked = Y[0].numpy(), np.ma.masked_array([1.0, 2.0], [True, False])
     for reading, options, passes in [
@@ -286,9 +286,9 @@ def test_a_step_like_the_last_goes_round_the_door_and_no_other(monkeypatch):
         (Y[:, 7], {}, 0),
     ]:
         expected = plain.step(reading, 0.5, **options)
-        doors.clear()
+        checks.clear()
         assert_same(fast.step(reading, 0.5, **options), expected)
-        assert len(doors) == passes
+        assert len(checks) == passes
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,7 @@ def test_training_mode_is_named_in_a_simulation_and_in_a_filter():
 
 def test_a_run_that_would_hoard_memory_for_a_gradient_is_named(monkeypatch):
     # The network keeps about 1 kB for each member and step.
-    monkeypatch.setattr("torchrrkf.engine.doubts.memory_limit", lambda _: 4 * 50_000)
+    monkeypatch.setattr("torchrrkf.engine.pitfalls.memory_limit", lambda _: 4 * 50_000)
     filt, y = rk.filters.ETKF(system(network()), members=5), random(2, 10, 3)
     with pytest.warns(UserWarning, match=r"keeps over \d+ kB of the 200 kB"):
         filt(y)

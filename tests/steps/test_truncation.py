@@ -91,7 +91,7 @@ def test_eigenvectors_with_a_diagonal_noise_are_exact(kind, size, remote, monkey
     kept, factor = values[:3, None] * right[:3], found.factor[0]
     tolerance = (1e-7 if remote else 1e-10) * values[0] ** (2 if remote else 1)
     assert_close(factor.mT @ factor, kept.mT @ kept, rtol=1e-9, atol=float(tolerance))
-    cross = found.passengers.probe[0].mT @ factor
+    cross = found.augmented.probe[0].mT @ factor
     assert_close(cross, left[:6, :3] @ kept, rtol=1e-9, atol=float(tolerance))
 
 

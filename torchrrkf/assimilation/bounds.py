@@ -18,7 +18,7 @@ _SHARE = re.compile(r"area_fraction|relative_humidity|albedo")
 
 
 @dataclass(frozen=True)
-class Bounds:
+class ValidRange:
     """The least and the greatest value; infinite for none."""
 
     low: float = -np.inf
@@ -27,24 +27,24 @@ class Bounds:
     def __bool__(self) -> bool:
         return bool(np.isfinite([self.low, self.high]).any())
 
-    def __and__(self, other: "Bounds") -> "Bounds":
-        return Bounds(max(self.low, other.low), min(self.high, other.high))
+    def __and__(self, other: "ValidRange") -> "ValidRange":
+        return ValidRange(max(self.low, other.low), min(self.high, other.high))
 
     def __str__(self) -> str:
         sides = (f"at least {self.low:g}", f"at most {self.high:g}")
         return " and ".join(np.array(sides)[np.isfinite([self.low, self.high])]) or "none"
 
     @staticmethod
-    def of_name(standard_name: str, units: str) -> "Bounds":
+    def of_name(standard_name: str, units: str) -> "ValidRange":
         """What a CF standard name implies."""
         if _SIGNED.search(standard_name) or not _NEVER_NEGATIVE.search(standard_name):
-            return Bounds()
+            return ValidRange()
         whole = 100.0 if units.strip().lower() in ("%", "percent") else 1.0
-        return Bounds(0.0, whole if _SHARE.search(standard_name) else np.inf)
+        return ValidRange(0.0, whole if _SHARE.search(standard_name) else np.inf)
 
-    def unless_passed(self, values: np.ndarray, margin: float | np.ndarray) -> "Bounds":
+    def unless_passed(self, values: np.ndarray, margin: float | np.ndarray) -> "ValidRange":
         """Without a side that some of `values` pass by more than `margin`."""
-        return Bounds(
+        return ValidRange(
             -np.inf if (values < self.low - margin).any() else self.low,
             np.inf if (values > self.high + margin).any() else self.high,
         )

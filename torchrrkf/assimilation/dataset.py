@@ -9,22 +9,26 @@ import xarray as xr
 
 from torchrrkf.assimilation.clock import Clock
 from torchrrkf.assimilation.domain import Domain
-from torchrrkf.assimilation.innovations import Innovations
+from torchrrkf.assimilation.innovations import InnovationStatistics
 from torchrrkf.io.calendars import REAL_CALENDAR, format_dates
 from torchrrkf.runtime.memory import require_memory
 
 
-class Field(NamedTuple):
+class AnalysedField(NamedTuple):
     """A quantity: one record's `layout`, `mean` and `std` (steps, *places), and `innovations`."""
 
     layout: xr.DataArray
     mean: Any
     std: Any
-    innovations: Innovations
+    innovations: InnovationStatistics
 
 
 def to_dataset(
-    domain: Domain, steps: np.ndarray, mean: np.ndarray, std: np.ndarray, innovations: Innovations
+    domain: Domain,
+    steps: np.ndarray,
+    mean: np.ndarray,
+    std: np.ndarray,
+    innovations: InnovationStatistics,
 ) -> xr.Dataset:
     """NAME and NAME_std from arrays (steps, live places), and the innovations of each step."""
     layout = domain.places.layout
@@ -34,12 +38,16 @@ def to_dataset(
         field[:, domain.live] = values
         return field.reshape(-1, *layout.shape)
 
-    field = Field(layout, on_places(mean), on_places(std), innovations)
+    field = AnalysedField(layout, on_places(mean), on_places(std), innovations)
     return fields_dataset([field], domain.clock, domain.time_name, steps, innovations)
 
 
 def fields_dataset(
-    fields: list[Field], clock: Clock, time: str, steps: np.ndarray, innovations: Innovations
+    fields: list[AnalysedField],
+    clock: Clock,
+    time: str,
+    steps: np.ndarray,
+    innovations: InnovationStatistics,
 ) -> xr.Dataset:
     """NAME and NAME_std of each field on the axis `time`, and the innovations of each step."""
     variables: dict[str, Any] = {}
@@ -64,7 +72,7 @@ def fields_dataset(
     return dataset.assign_attrs(time_coverage_start=dates[0], time_coverage_end=dates[-1])
 
 
-def _described(field: Field, time: str) -> dict[str, xr.Variable]:
+def _described(field: AnalysedField, time: str) -> dict[str, xr.Variable]:
     layout = field.layout
     name, dims, units = str(layout.name or "value"), (time, *layout.dims), _kept(layout, "units")
     title = layout.attrs.get("long_name", name)

@@ -8,7 +8,7 @@ NINETY_PERCENT = 1.6448536269514722  # standard deviations
 
 
 @dataclass(frozen=True)
-class Innovations:
+class InnovationStatistics:
     """Arrays with one entry for each observation.
 
     index: its step, counted from the analysis' first.
@@ -25,8 +25,8 @@ class Innovations:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, rows: np.ndarray) -> "Innovations":
-        return Innovations(*(column[rows] for column in vars(self).values()))
+    def __getitem__(self, rows: np.ndarray) -> "InnovationStatistics":
+        return InnovationStatistics(*(column[rows] for column in vars(self).values()))
 
     @property
     def normalized(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.dataset import estimates_in
 from torchrrkf.assimilation.innovations import NINETY_PERCENT
 from torchrrkf.assimilation.places import Places
@@ -44,7 +44,7 @@ def draw(
         *panels, series, histogram = figure.subplots(rows + 1, 2).ravel()
         for mean, std in pairs:
             attrs = dataset.attrs | mean.attrs
-            bounds = Bounds(attrs.get("lower_bound", -np.inf), attrs.get("upper_bound", np.inf))
+            bounds = ValidRange(attrs.get("lower_bound", -np.inf), attrs.get("upper_bound", np.inf))
             if named:
                 _band(panels[0], np.arange(len(mean)), mean, std, bounds, str(mean.name))
                 _label_dates(panels.pop(0), dates)
@@ -65,7 +65,7 @@ def _field(
     means: xr.DataArray,
     stds: xr.DataArray,
     observed: np.ndarray,
-    bounds: Bounds,
+    bounds: ValidRange,
     dates: list[str],
     last: int,
 ) -> None:
@@ -172,7 +172,12 @@ def _unbroken(lon: np.ndarray) -> np.ndarray:
 
 
 def _band(
-    axes: Axes, along: np.ndarray, mean: xr.DataArray, std: xr.DataArray, bounds: Bounds, name: str
+    axes: Axes,
+    along: np.ndarray,
+    mean: xr.DataArray,
+    std: xr.DataArray,
+    bounds: ValidRange,
+    name: str,
 ) -> None:
     margin = NINETY_PERCENT * std.to_numpy()
     low, high = (bounds.clip(mean.to_numpy() + side) for side in (-margin, margin))

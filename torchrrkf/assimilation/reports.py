@@ -3,7 +3,6 @@
 What passes is a `Reports`, which nothing downstream checks or reshapes.
 """
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 
@@ -19,6 +18,7 @@ from torchrrkf.io.names import listed
 from torchrrkf.io.sources import origin_of
 from torchrrkf.io.tables.dates import parse_dates
 from torchrrkf.runtime.memory import require_memory
+from torchrrkf.warnings import QualityControlWarning, warn
 
 _MEMORY_PER_REPORT = 500
 
@@ -100,10 +100,10 @@ def admit(
     source = origin_of(data).get("source", "the observations")
     units = [item.attrs.get("units") for item in (data, domain.places.layout)]
     if None not in units and str(units[0]) != str(units[1]):
-        warnings.warn(
+        warn(
             f"the observations are in {units[0]!r} and the history in {units[1]!r}; nothing is "
             "converted",
-            stacklevel=3,
+            QualityControlWarning,
         )
     table = (
         _from_grid(data)

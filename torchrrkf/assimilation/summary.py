@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrrkf.assimilation.innovations import NINETY_PERCENT, Innovations
+from torchrrkf.assimilation.innovations import NINETY_PERCENT, InnovationStatistics
 
 _GROSS = 5  # standard deviations
 
@@ -22,7 +22,7 @@ def describe_period(attrs: Mapping[str, Any], steps: int, forecast: int) -> str:
     return text + f", the last {forecast} forecast" * bool(forecast)
 
 
-def describe_innovations(innovations: Innovations, all_gross: bool = False) -> str:
+def describe_innovations(innovations: InnovationStatistics, all_gross: bool = False) -> str:
     """Their size, beside the size that the filter expected.
 
     With `all_gross`, the count of gross ones takes in those that were not used.

@@ -97,7 +97,7 @@ def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> None:
 
     from torchrrkf.assimilation import Settings
     from torchrrkf.assimilation.outputs import Outputs
-    from torchrrkf.assimilation.with_model.description import Description
+    from torchrrkf.assimilation.with_model.description import ModelConfig
     from torchrrkf.io import read_stations
 
     settings = Settings(**{item.name: getattr(arguments, item.name) for item in fields(Settings)})
@@ -106,7 +106,7 @@ def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> None:
         expand(arguments.history or [arguments.config]),
     )
     if arguments.config:
-        sources += Description.load(arguments.config, overrides).files()
+        sources += ModelConfig.load(arguments.config, overrides).files()
     listed = expand([arguments.stations] if arguments.stations else [])
     outputs = Outputs.beside(Path(arguments.out), observed + sources + listed)
     stations = read_stations(listed[0], table_format(arguments)) if listed else None

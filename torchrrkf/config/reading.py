@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from torchrrkf.config.names import add_import_folder
 from torchrrkf.config.spelling import respelled
 from torchrrkf.config.syntax import parse, plain
 from torchrrkf.io.text import read_text
+from torchrrkf.warnings import SetupWarning, warn
 
 VERSION = 1
 MAX_BYTES = 4_000_000
@@ -99,9 +99,9 @@ def _drop_long_burn_in(config: dict[str, Any]) -> None:
     burn_in = scores.get("burn_in") if isinstance(scores, dict) else None
     if isinstance(steps, int | float) and isinstance(burn_in, int | float) and 0 < steps <= burn_in:
         del config["scores"]["burn_in"]
-        warnings.warn(
+        warn(
             f"a burn-in of {burn_in} would leave no step to score; using a fifth of the steps",
-            stacklevel=3,
+            SetupWarning,
         )
 
 

@@ -5,13 +5,13 @@ They are read only where torchrrkf knows what is expected. A user's own code get
 
 import inspect
 import re
-import warnings
 from contextlib import suppress
 from typing import Any
 
 from torchrrkf.config.errors import ConfigError, brief
 from torchrrkf.config.names import look_up, named_parameters, parameters
 from torchrrkf.config.syntax import MaybeThousands, number_in
+from torchrrkf.warnings import SetupWarning, warn
 
 _ENTRY = r"(filter|filters\.\d+)\."
 _RUN_COUNTS = r"experiments|steps|seed|chunk|window|truth\.spin_up|scores\.burn_in"
@@ -95,7 +95,7 @@ def _answer(text: str, where: str) -> Any:
     """To Python, "false" and "no" are true."""
     answer = _ANSWERS.get(text.strip().lower(), text)
     if isinstance(answer, str) and text and not text.startswith("$"):
-        warnings.warn(f"{where}: {brief(text)} is taken as true; write true or false", stacklevel=2)
+        warn(f"{where}: {brief(text)} is taken as true; write true or false", SetupWarning)
     return answer
 
 
@@ -106,10 +106,10 @@ def _scalar(value: Any, where: str, expected: set[type]) -> Any:
         number = number_in(value)
         value = value if number is None else number
     if isinstance(value, MaybeThousands) and int in expected:
-        doubt = f"{where}: {value:.3f} may mean {value:.0f} or {value:.0f}000"
+        ambiguity = f"{where}: {value:.3f} may mean {value:.0f} or {value:.0f}000"
         if value < 10 or not re.fullmatch(_RUN_COUNTS, where):
-            raise ConfigError(f"{doubt}. Write a whole number without a point.")
-        warnings.warn(f"{doubt}, and is read as {value:.0f}", stacklevel=2)
+            raise ConfigError(f"{ambiguity}. Write a whole number without a point.")
+        warn(f"{ambiguity}, and is read as {value:.0f}", SetupWarning)
     if isinstance(value, float) and int in expected and value.is_integer() and abs(value) <= 2**53:
         return int(value)
     return float(value) if isinstance(value, MaybeThousands) else value

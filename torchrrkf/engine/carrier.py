@@ -11,10 +11,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchrrkf.engine.distributed import saving
+from torchrrkf.engine.distributed.limits import refuse_obstacle
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.request import Remembered
-from torchrrkf.engine.spread import saving
-from torchrrkf.engine.spread.limits import refuse_obstacle
 from torchrrkf.engine.state import FilterState, is_stored
 from torchrrkf.runtime.launching import join_processes
 from torchrrkf.runtime.team import Team, is_sharded

@@ -96,7 +96,7 @@ def cycle(method: Method, carry: Carry, data: Data, stage: Stage, detailed: bool
     belief, loss = _truncate(method, truncation, belief, noise, loss, draws, detailed)
 
     comparison = compare(method, belief, data, stage.measurement, stage.stiff)
-    forecast = belief if belief.passengers.coupling is None else belief.carrying(coupling=None)
+    forecast = belief if belief.augmented.coupling is None else belief.carrying(coupling=None)
     belief, density, reached = method.analysis(forecast, comparison.seen, stage.prepared, draws)
     belief, loss = _truncate(
         method, method.analysis_truncation, belief, None, loss, draws, detailed
@@ -144,7 +144,7 @@ def conclude(
             loss.retained + poison.squeeze(-1),
         )
     uninflated = None if belief.past is None or method.inflation is None else belief.factor
-    belief = Belief(mean + poison, factor.contiguous(), belief.passengers, belief.past)
+    belief = Belief(mean + poison, factor.contiguous(), belief.augmented, belief.past)
     carry = Carry(belief, memory, failed_at, extras)
     log_likelihood = log_likelihood + poison.squeeze(-1)
     outcome = Outcome(
@@ -184,10 +184,10 @@ def _forecast(method: Method, belief: Belief, data: Data, stage: Stage, draws: D
     model, noise = stage.transition.at(data.step - 1, data.previous_inputs, *rules)
     result = method.propagation.forecast(model, belief, noise, stage.measurement.coupling, draws)
     stage.transition.checked(result.belief.mean)
-    if data.donors is None:
+    if data.replacements is None:
         return result
     # A model's own batched parameter may be what failed.
-    return result._replace(belief=result.belief.from_donors(data.donors))
+    return result._replace(belief=result.belief.replaced_by(data.replacements))
 
 
 def _inflate(inflation: Inflation, update: Update, reached: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -221,8 +221,8 @@ def _truncate(
         probe = draws.normal(Purpose.PERTURBATION, (count, belief.rows), belief.mean.dtype)
         probe = probe * count**-0.5
         result = truncation(belief.carrying(probe=probe.mT), None)
-        assert result.passengers.probe is not None
-        dropped = probe @ belief.factor - result.passengers.probe.mT @ result.factor
+        assert result.augmented.probe is not None
+        dropped = probe @ belief.factor - result.augmented.probe.mT @ result.factor
         result = result.carrying(probe=None)
     else:
         result = truncation(belief, noise)

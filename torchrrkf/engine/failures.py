@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from torchrrkf.engine.results import Estimate
 from torchrrkf.runtime.team import is_sharded
-from torchrrkf.systems.settings import settings_from_donors
+from torchrrkf.systems.settings import settings_replaced
 
 
 def with_failures_apart(
     method: nn.Module, attempt: Callable[[Tensor | None], Estimate]
 ) -> Estimate:
-    """Runs `attempt(donors)`: with None, and again with stand-ins if a gradient is at stake."""
+    """Runs `attempt(replacements)`: with None, and with some if a gradient is at stake."""
     first = attempt(None)
     failed = first.failed
     if failed.is_meta or is_sharded(first.state.factor) or not failed.any():
@@ -26,9 +26,9 @@ def with_failures_apart(
     # An overflow inside a model puts NaN in the gradient of every shared parameter, however its
     # result is masked. So run again, with each failed experiment a copy of a healthy one.
     places = torch.arange(failed.numel(), device=failed.device).reshape(failed.shape)
-    donors = places.where(~failed, places[~failed][0])
-    with settings_from_donors(method, donors):
-        second = attempt(donors)
+    replacements = places.where(~failed, places[~failed][0])
+    with settings_replaced(method, replacements):
+        second = attempt(replacements)
 
     def merged(bad: Tensor, good: Tensor) -> Tensor:
         return bad.detach().where(against(failed, bad), good)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrrkf.engine.carrier import Carrier
 from torchrrkf.engine.cycle import Outcome, cycle
+from torchrrkf.engine.distributed.limits import require_same_call
 from torchrrkf.engine.failures import with_failures_apart
 from torchrrkf.engine.linear.loop import LinearLoop
 from torchrrkf.engine.linear.online import NextStep
@@ -18,15 +19,14 @@ from torchrrkf.engine.loop import Loop, cycle_of
 from torchrrkf.engine.request import Remembered, Request, analysis_request, make_request, one_step
 from torchrrkf.engine.results import Estimate, Record, scores_of
 from torchrrkf.engine.smoothers import EnsembleSmoother, RauchTungStriebel, Smoother
-from torchrrkf.engine.spread.limits import require_same_call
 from torchrrkf.engine.state import FilterState
 from torchrrkf.engine.window import compiled_window
 from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.internals import compile_apart, in_transform
 from torchrrkf.runtime.pages import reusing_memory
 from torchrrkf.runtime.sharing import share_cores
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.settings import Array, as_count
+from torchrrkf.warnings import NumericalWarning, warn
 
 
 class Filter(Carrier):
@@ -131,8 +131,8 @@ class Filter(Carrier):
         smoother: Callable[[], Smoother] = partial(RauchTungStriebel, self.settled)
         if self.has_members:
             smoother = partial(EnsembleSmoother, self.settled, lag and as_count(lag, "lag", 0))
-        door = partial(make_request, self, y, inputs, state, experiment_ids)
-        estimate = self._run(door, record, smoother)
+        validate = partial(make_request, self, y, inputs, state, experiment_ids)
+        estimate = self._run(validate, record, smoother)
         self.state = estimate.state.detach()
         return estimate
 
@@ -220,28 +220,31 @@ class Filter(Carrier):
         after = estimate.state.detach()
         self._analysed = (step + 1, Remembered(after.inflation, after.extras))
         if not estimate.failed.is_meta and estimate.failed.any():
-            warn(f"the analysis of {int(estimate.failed.sum())} experiment(s) failed, and is NaN")
+            warn(
+                f"the analysis of {int(estimate.failed.sum())} experiment(s) failed, and is NaN",
+                NumericalWarning,
+            )
         return estimate.records["members"].squeeze(-3)
 
     def _run(
         self,
-        door: Callable[[], Request],
+        validate: Callable[[], Request],
         record: Record,
         smoother: Callable[[], Smoother] | None = None,
     ) -> Estimate:
         share_cores()
         with full_precision(), reusing_memory():
-            request, (scores, detailed) = door(), scores_of(record)
+            request, (scores, detailed) = validate(), scores_of(record)
             if self._linear and (estimate := self._linear.run(request, scores, bool(smoother))):
                 return estimate
-            # A smoother's passengers change shape at each step, which would force recompilation.
+            # A smoother's augmented state changes shape at each step, and would be compiled anew.
             advance = self.compiled_cycle if not (smoother or self.share) else None
             advance = advance or cycle_of(self)
             if self.share:
                 require_same_call(self.share.team, self, request)
 
-            def attempt(donors: Tensor | None) -> Estimate:
-                loop = Loop(self, request, advance, detailed, donors)
+            def attempt(replacements: Tensor | None) -> Estimate:
+                loop = Loop(self, request, advance, detailed, replacements)
                 return loop.run(scores, smoother() if smoother else None)
 
             try:

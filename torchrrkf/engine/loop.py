@@ -10,15 +10,15 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.engine.blocks import in_blocks, runs_in_blocks, smoothed
 from torchrrkf.engine.cycle import Carry, Outcome, Stage, cycle
+from torchrrkf.engine.distributed.cycle import distributed_cycle, first_rows
 from torchrrkf.engine.failures import against
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.precise.exact_sensors import SingularityWatch
-from torchrrkf.engine.precise.rounding import RoundingWatch, Spreads
+from torchrrkf.engine.precise.rounding import CycleMoments, RoundingWatch
 from torchrrkf.engine.readings import Data, Reading
 from torchrrkf.engine.request import Request
 from torchrrkf.engine.results import Estimate, Recorder, Score, Snapshot
 from torchrrkf.engine.smoothers import Smoother
-from torchrrkf.engine.spread.cycle import first_rows, spread_cycle
 from torchrrkf.engine.state import FilterState
 from torchrrkf.engine.tally import Tally, choose
 from torchrrkf.engine.window import windowed_cycle
@@ -30,14 +30,14 @@ from torchrrkf.steps.propagation.members import Members
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.draws import Draws, experiment_keys
 from torchrrkf.systems.roots import Root
-from torchrrkf.systems.settings import take_donors
+from torchrrkf.systems.settings import take_replacements
 from torchrrkf.systems.time_varying import Schedule
 
 
 def cycle_of(method: Method) -> Callable[..., Outcome]:
     """The uncompiled cycle."""
     if method.share:
-        return spread_cycle
+        return distributed_cycle
     return cycle if method.analysis.lag is None else windowed_cycle
 
 
@@ -50,10 +50,10 @@ class Loop:
         request: Request,
         advance: Callable[..., Outcome],
         detailed: bool,
-        donors: Tensor | None,
+        replacements: Tensor | None,
     ) -> None:
         self.method, self.request, self.advance = method, request, advance
-        self.detailed, self.donors = detailed, donors
+        self.detailed, self.replacements = detailed, replacements
         self.like, self.batch = method.system.prior.mean, request.batch
         self.start = 0 if request.state is None else request.state.step
         self.keys = experiment_keys(method.seed, request.experiment_ids)
@@ -78,7 +78,7 @@ class Loop:
         for snapshot in smoothed(tally.smoother) if tally.smoother else ():
             recorder.add(snapshot)
         assert tally.carry is not None
-        if method.weighted and self.donors is None:
+        if method.weighted and self.replacements is None:
             warn_of_collapse(tally.carry.extras, self.start)
         state = self._state(tally.carry)
         tally.rounding.report(self.like.dtype, state.failed)
@@ -123,7 +123,9 @@ class Loop:
         tally.stiff = linalg.is_stiff(outcome.stiffness)
         if (found := outcome.careful) and not (self.method.share or self.method.weighted):
             before = found.forecast.factor, found.comparison.seen.raw_innovation
-            seen = Spreads(*before, outcome.carry.belief.mean, outcome.variance, outcome.stiffness)
+            seen = CycleMoments(
+                *before, outcome.carry.belief.mean, outcome.variance, outcome.stiffness
+            )
             tally.rounding.add(seen, stage.transition, stage.measurement, data)
         return outcome
 
@@ -138,13 +140,16 @@ class Loop:
             inputs[index - 1] if inputs is not None and index else pending,
         ]
         predicted = reading.predicted
-        if self.donors is not None:
+        if self.replacements is not None:
             parts = [
-                p if p is None or p.ndim == 1 else take_donors(p, self.donors, 1) for p in parts
+                p if p is None or p.ndim == 1 else take_replacements(p, self.replacements, 1)
+                for p in parts
             ]
-            predicted = None if predicted is None else take_donors(predicted, self.donors, 2)
+            predicted = (
+                None if predicted is None else take_replacements(predicted, self.replacements, 2)
+            )
         reading = Reading(parts[0], parts[1], predicted)  # type: ignore[arg-type]
-        return Data(step, self.keys, self.donors, reading, *parts[2:])
+        return Data(step, self.keys, self.replacements, reading, *parts[2:])
 
     def _stage(self, index: int, prior: Root | None = None, first: bool = False) -> Stage:
         if self.constant_stage is not None and not first:
@@ -217,12 +222,12 @@ class Loop:
         return Carry(belief, memory, failed_at, extras)
 
     def _substituted(self, carry: Carry) -> Carry:
-        if self.donors is None:
+        if self.replacements is None:
             return carry
-        belief = carry.belief.from_donors(self.donors)
-        memory, failed_at = (take_donors(t, self.donors, 0) for t in carry[1:3])
+        belief = carry.belief.replaced_by(self.replacements)
+        memory, failed_at = (take_replacements(t, self.replacements, 0) for t in carry[1:3])
         extras = {
-            name: take_donors(value, self.donors, value.ndim - len(self.batch))
+            name: take_replacements(value, self.replacements, value.ndim - len(self.batch))
             for name, value in carry.extras.items()
         }
         return Carry(belief, memory, failed_at, extras)

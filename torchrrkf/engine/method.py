@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.engine.doubts import Findings
+from torchrrkf.engine.pitfalls import Findings
 from torchrrkf.linalg.kernel import refuse_forward_mode
 from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.launching import process_count
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.runtime.team import Team
-from torchrrkf.steps.analysis.base import Analysis
+from torchrrkf.steps.analysis.base import AnalysisStep
 from torchrrkf.steps.analysis.kalman import Kalman
 from torchrrkf.steps.analysis.reweighting import Reweighting
 from torchrrkf.steps.belief import members_of, moments_of
@@ -35,7 +35,7 @@ from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.changes import Revisions, Watch, revisions
 from torchrrkf.systems.constraints import Bounds
 from torchrrkf.systems.covariances import StateDependent
-from torchrrkf.systems.doubts import cast
+from torchrrkf.systems.modules import cast
 from torchrrkf.systems.operators import Model, as_module
 from torchrrkf.systems.settings import POSITIVE, Setting, Value, as_count, broadcast_batch
 from torchrrkf.systems.system import System, output_size
@@ -61,7 +61,7 @@ class Method(nn.Module):
         *,
         propagation: Propagation,
         forecast_truncation: Truncation | None = None,
-        analysis: Analysis | None = None,
+        analysis: AnalysisStep | None = None,
         analysis_truncation: Truncation | None = None,
         inflation: InflationLike = None,
         constraint: Model | None = None,
@@ -279,10 +279,12 @@ class Method(nn.Module):
         rank = min(size, truncation.rank or size) if truncation else size
         return self.propagation.rows_propagated(max(rank, self.analysis.own_rows))
 
-    def doubt_graph(self, cycles: int) -> None:
+    def warn_of_large_graph(self, cycles: int) -> None:
         """Warns if `cycles`, summed over experiments, would hoard memory for a gradient."""
         if self._findings and self._findings[1].kept and torch.is_grad_enabled():
-            self._findings[1].doubt_graph(cycles * self._rows(), self.system.prior.mean.device)
+            self._findings[1].warn_of_large_graph(
+                cycles * self._rows(), self.system.prior.mean.device
+            )
 
     def require_memory(self, batch: tuple[int, ...], processes: int = 1) -> None:
         # Experiments on a linear system may share one factor.

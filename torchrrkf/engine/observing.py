@@ -8,7 +8,7 @@ from torchrrkf import linalg
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.precise.exact_sensors import with_floor
 from torchrrkf.engine.readings import Data
-from torchrrkf.steps.belief import Belief, Comparison, Observed, moments_of
+from torchrrkf.steps.belief import Belief, Comparison, Innovations, moments_of
 from torchrrkf.steps.slope import Slope
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.stages import Measurement
@@ -36,11 +36,11 @@ def compare(
             circle.gathered(reading.predicted) if circle else reading.predicted
         )
     count, given = predicted.shape[-1], reading.values.shape[-1]
-    # The door cannot know the size of a function that it has not called.
+    # Input validation cannot know the size of a function that it has not called.
     if count > given or (count < given and not measurement.varies):
         raise ValueError(f"y has {given} components, but the system observes {count}")
-    if belief.passengers.coupling is not None:
-        rows = rows + linalg.pad_rows(belief.passengers.coupling, rows.shape[-2])
+    if belief.augmented.coupling is not None:
+        rows = rows + linalg.pad_rows(belief.augmented.coupling, rows.shape[-2])
     values, present, _ = reading
     if count < given:  # Padding follows this step's own sensors.
         values, present = values[..., :count], None if present is None else present[..., :count]
@@ -61,7 +61,7 @@ def compare(
         known = predicted if present is None else predicted.where(present, 0)
         noise, exactness = with_floor(noise, seen_rows, known, present, not method.analysis.local)
     whitener = noise.whitener(count, present)
-    seen = Observed(
+    seen = Innovations(
         whitener.apply(innovation.unsqueeze(-2)),
         whitener.apply(seen_rows),
         present,

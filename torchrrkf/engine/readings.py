@@ -24,7 +24,7 @@ class Data(NamedTuple):
 
     step: Tensor
     keys: Tensor
-    donors: Tensor | None  # the healthy experiments that stand in for failed ones
+    replacements: Tensor | None  # the healthy experiments that stand in for failed ones
     reading: Reading
     inputs: Tensor | None
     previous_inputs: Tensor | None

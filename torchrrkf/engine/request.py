@@ -1,4 +1,4 @@
-"""The door: checks a call's arguments and puts them in the form that the loop takes."""
+"""Input validation: checks a call's arguments and puts them in the form that the loop takes."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeGuard
 import torch
 from torch import Tensor
 
-from torchrrkf.engine.doubts import doubt_batch_axes
 from torchrrkf.engine.method import Method
+from torchrrkf.engine.pitfalls import warn_of_batch_axes
 from torchrrkf.engine.readings import Reading, as_read_by, as_series, readings_of
 from torchrrkf.engine.state import FilterState
 from torchrrkf.runtime.team import is_sharded
@@ -87,7 +87,7 @@ def make_request(
         experiment_ids=ids.shape,
     )
     if state is None:
-        doubt_batch_axes(method.swept, data.shape[:-2], (system.size, data.shape[-1]))
+        warn_of_batch_axes(method.swept, data.shape[:-2], (system.size, data.shape[-1]))
     # One analysis of the prior runs no dynamics, which may then lack their inputs or be None.
     dynamics = method.moves
     unready = isinstance(dynamics.model, Absent) or (dynamics.takes_inputs and drive is None)
@@ -100,7 +100,7 @@ def make_request(
     else:
         state = _fitted(state.to(like), method, batch, drive is not None)
         count = None
-    method.doubt_graph(steps * math.prod(batch))
+    method.warn_of_large_graph(steps * math.prod(batch))
     start = 0 if state is None else state.step
     _check_schedules(method, start + steps - 1)
     data = as_read_by(system, data, start, count)

@@ -1,4 +1,4 @@
-"""Smoothers. Each rides along with the filter as a passenger of its factor.
+"""Smoothers. Each augments the filter's state with the past.
 
 To a smoother, inflation is noise that is added to the state. It loosens the state's tie to the
 past; taken for a part of the dynamics, it would shrink the past's error bars in every step.
@@ -16,7 +16,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.engine.cycle import Outcome
 from torchrrkf.engine.results import Snapshot
-from torchrrkf.steps.belief import Belief, Passengers, Past
+from torchrrkf.steps.belief import Augmented, Belief, Past
 
 Settle = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # makes a mean and a factor valid
 
@@ -74,12 +74,12 @@ class RauchTungStriebel(Smoother):
     def attach(self, belief: Belief) -> Belief:
         unit = linalg.identity(belief.rows, belief.factor)
         past = Past(unit.new_zeros(belief.rows), unit.new_zeros(1, belief.rows))
-        return Belief(belief.mean, belief.factor, Passengers(past=unit), past)
+        return Belief(belief.mean, belief.factor, Augmented(past=unit), past)
 
     def collect(self, outcome: Outcome, snapshot: Snapshot) -> None:
         super().collect(outcome, snapshot)
         belief = outcome.carry.belief
-        past, matrix = belief.past, belief.passengers.past
+        past, matrix = belief.past, belief.augmented.past
         if past is None or past.rest is None or matrix is None:
             return
         rest = past.rest
@@ -151,17 +151,15 @@ class EnsembleSmoother(Smoother):
         if not self.window:
             return Belief(belief.mean, belief.factor)
         means, factors, _ = zip(*self.window, strict=True)
-        passengers = Passengers(past=linalg.stack_columns(*factors))
-        return Belief(belief.mean, belief.factor, passengers, Past(torch.cat(means, -1)))
+        augmented = Augmented(past=linalg.stack_columns(*factors))
+        return Belief(belief.mean, belief.factor, augmented, Past(torch.cat(means, -1)))
 
     def collect(self, outcome: Outcome, snapshot: Snapshot) -> None:
         super().collect(outcome, snapshot)
         belief = outcome.carry.belief
-        if belief.past is not None and belief.passengers.past is not None:
+        if belief.past is not None and belief.augmented.past is not None:
             sizes = [each.mean.shape[-1] for each in self.window]
-            means, factors = (
-                t.split(sizes, -1) for t in (belief.past.mean, belief.passengers.past)
-            )
+            means, factors = (t.split(sizes, -1) for t in (belief.past.mean, belief.augmented.past))
             parts = zip(means, factors, (each.loose for each in self.window), strict=True)
             self.window = [_Lagged(*each) for each in parts]
             if outcome.uninflated is not None:

@@ -2,7 +2,7 @@
 
 Their analysis runs the model itself, from an anchor `lag` steps back. Each reading is taken in
 once, at the window's end, and the window then slides by one step. With a lag of 1 the anchor is
-the last estimate; a longer one is carried as a `Window`.
+the last estimate; a longer one is carried as a `PastWindow`.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from torchrrkf.steps.window.base import Leg, Runs, Span, Windowed
 from torchrrkf.systems.draws import Draws
 
 
-class Window(NamedTuple):
+class PastWindow(NamedTuple):
     """The legs before the coming one, oldest first. Each experiment's window grows to the lag."""
 
     estimate: Tensor  # (*batch, n): the mean that it belongs to
@@ -64,13 +64,16 @@ def windowed_cycle(
     anchor, window = belief, None
     if stage.transition is not None:
         if analysis.lag > 1:
-            window = _resumed(method, unpacked(Window, carry.extras), belief, data)
+            window = _resumed(method, unpacked(PastWindow, carry.extras), belief, data)
             anchor = Belief(window.mean, window.factor)
         span, anchor = _extended(method, span, window, anchor, belief, data, stage, draws)
     fit = analysis.fit(span, anchor, stage.prepared, draws)
     belief, anchor = fit.belief, fit.anchor
-    if data.donors is not None:  # A model's own batched parameter may be what failed.
-        belief, anchor = belief.from_donors(data.donors), anchor.from_donors(data.donors)
+    if data.replacements is not None:  # A model's own batched parameter may be what failed.
+        belief, anchor = (
+            belief.replaced_by(data.replacements),
+            anchor.replaced_by(data.replacements),
+        )
     loss = Loss(torch.ones_like(carry.memory), None)
     found = Assimilated(fit.forecast, fit.comparison, Analysed(belief, fit.density), loss)
     outcome, inflated = conclude(method, carry, data, stage, found, detailed)
@@ -132,7 +135,7 @@ def _noisy(method: Method) -> bool:
     return method.has_members and method.system.has_process_noise
 
 
-def _opened(method: Method, belief: Belief) -> Window:
+def _opened(method: Method, belief: Belief) -> PastWindow:
     """A window that starts at `belief`, and has no legs yet."""
     mean, legs = belief.mean, (method.analysis.lag or 1) - 1
     factor = belief.factor if method.has_members else belief.factor[..., :0, :]
@@ -140,10 +143,10 @@ def _opened(method: Method, belief: Belief) -> Window:
     factor = factor.expand(*mean.shape[:-1], -1, -1)
     active = mean.new_zeros(*mean.shape[:-1], legs, dtype=torch.bool)
     start, factor = (torch.nn.functional.pad(part, noise) for part in (mean, factor))
-    return Window(mean, active, start, factor, None)
+    return PastWindow(mean, active, start, factor, None)
 
 
-def _resumed(method: Method, window: Window | None, belief: Belief, data: Data) -> Window:
+def _resumed(method: Method, window: PastWindow | None, belief: Belief, data: Data) -> PastWindow:
     """The carried window; or a new one, where another filter or the user has made the state."""
     new = _opened(method, belief)
     if window is None or any(a.shape != b.shape for a, b in zip(window[:4], new[:4], strict=True)):
@@ -153,13 +156,13 @@ def _resumed(method: Method, window: Window | None, belief: Belief, data: Data) 
     if inputs is None and data.previous_inputs is not None:
         inputs = belief.mean.new_zeros(*window.active.shape, data.previous_inputs.shape[-1])
     mean, factor = window.mean.where(own, new.mean), window.factor.where(own[..., None], new.factor)
-    return Window(belief.mean, window.active & own, mean, factor, inputs)
+    return PastWindow(belief.mean, window.active & own, mean, factor, inputs)
 
 
 def _extended(
     method: Method,
     span: Span,
-    window: Window | None,
+    window: PastWindow | None,
     anchor: Belief,
     belief: Belief,
     data: Data,
@@ -201,13 +204,13 @@ def _widened(anchor: Belief, before: Tensor, after: Tensor) -> Belief:
     return anchor._replace(factor=anchor.factor * ratio.unsqueeze(-2))
 
 
-def _slid(window: Window, anchor: Belief, data: Data) -> Window:
+def _slid(window: PastWindow, anchor: Belief, data: Data) -> PastWindow:
     active = torch.nn.functional.pad(window.active[..., 1:], (0, 1), value=True)
     inputs, latest = window.inputs, data.previous_inputs
     if inputs is not None:
         newest = torch.zeros_like(inputs[..., 0, :]) if latest is None else latest
         inputs = linalg.stack_rows(inputs[..., 1:, :], newest.unsqueeze(-2))
-    return Window(window.estimate, active, anchor.mean, anchor.factor, inputs)
+    return PastWindow(window.estimate, active, anchor.mean, anchor.factor, inputs)
 
 
 def _copied(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """The ensemble adjustment Kalman filter."""
 
 from torchrrkf.engine.filter import Filter
-from torchrrkf.steps.analysis.base import Analysis
+from torchrrkf.steps.analysis.base import AnalysisStep
 from torchrrkf.steps.analysis.hybrid import with_background
 from torchrrkf.steps.analysis.serial import LocalSerial, Serial
 from torchrrkf.steps.inflation.base import InflationLike
@@ -63,7 +63,7 @@ class EAKF(Filter):
     ) -> None:
         if localization is None:
             refuse_unused(coordinates, observation_coordinates)
-            analysis: Analysis = Serial(rotate)
+            analysis: AnalysisStep = Serial(rotate)
         else:
             analysis = LocalSerial(localization, coordinates, observation_coordinates, rotate)
         super().__init__(

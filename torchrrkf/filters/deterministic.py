@@ -1,7 +1,7 @@
 """The deterministic ensemble Kalman filter."""
 
 from torchrrkf.engine.filter import Filter
-from torchrrkf.steps.analysis.base import Analysis
+from torchrrkf.steps.analysis.base import AnalysisStep
 from torchrrkf.steps.analysis.half_gain import HalfGain, LocalHalfGain
 from torchrrkf.steps.analysis.hybrid import with_background
 from torchrrkf.steps.inflation.base import InflationLike
@@ -64,7 +64,7 @@ class DEnKF(Filter):
     ) -> None:
         if localization is None:
             refuse_unused(coordinates, observation_coordinates)
-            analysis: Analysis = HalfGain(rotate)
+            analysis: AnalysisStep = HalfGain(rotate)
         else:
             analysis = LocalHalfGain(localization, coordinates, observation_coordinates, rotate)
         super().__init__(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from torchrrkf.engine.filter import Filter
-from torchrrkf.steps.analysis.base import Analysis
+from torchrrkf.steps.analysis.base import AnalysisStep
 from torchrrkf.steps.analysis.hybrid import with_background
 from torchrrkf.steps.analysis.local import Local
 from torchrrkf.steps.analysis.perturbed import LocalPerturbed, Perturbed
@@ -64,7 +64,7 @@ class EnKF(Filter):
     ) -> None:
         if localization is None:
             refuse_unused(coordinates, observation_coordinates)
-            analysis: Analysis = Perturbed()
+            analysis: AnalysisStep = Perturbed()
         else:
             analysis = LocalPerturbed(localization, coordinates, observation_coordinates)
         super().__init__(

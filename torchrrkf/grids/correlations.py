@@ -11,12 +11,12 @@ from torchrrkf import linalg
 from torchrrkf.grids import convolution
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.systems.coordinates import Coordinates
-from torchrrkf.systems.roots import SparseRows, Spreading
+from torchrrkf.systems.roots import Smoothing, SparseRows
 
 _FEW, _MANY = 256, 2048  # cells whose correlation matrix is always, or never, factored
 
 
-class Surface(NamedTuple):
+class CorrelatedCells(NamedTuple):
     """Cells that lie along one axis or two."""
 
     points: np.ndarray  # (cells, 1 or 2)
@@ -32,17 +32,17 @@ class Surface(NamedTuple):
         distances = space.distance(space.points[first].unsqueeze(1), space.points)
         return (-((distances / length) ** 2) / 2).exp()
 
-    def spreading(self, length: Tensor, states: int) -> Spreading:
+    def smoothing(self, length: Tensor, states: int) -> Smoothing:
         """Its root. A matrix of the cells is formed only if it is small beside the `states`."""
         count, axes = self.points.shape
         if length.isinf():
             ones = torch.ones(count, 1, dtype=torch.float64)
-            return Spreading(ones, ones.mT)
+            return Smoothing(ones, ones.mT)
         if count <= _FEW or (count <= _MANY and count**2 <= 16 * states):
             rows = linalg.semidefinite_rows(self.correlation(slice(None), length), 1e-11)
             rows = rows[rows.any(-1)]
             rows = rows / torch.linalg.vector_norm(rows, dim=0)
-            return Spreading(rows.mT, rows)
+            return Smoothing(rows.mT, rows)
         needed = 80 * count * convolution.pairs_per_point(axes)
         require_memory(needed, f"a covariance on {count:,} places", "use a coarser grid")
         extent = np.ptp(self.points, axis=0).max()
@@ -52,18 +52,18 @@ class Surface(NamedTuple):
         return _sparse(convolution.in_plane(self.points, self.period, length), count)
 
     @torch.no_grad()
-    def error(self, spreading: Spreading, length: Tensor) -> float:
+    def error(self, smoothing: Smoothing, length: Tensor) -> float:
         """The largest miss of the formula, in a few cells' correlations with all."""
         count = len(self.points)
         chosen = np.unique(np.linspace(0, count - 1, 5).astype(int))
         found = torch.zeros(count, len(chosen), dtype=torch.float64)
         found[chosen, np.arange(len(chosen))] = 1
-        for matrix in (spreading.to_rows, spreading.to_cells):
+        for matrix in (smoothing.to_rows, smoothing.to_cells):
             found = matrix @ found if isinstance(matrix, Tensor) else matrix.times(found)
         return float((found.mT - self.correlation(chosen, length)).abs().max())
 
 
-def _sparse(pairs: convolution.Pairs, count: int) -> Spreading:
+def _sparse(pairs: convolution.Pairs, count: int) -> Smoothing:
     """The pairs as a matrix in which each cell has unit variance."""
     _, nodes, uses = np.unique(pairs.nodes, return_inverse=True, return_counts=True)
     owners, values = torch.from_numpy(pairs.points), pairs.values
@@ -79,7 +79,7 @@ def _sparse(pairs: convolution.Pairs, count: int) -> Spreading:
     cells = torch.cat([owners[shared], lonely])
     rows = torch.cat([numbers[shared], width + torch.arange(len(lonely))])
     entries = torch.cat([values[shared], norms(~shared)[lonely]]) / norms(slice(None))[cells]
-    return Spreading(
+    return Smoothing(
         _by_rows(cells, rows, entries, count), _by_rows(rows, cells, entries, width + len(lonely))
     )
 

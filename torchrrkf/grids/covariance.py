@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrrkf.grids.correlations import Surface
+from torchrrkf.grids.correlations import CorrelatedCells
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.systems.changes import Watched
 from torchrrkf.systems.covariances import Covariance
-from torchrrkf.systems.doubts import warn
-from torchrrkf.systems.roots import SmoothRoot, SparseRows, Spreading
+from torchrrkf.systems.roots import Smoothing, SmoothRoot, SparseRows
 from torchrrkf.systems.settings import NON_NEGATIVE, POSITIVE, Setting, Value, as_tensor, start_of
+from torchrrkf.warnings import NumericalWarning, warn
 
 _NOTICEABLE = 0.01  # an error in a correlation
 
@@ -49,11 +49,11 @@ class Smooth(Covariance, Watched):
         self.size, self.spherical = len(cells), geometry.sphere is not None
         places, numbers = geometry.places(cells), np.zeros_like(cells)
         groups = [p.names for p in geometry.parts if p.names[0] not in (geometry.sphere or ())]
-        self.surfaces: list[tuple[Surface, bool]] = []
+        self.surfaces: list[tuple[CorrelatedCells, bool]] = []
         for names in [*groups, *filter(None, [geometry.sphere])]:
             points, found = _distinct([places[name] for name in names])
             period = geometry.periods.get(names[0]) if len(names) == 1 else None
-            surface = Surface(points, period, names == geometry.sphere)
+            surface = CorrelatedCells(points, period, names == geometry.sphere)
             self.surfaces.append((surface, names == (geometry.vertical,)))
             numbers = numbers * len(points) + found
         self._numbers, self._count = (variables.copy(), numbers), len(mask)
@@ -79,7 +79,7 @@ class Smooth(Covariance, Watched):
             # A variable without error has no rows. Its states may read any, since std is zero.
             cells = torch.from_numpy((np.cumsum(active) - 1).clip(0)[variables] * each + numbers)
             self.register_buffer("cells", cells.to(self.variables.device), persistent=False)
-            self.parts = _mapped(self._spreadings(), lambda t: t.to(self.variables.device))
+            self.parts = _mapped(self._smoothings(), lambda t: t.to(self.variables.device))
 
     def _length(self, upright: bool) -> Tensor:
         if upright and self.vertical is None and self.spherical:
@@ -87,9 +87,9 @@ class Smooth(Covariance, Watched):
         setting = self.vertical if upright and self.vertical is not None else self.length
         return setting.value.cpu().double()
 
-    def _spreadings(self) -> tuple[Spreading, ...]:
+    def _smoothings(self) -> tuple[Smoothing, ...]:
         assert self.size is not None
-        return tuple(s.spreading(self._length(upright), self.size) for s, upright in self.surfaces)
+        return tuple(s.smoothing(self._length(upright), self.size) for s, upright in self.surfaces)
 
     @torch.no_grad()
     def _warn_if_far_off(self) -> None:
@@ -100,7 +100,8 @@ class Smooth(Covariance, Watched):
         if error > _NOTICEABLE:
             warn(
                 f"a length of {self._built_for[0][0]:g} reaches round the grid, where exp(−d²/2 "
-                f"length²) is no covariance; the one used misses it by {error:.2g} std²"
+                f"length²) is no covariance; the one used misses it by {error:.2g} std²",
+                NumericalWarning,
             )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
@@ -116,7 +117,7 @@ class Smooth(Covariance, Watched):
             and not like.is_meta
             and any(s.value.requires_grad for s in lengths)
         ):
-            parts = self._spreadings()
+            parts = self._smoothings()
         parts = _mapped(parts, lambda t: t.to(like if t.is_floating_point() else like.device))
         std = self.std(like) if self.std.event_dims else self.std(like).unsqueeze(-1)
         if std.shape[-1] == 1:
@@ -139,12 +140,12 @@ class Smooth(Covariance, Watched):
 
 
 def _mapped(
-    parts: tuple[Spreading, ...], change: Callable[[Tensor], Tensor]
-) -> tuple[Spreading, ...]:
+    parts: tuple[Smoothing, ...], change: Callable[[Tensor], Tensor]
+) -> tuple[Smoothing, ...]:
     def one(matrix: Tensor | SparseRows) -> Tensor | SparseRows:
         return change(matrix) if isinstance(matrix, Tensor) else SparseRows(*map(change, matrix))
 
-    return tuple(Spreading(*map(one, part)) for part in parts)
+    return tuple(Smoothing(*map(one, part)) for part in parts)
 
 
 def _distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

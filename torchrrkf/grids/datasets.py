@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from torchrrkf.grids.axes import Axis
-from torchrrkf.grids.labelled import Description
+from torchrrkf.grids.labelled import GridDescription
 from torchrrkf.grids.meshes import Mesh
 
 _SPHERE = (("latitude", "north", "Y"), ("longitude", "east", "X"))
 
 
 def as_dataset(
-    grid: Description, mean: np.ndarray, std: np.ndarray | None, timed: bool, time: Any
+    grid: GridDescription, mean: np.ndarray, std: np.ndarray | None, timed: bool, time: Any
 ) -> Any:
     """`mean` and `std` are (*batch, T if `timed`, variables, *shape)."""
     import xarray as xr
@@ -44,7 +44,7 @@ def as_dataset(
     return dataset
 
 
-def _attributes(grid: Description, name: str, part: Axis | Mesh) -> dict[str, Any]:
+def _attributes(grid: GridDescription, name: str, part: Axis | Mesh) -> dict[str, Any]:
     geometry, found = grid.geometry, {"long_name": name}
     letter = "Z" if name == geometry.vertical else {"x": "X", "y": "Y"}.get(name.lower())
     if geometry.sphere and name in geometry.sphere:

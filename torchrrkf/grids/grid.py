@@ -19,9 +19,9 @@ from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.layout import FieldModel, Layout, field_model
 from torchrrkf.grids.sensors import Footprints, Sensors, footprints
 from torchrrkf.systems.coordinates import Coordinates, Placement
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.operators import Model
 from torchrrkf.systems.settings import Array, Value, as_tensor
+from torchrrkf.warnings import QualityControlWarning, warn
 
 
 class Grid:
@@ -62,9 +62,9 @@ class Grid:
         geometry = Geometry.of_axes(axes, period, vertical)
         names = _checked_names(variables, geometry)
         kept = _checked_mask(mask, geometry, names)
-        self._set_up(labelled.Description(geometry, names, kept, name, {}, {}))
+        self._set_up(labelled.GridDescription(geometry, names, kept, name, {}, {}))
 
-    def _set_up(self, description: labelled.Description) -> None:
+    def _set_up(self, description: labelled.GridDescription) -> None:
         self._description, self.geometry = description, description.geometry
         self.variables, self.mask = description.variables, description.mask
         self.names = self.variables or [description.name]
@@ -163,6 +163,7 @@ class Grid:
                 f"{lost} of {lost + found.usable.sum()} sensors count as missing: "
                 f"{found.outside.sum()} outside the grid and {found.on_land.sum()} on land "
                 f"(the columns of places are {', '.join(self.axes)})",
+                QualityControlWarning,
             )
         ordered = points[..., [list(self.axes).index(name) for name in self.geometry.columns]]
         sites = torch.from_numpy(np.where(found.usable[..., None], ordered, np.nan))

@@ -21,7 +21,7 @@ _SPHERE = {
 _KEPT = ("standard_name", "long_name", "units", "positive", "axis")
 
 
-class Description(NamedTuple):
+class GridDescription(NamedTuple):
     """What `describe` finds."""
 
     geometry: Geometry
@@ -42,7 +42,7 @@ def describe(
     dims: Sequence[str] | None,
     period: Mapping[str, float] | None,
     vertical: str | None,
-) -> Description:
+) -> GridDescription:
     import xarray as xr
 
     if not isinstance(data, xr.DataArray | xr.Dataset):
@@ -83,7 +83,7 @@ def describe(
         for n, c in labels.items()
         if n not in geometry.axes
     }
-    return Description(geometry, names, mask if names else mask[0], name, attributes, others)
+    return GridDescription(geometry, names, mask if names else mask[0], name, attributes, others)
 
 
 def _chosen(data: Any, variables: Sequence[str] | None, dims: Sequence[str] | None) -> list[str]:

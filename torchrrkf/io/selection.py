@@ -1,7 +1,6 @@
 """Keep the readings that `--where` asks for, and notice when unlike ones share a column."""
 
 import shlex
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchrrkf.io.names import kind_of, listed, simplify
+from torchrrkf.warnings import DataWarning, warn
 
 _ORDER = ("quantity", "unit", "depth", "level", "flag", "remark", None)
 _PLURALS = {"quantity": "quantities", "unit": "units", "depth": "levels", "level": "levels"}
@@ -47,7 +47,7 @@ def among(values: np.ndarray, wanted: list[str], name: str) -> np.ndarray:
         # 1 is also 1.0 and 01.
         same |= numbers == pd.to_numeric(item, errors="coerce")
         if not same.any() and len(wanted) > 1:
-            warnings.warn(f"--where: {name!r} is never {item!r}", stacklevel=2)
+            warn(f"--where: {name!r} is never {item!r}", DataWarning)
         kept |= same
     if not kept.any():
         raise ValueError(f"--where keeps nothing: {name!r} holds {listed(texts.tolist())}")
@@ -120,7 +120,7 @@ def check_mixture(
 def _tell(start: str, name: str, values: np.ndarray, wrong: bool) -> None:
     if wrong:
         raise ValueError(start + offer(name, values))
-    warnings.warn(start + offer(name, values), stacklevel=4)
+    warn(start + offer(name, values), DataWarning)
 
 
 def _count(*columns: Any) -> int:

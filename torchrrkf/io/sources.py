@@ -1,7 +1,6 @@
 """Read a history or observations from files of either kind."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -20,6 +19,7 @@ from torchrrkf.io.netcdf.grids import holds_points, read_grid, read_points
 from torchrrkf.io.netcdf.opening import UnknownVariable
 from torchrrkf.io.selection import UnknownColumn
 from torchrrkf.io.tables import TableFormat, read_table
+from torchrrkf.warnings import DataWarning, warn
 
 _Data = TypeVar("_Data")
 
@@ -106,7 +106,7 @@ def _read_tables(
     for text in (
         text for unknown in lacking for name, text in unknown.items() if name not in everywhere
     ):
-        warnings.warn(f"{text}; all its rows are kept", stacklevel=2)
+        warn(f"{text}; all its rows are kept", DataWarning)
     known = {*stations, *(history["station"].unique() if isinstance(history, pd.DataFrame) else ())}
     overlap = pd.concat([t["time"].drop_duplicates() for t in tables]).duplicated().any()
     for path, table in zip(paths, tables, strict=True):

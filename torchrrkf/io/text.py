@@ -3,8 +3,9 @@
 import codecs
 import os
 import re
-import warnings
 from pathlib import Path
+
+from torchrrkf.warnings import DataWarning, warn
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -36,10 +37,10 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
             raise ValueError(f"{path}, line {line}: not valid {known} text") from None
         text = _windows_1252(data)
         if "\0" not in text:
-            warnings.warn(
+            warn(
                 f"{path}, line {line}: not UTF-8, so read as Windows-1252. If names look wrong, "
                 "save the file as UTF-8 or, for a table, give --encoding.",
-                stacklevel=2,
+                DataWarning,
             )
     if "\0" in text:
         raise ValueError(f"{path} is not a text file: it holds NUL bytes")

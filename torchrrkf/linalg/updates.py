@@ -6,8 +6,6 @@ constant. Times the factor, the transform's first row is the shift of the mean, 
 the new factor: a root of A⁻¹, where A = I + rows rowsᵀ. `stiff` takes the route of `stiff.py`.
 """
 
-import warnings
-
 import torch
 from torch import Tensor
 
@@ -20,6 +18,7 @@ from torchrrkf.linalg.spectral import eigen
 from torchrrkf.linalg.stiff import solve_stiff, symmetric_root
 from torchrrkf.linalg.transforms import series_limit, with_fast_path
 from torchrrkf.linalg.triangular import cholesky_rows, inverse_root, log_det, ridge_solve
+from torchrrkf.warnings import NumericalWarning, warn
 
 
 def triangular_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor, Tensor]:
@@ -168,7 +167,7 @@ def _symmetric_update_backward(
     """The root's part uses divided differences of λ^(−1/2), which have no gap to divide by."""
     if torch.is_grad_enabled():
         message = "second derivatives through the transform of ETKF and LETKF are not right"
-        warnings.warn(f"{message}; EnKF's are", stacklevel=2)
+        warn(f"{message}; EnKF's are", NumericalWarning)
     target, rows = joined[..., :1, :], joined[..., 1:, :]
     weights, root, to_root = transform[..., :1, :], transform[..., 1:, :], to_transform[..., 1:, :]
     first, second = roots.unsqueeze(-1), roots.unsqueeze(-2)

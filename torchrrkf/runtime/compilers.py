@@ -6,13 +6,13 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-import warnings
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from torchrrkf.runtime.openmp import llvm_runtime
+from torchrrkf.warnings import PerformanceWarning, warn
 
 _USUAL = ("g++", "c++", "clang++")  # `torch.compile` knows GCC only by its name.
 # The kernels rely on NaN, whatever flags stand in CXX.
@@ -58,7 +58,7 @@ class Search(NamedTuple):
 def warn_once(message: str) -> None:
     if message not in _said:
         _said.add(message)
-        warnings.warn(message, stacklevel=2)
+        warn(message, PerformanceWarning)
 
 
 def run_compiler(command: list[str]) -> str:

@@ -12,11 +12,11 @@ from torchrrkf import linalg
 from torchrrkf.runtime import large
 from torchrrkf.steps.slope import Slope
 from torchrrkf.steps.weights import Weights
-from torchrrkf.systems.settings import take_donors
+from torchrrkf.systems.settings import take_replacements
 
 
-class Passengers(NamedTuple):
-    """Other quantities written in a belief's ξ, with one row for each row of its factor.
+class Augmented(NamedTuple):
+    """The augmented state: other quantities in a belief's ξ, with the rows of its factor.
 
     They follow every change of rows, so they stay correlated with the state.
     """
@@ -25,17 +25,17 @@ class Passengers(NamedTuple):
     past: Tensor | None = None  # what a smoother updates
     probe: Tensor | None = None  # finds what a truncation drops
 
-    def aboard(self) -> list[Tensor]:
+    def blocks(self) -> list[Tensor]:
         return [rows for rows in self if rows is not None]
 
-    def map(self, change: Callable[[Tensor], Tensor]) -> Passengers:
+    def map(self, change: Callable[[Tensor], Tensor]) -> Augmented:
         if self.coupling is None and self.past is None and self.probe is None:
             return self
-        return Passengers(*[None if rows is None else change(rows) for rows in self])
+        return Augmented(*[None if rows is None else change(rows) for rows in self])
 
 
 class Past(NamedTuple):
-    """What a smoother's passenger has beside its rows.
+    """What a smoother's past states have beside their rows.
 
     Its covariance is that of its rows, plus restᵀ rest, less excessᵀ excess.
     """
@@ -50,7 +50,7 @@ class Belief(NamedTuple):
 
     mean: Tensor  # (*batch, n)
     factor: Tensor  # (*batch, rows, n); an axis has length 1 while experiments share it
-    passengers: Passengers = Passengers()
+    augmented: Augmented = Augmented()
     past: Past | None = None
     weights: Weights | None = None  # of the members of a particle filter
 
@@ -60,30 +60,30 @@ class Belief(NamedTuple):
 
     def changed(self, mean: Tensor, factor: Tensor) -> Belief:
         """The belief with a new factor, whose first rows are the images of the present ones."""
-        passengers = self.passengers.map(lambda rows: linalg.pad_rows(rows, factor.shape[-2]))
-        return Belief(mean, factor, passengers, self.past)
+        augmented = self.augmented.map(lambda rows: linalg.pad_rows(rows, factor.shape[-2]))
+        return Belief(mean, factor, augmented, self.past)
 
-    def carrying(self, **passengers: Tensor | None) -> Belief:
-        """The belief with these `Passengers` taken aboard, or with None set down."""
-        return self._replace(passengers=self.passengers._replace(**passengers))
+    def carrying(self, **augmented: Tensor | None) -> Belief:
+        """The belief augmented with these blocks; None removes one."""
+        return self._replace(augmented=self.augmented._replace(**augmented))
 
     def mixed(self, transform: Tensor) -> Belief:
         """Replaces the rows by `transform` (..., new rows, rows) times them."""
-        passengers = self.passengers.map(lambda rows: linalg.product(transform, rows))
-        return Belief(self.mean, linalg.product(transform, self.factor), passengers, self.past)
+        augmented = self.augmented.map(lambda rows: linalg.product(transform, rows))
+        return Belief(self.mean, linalg.product(transform, self.factor), augmented, self.past)
 
     def updated(self, transform: Tensor) -> Belief:
         """The first row of `transform` moves the mean, and the others mix the rows."""
         both = self.mixed(transform)
-        passengers = both.passengers.map(lambda rows: rows[..., 1:, :])
-        return Belief(self.mean, both.factor[..., 1:, :], passengers, self.past).moved_by(both)
+        augmented = both.augmented.map(lambda rows: rows[..., 1:, :])
+        return Belief(self.mean, both.factor[..., 1:, :], augmented, self.past).moved_by(both)
 
     def moved_by(self, shift: Belief) -> Belief:
         """Adds the first row of `shift` to the mean."""
-        past, rows = self.past, shift.passengers.past
+        past, rows = self.past, shift.augmented.past
         if past is not None and rows is not None:
             past = past._replace(mean=past.mean + rows[..., 0, :])
-        return Belief(self.mean + shift.factor[..., 0, :], self.factor, self.passengers, past)
+        return Belief(self.mean + shift.factor[..., 0, :], self.factor, self.augmented, past)
 
     @property
     def keeps_rest(self) -> bool:
@@ -103,7 +103,7 @@ class Belief(NamedTuple):
 
         They are orthonormal, together with their weights `noise` (..., count, m) on other numbers.
         """
-        past, rows = self.past, self.passengers.past
+        past, rows = self.past, self.augmented.past
         if past is None or past.rest is None or rows is None:
             return past
         if noise is not None:
@@ -114,22 +114,25 @@ class Belief(NamedTuple):
             rows = rows - linalg.product(kept.mT, linalg.product(kept, rows))
         return past._replace(rest=linalg.stack_rows(past.rest, rows))
 
-    def from_donors(self, donors: Tensor) -> Belief:
-        """Each experiment gets the mean and factor of the one whose flat index is in `donors`."""
-        mean, factor = take_donors(self.mean, donors, 1), take_donors(self.factor, donors, 2)
+    def replaced_by(self, replacements: Tensor) -> Belief:
+        """Each experiment gets the mean and factor of the one with this flat index."""
+        mean, factor = (
+            take_replacements(self.mean, replacements, 1),
+            take_replacements(self.factor, replacements, 2),
+        )
         return self._replace(mean=mean, factor=factor)
 
     def joined(self) -> Tensor:
-        """The factor with the passengers as further columns."""
-        aboard = self.passengers.aboard()
-        return linalg.stack_columns(self.factor, *aboard) if aboard else self.factor
+        """The factor with the augmented state as further columns."""
+        blocks = self.augmented.blocks()
+        return linalg.stack_columns(self.factor, *blocks) if blocks else self.factor
 
     def from_joined(self, rows: Tensor) -> Belief:
-        aboard = self.passengers.aboard()
-        if not aboard:
-            return Belief(self.mean, rows, self.passengers, self.past)
-        factor, *others = rows.split([part.shape[-1] for part in (self.factor, *aboard)], -1)
-        return self._replace(factor=factor, passengers=self.passengers.map(lambda _: others.pop(0)))
+        blocks = self.augmented.blocks()
+        if not blocks:
+            return Belief(self.mean, rows, self.augmented, self.past)
+        factor, *others = rows.split([part.shape[-1] for part in (self.factor, *blocks)], -1)
+        return self._replace(factor=factor, augmented=self.augmented.map(lambda _: others.pop(0)))
 
     def from_columns(self, shift: Tensor, rows: Tensor) -> Belief:
         """`from_joined(rows)`, with the mean and then the past's mean moved by `shift`."""
@@ -150,7 +153,7 @@ def moments_of(members: Tensor) -> tuple[Tensor, Tensor]:
     return mean.squeeze(-2), anomalies.mul_((members.shape[-2] - 1) ** -0.5)
 
 
-class Observed(NamedTuple):
+class Innovations(NamedTuple):
     """The data against the forecast, in units where the observation noise is white.
 
     Missing components are zero. `rows` may end in rows that have no part in the state.
@@ -173,9 +176,9 @@ class Exactness(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """`Observed`, with what the engine needs beside it."""
+    """`Innovations`, with what the engine needs beside it."""
 
-    seen: Observed
+    seen: Innovations
     constant: Tensor  # (*batch): what the analysis leaves out of minus the log density
     rows: Tensor  # (*batch, rows, p): the factor as the sensors see it, in the data's units
     exactness: Exactness | None

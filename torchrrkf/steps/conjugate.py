@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrrkf.linalg import checks
 from torchrrkf.runtime.precision import in_backward
-from torchrrkf.systems.doubts import warn
+from torchrrkf.warnings import NumericalWarning, warn
 
 _MOST_STEPS, _CHECKED_AT = 1000, (24, 48, 96, 192, 384)
 Map: TypeAlias = Callable[[Tensor], Tensor]
@@ -63,6 +63,7 @@ def conjugate_gradients(hessian: Map, residual: Tensor, goal: Goal) -> Tensor:
             warn(
                 f"conjugate gradients have not converged in {_MOST_STEPS} steps, so the analysis "
                 "is not the cost's minimum: the readings are far more precise than the background. "
-                "Thin them, shorten any lag, or pass direct=True"
+                "Thin them, shorten any lag, or pass direct=True",
+                NumericalWarning,
             )
     return solution + poison

@@ -11,15 +11,20 @@ from torch import Tensor
 
 Extras: TypeAlias = dict[str, Tensor]
 Kind = TypeVar("Kind", bound=tuple[Any, ...])
+_STORED_AS = {"PastWindow": "Window"}  # the names under which a release stored them
 
 
 def packed(own: Any) -> Extras:
     """The tensors of a `NamedTuple` by name. Carry them on as `extras | packed(own)`."""
     pairs = zip(own._fields, own, strict=True)
-    return {f"{type(own).__name__}.{name}": value for name, value in pairs if value is not None}
+    return {_key(type(own), name): value for name, value in pairs if value is not None}
 
 
 def unpacked(kind: type[Kind], extras: Extras) -> Kind | None:
     """What `packed` stored. None at the first step, and after a state from another filter."""
-    values = [extras.get(f"{kind.__name__}.{name}") for name in kind._fields]  # type: ignore[attr-defined]
+    values = [extras.get(_key(kind, name)) for name in kind._fields]  # type: ignore[attr-defined]
     return None if all(value is None for value in values) else kind._make(values)  # type: ignore[attr-defined]
+
+
+def _key(kind: type, field: str) -> str:
+    return f"{_STORED_AS.get(kind.__name__, kind.__name__)}.{field}"

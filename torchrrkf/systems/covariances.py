@@ -12,10 +12,10 @@ from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.internals import member
 from torchrrkf.systems.angles import Circle
 from torchrrkf.systems.changes import Watched, differs
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.operators import Model, as_module
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root
-from torchrrkf.systems.settings import NON_NEGATIVE, Domain, Setting, Value, as_tensor, start_of
+from torchrrkf.systems.settings import NON_NEGATIVE, Setting, Support, Value, as_tensor, start_of
+from torchrrkf.warnings import SetupWarning, warn
 
 
 class Covariance(nn.Module):
@@ -136,7 +136,7 @@ def _from_log_cholesky(raw: Tensor) -> Tensor:
     return lower @ lower.mT
 
 
-_DEFINITE = Domain("finite", torch.isfinite, _to_log_cholesky, _from_log_cholesky)
+_DEFINITE = Support("finite", torch.isfinite, _to_log_cholesky, _from_log_cholesky)
 
 
 class Dense(_FromValue):
@@ -190,7 +190,9 @@ class Dense(_FromValue):
         if self.factor.shape[-2] == 0:
             return None
         matrix = self.matrix.value
-        changes = self.matrix.learned or matrix.requires_grad or self.matrix.donors is not None
+        changes = (
+            self.matrix.learned or matrix.requires_grad or self.matrix.replacements is not None
+        )
         return DenseRoot((self._factor(matrix) if changes else self.factor).to(like.dtype))
 
 
@@ -267,18 +269,19 @@ CovarianceLike: TypeAlias = Covariance | Value | None
 def as_covariance(value: CovarianceLike, name: str) -> Covariance:
     if not isinstance(value, Covariance):
         if value is not None:
-            _doubt_matrix(as_tensor(start_of(value), name), name)
+            _warn_of_bare_matrix(as_tensor(start_of(value), name), name)
         value = Zero() if value is None else Isotropic(value)
     value.validate(name)
     return value
 
 
-def _doubt_matrix(values: Tensor, name: str) -> None:
+def _warn_of_bare_matrix(values: Tensor, name: str) -> None:
     if values.ndim >= 2 and values.shape[-1] == values.shape[-2] > 1:
         warn(
             f"{name} is a bare array of shape {tuple(values.shape)}, which is read as a batch of "
             f"{values.numel()} experiments with one variance each. For a covariance matrix, "
-            "write Dense(matrix)"
+            "write Dense(matrix)",
+            SetupWarning,
         )
 
 

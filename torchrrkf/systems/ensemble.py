@@ -98,7 +98,7 @@ class Ensemble(Gaussian, Watched):
         members = self.members.value
         return (
             members.mean(-2)
-            if members.requires_grad or self.members.donors is not None
+            if members.requires_grad or self.members.replacements is not None
             else self.centre
         )
 

@@ -17,7 +17,7 @@ from torchrrkf.runtime.chunks import gains_side_by_side, in_chunks, side_by_side
 from torchrrkf.runtime.internals import uncompiled
 from torchrrkf.runtime.precision import is_overridden, users_precision
 from torchrrkf.systems.angles import Circle
-from torchrrkf.systems.doubts import is_ours
+from torchrrkf.systems.modules import is_ours
 from torchrrkf.systems.operators import Function, Linear, LinearOperator, keywords_of
 from torchrrkf.systems.roots import DenseRoot, Root
 

@@ -120,7 +120,7 @@ class SparseRows(NamedTuple):
         )
 
 
-class Spreading(NamedTuple):
+class Smoothing(NamedTuple):
     """The root of the correlation along some of a grid's axes."""
 
     to_cells: Tensor | SparseRows  # (cells, rows)
@@ -145,7 +145,7 @@ class SmoothRoot(NamedTuple):
     """Rows that are never written out: for each of `fields`, a Kronecker product of `parts`."""
 
     std: Tensor  # (..., n)
-    parts: tuple[Spreading, ...]
+    parts: tuple[Smoothing, ...]
     fields: int
     cells: Tensor  # (n,): the place of each state in the fields
     tail: Tensor | None = None  # (..., count): the std of further, independent states

@@ -44,7 +44,7 @@ def start_of(value: Value) -> Array:
     return value.start if isinstance(value, Learned) else value
 
 
-class Domain(NamedTuple):
+class Support(NamedTuple):
     """A valid range, and the map between it and an unconstrained parameter."""
 
     description: str
@@ -73,11 +73,11 @@ def _fraction(value: Tensor) -> Tensor:
     return (value >= 0) & (value <= 1)
 
 
-REAL = Domain("finite", torch.isfinite, _same, _same)
-BOUND = Domain("a number or ±inf", _not_nan, _same, _same)
-POSITIVE = Domain("positive", _positive, torch.log, torch.exp)
-NON_NEGATIVE = Domain("zero or positive", _non_negative, torch.log, torch.exp)
-FRACTION = Domain("between 0 and 1", _fraction, torch.logit, torch.sigmoid)
+REAL = Support("finite", torch.isfinite, _same, _same)
+BOUND = Support("a number or ±inf", _not_nan, _same, _same)
+POSITIVE = Support("positive", _positive, torch.log, torch.exp)
+NON_NEGATIVE = Support("zero or positive", _non_negative, torch.log, torch.exp)
+FRACTION = Support("between 0 and 1", _fraction, torch.logit, torch.sigmoid)
 
 
 def as_tensor(value: Array, name: str) -> Tensor:
@@ -142,12 +142,12 @@ class Setting(Watched):
     fixed: Tensor
 
     def __init__(
-        self, value: Value, name: str, *, domain: Domain = REAL, event_dims: int = 0
+        self, value: Value, name: str, *, domain: Support = REAL, event_dims: int = 0
     ) -> None:
         super().__init__()
         self.name, self.domain, self.event_dims = name, domain, event_dims
         self.learned = isinstance(value, Learned)
-        self.donors: Tensor | None = None
+        self.replacements: Tensor | None = None
         tensor = as_tensor(start_of(value), name)
         self.check(tensor)
         self.shape = tensor.shape
@@ -198,8 +198,8 @@ class Setting(Watched):
     def value(self) -> Tensor:
         """The value in its stored dtype."""
         value = self.domain.from_raw(self.raw) if self.learned else member(self, "fixed")
-        if self.donors is not None and self.batch_shape:
-            return take_donors(value, self.donors, self.event_dims)
+        if self.replacements is not None and self.batch_shape:
+            return take_replacements(value, self.replacements, self.event_dims)
         return value
 
     def forward(self, like: Tensor) -> Tensor:
@@ -228,7 +228,7 @@ class PerState(nn.Module):
 class StateValues(nn.Module):
     """A number or a `PerState`, shaped to broadcast against states (*batch, n)."""
 
-    def __init__(self, value: Value | PerState, name: str, domain: Domain = REAL) -> None:
+    def __init__(self, value: Value | PerState, name: str, domain: Support = REAL) -> None:
         super().__init__()
         self.per_state = isinstance(value, PerState)
         values = value.values if isinstance(value, PerState) else value
@@ -270,20 +270,22 @@ def broadcast_batch(
     return batch
 
 
-def take_donors(tensor: Tensor, donors: Tensor, event_dims: int) -> Tensor:
-    """Gives each batch item the value of the item whose flat index is in `donors`."""
+def take_replacements(tensor: Tensor, replacements: Tensor, event_dims: int) -> Tensor:
+    """Gives each batch item the value of the item whose flat index is in `replacements`."""
     event = tensor.shape[tensor.ndim - event_dims :]
-    return tensor.expand(*donors.shape, *event).reshape(donors.numel(), *event)[donors]
+    return tensor.expand(*replacements.shape, *event).reshape(replacements.numel(), *event)[
+        replacements
+    ]
 
 
 @contextmanager
-def settings_from_donors(module: nn.Module, donors: Tensor) -> Iterator[None]:
-    """Within it, every batched setting of `module` reads through `take_donors`."""
+def settings_replaced(module: nn.Module, replacements: Tensor) -> Iterator[None]:
+    """Within it, every batched setting of `module` reads through `take_replacements`."""
     settings = settings_of(module)
     for setting in settings:
-        setting.donors = donors
+        setting.replacements = replacements
     try:
         yield
     finally:
         for setting in settings:
-            setting.donors = None
+            setting.replacements = None

@@ -11,9 +11,9 @@ from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.sharing import share_cores
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.coordinates import placement_of
-from torchrrkf.systems.doubts import doubt_mode, mixes
 from torchrrkf.systems.draws import Draws, Purpose, as_experiment_ids, experiment_keys
 from torchrrkf.systems.evaluation import root_at
+from torchrrkf.systems.modules import mixes, warn_of_training_mode
 from torchrrkf.systems.roots import Root
 from torchrrkf.systems.settings import Array, as_count, as_tensor, broadcast_batch
 from torchrrkf.systems.stages import Transition
@@ -73,7 +73,7 @@ def simulate(
     system.refresh()
     for role in ("dynamics", "observation"):
         for layer in filter(mixes, getattr(system, role).modules()):
-            doubt_mode(layer, role)
+            warn_of_training_mode(layer, role)
     like = system.prior.mean
     if experiment_ids is None:
         experiment_ids = torch.arange(
@@ -102,7 +102,7 @@ def simulate(
         ids, batch = ids.reshape(-1, *[1] * len(batch)), (len(ids), *batch)
     else:
         batch = np.broadcast_shapes(batch, (len(ids),))
-    run = _Run(system, experiment_keys(seed, ids))
+    run = _Simulation(system, experiment_keys(seed, ids))
     state = run.draw_start() if state is None else state
     state = run.settled(state.expand(*batch, -1).contiguous())
     at_rest = None if drive is None else torch.zeros_like(drive[..., 0, :])
@@ -116,7 +116,7 @@ def simulate(
     return Simulation(result.states.movedim(0, -3), result.observations.movedim(0, -3), last)
 
 
-class _Run:
+class _Simulation:
     def __init__(self, system: System, keys: Tensor) -> None:
         self.system, self.keys, self.like = system, keys, system.prior.mean
 

@@ -24,8 +24,8 @@ from torchrrkf.systems.covariances import (
     as_covariance,
     check_size,
 )
-from torchrrkf.systems.doubts import cast, is_ours
 from torchrrkf.systems.evaluation import Operator
+from torchrrkf.systems.modules import cast, is_ours
 from torchrrkf.systems.operators import Absent, Linear, Model, Select, as_module
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot
 from torchrrkf.systems.settings import Setting, Value

@@ -1,7 +1,6 @@
 """Data modules: simulated twins, and recorded observations."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ from torchrrkf.systems.settings import Array, as_count, as_tensor, settings_of
 from torchrrkf.systems.simulation import simulate
 from torchrrkf.systems.system import System
 from torchrrkf.training.windows import Run, Window, spans
+from torchrrkf.warnings import SetupWarning, warn
 
 # The first experiment of each set. The test's are those of `twin`, which training thus never sees.
 _TEST, _VALIDATION, _TRAINING = 0, 2**31, 2**32
@@ -224,7 +224,7 @@ class RecordedData(_Windows):
     def _held_out(self, start: int, stop: int, name: str) -> Run:
         if start < stop:
             return self._scoring(start, stop)
-        warnings.warn(f"{name} is 0, so these are the scores of the training data", stacklevel=1)
+        warn(f"{name} is 0, so these are the scores of the training data", SetupWarning)
         return self.train_dataloader()
 
     def _scoring(self, start: int, stop: int) -> Run:

@@ -13,17 +13,17 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, distributed
 from torch.utils.checkpoint import checkpoint
 
-from torchrrkf.engine.doubts import parameters_behind
+from torchrrkf.engine.pitfalls import parameters_behind
 from torchrrkf.engine.results import Estimate
 from torchrrkf.engine.state import FilterState
 from torchrrkf.filters import Filter
 from torchrrkf.runtime.devices import has_float64
 from torchrrkf.runtime.launching import keep_from_ddp
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.settings import Array, as_count
 from torchrrkf.training import board, checkpoints
 from torchrrkf.training.losses import Loss, Scorer
 from torchrrkf.training.windows import Window, reopen_epoch, spans
+from torchrrkf.warnings import SetupWarning, warn
 
 
 class FilterLearner(LightningModule):
@@ -94,7 +94,10 @@ class FilterLearner(LightningModule):
         if has_float64(device) or all(tensor.dtype != torch.float64 for tensor in tensors):
             return
         if self.filter.system.prior.mean.dtype == torch.float64:
-            warn(f"{device} has no float64, so this runs in float32. For float64, use the CPU")
+            warn(
+                f"{device} has no float64, so this runs in float32. For float64, use the CPU",
+                SetupWarning,
+            )
         self.float()
         self.config = self.config and self.config | {"dtype": "float32"}
 
@@ -192,7 +195,8 @@ class FilterLearner(LightningModule):
             warn(
                 f"the loss depends on {len(strays)} parameter(s) that are out of the optimizer's "
                 "reach, and are never trained or saved. A function hides them, as `lambda x: "
-                "net(x)` does: pass the module itself, or freeze them"
+                "net(x)` does: pass the module itself, or freeze them",
+                SetupWarning,
             )
 
     def _state_before(self, window: Window) -> FilterState | None:

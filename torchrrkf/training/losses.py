@@ -126,7 +126,7 @@ def _energy(errors: Tensor, weights: Tensor | None, fair: bool) -> Tensor:
     """
     weights = torch.ones_like(errors[..., 0]) if weights is None else weights
     shares = weights / weights.sum(-1, keepdim=True)
-    # About their mean, so that a large error does not drown the distances between the members.
+    # About their mean, so that a large error does not round away the distances between the members.
     anomalies = errors - errors.mean(-2, keepdim=True)
     gram = product(anomalies, anomalies.mT)
     squares = gram.diagonal(0, -2, -1)

@@ -1,13 +1,12 @@
 """Decide by measurement which filters to compile."""
 
-import warnings
-
 import torch
 
 from torchrrkf.config.errors import ConfigError
 from torchrrkf.runtime.resources import has_compiler
 from torchrrkf.twin.setup import FREE, Contender, Setup
-from torchrrkf.twin.window import Window, score_window, simulate_window
+from torchrrkf.twin.window import TruthWindow, score_window, simulate_window
+from torchrrkf.warnings import PerformanceWarning, warn
 
 # Compiling takes tens of seconds, and saves a third of the time where it works well.
 _SECONDS_WORTH_TRYING = 180.0
@@ -48,18 +47,20 @@ def compile_chosen(setup: Setup, positions: list[int]) -> None:
             filt.compile()
 
 
-def _seconds(setup: Setup, contender: Contender, trial: Window) -> float:
+def _seconds(setup: Setup, contender: Contender, trial: TruthWindow) -> float:
     return score_window(setup, contender, trial, None)[0]["seconds"]
 
 
-def _compile_if_faster(setup: Setup, contender: Contender, trial: Window, seconds: float) -> bool:
+def _compile_if_faster(
+    setup: Setup, contender: Contender, trial: TruthWindow, seconds: float
+) -> bool:
     contender.filter.compile()
     try:
         _seconds(setup, contender, trial)  # this call compiles
         if _seconds(setup, contender, trial) < seconds:
             return True
     except ConfigError:  # the same steps have run uncompiled, so the fault is the compiler's
-        warnings.warn(f"{contender.name} could not be compiled, and runs uncompiled", stacklevel=2)
+        warn(f"{contender.name} could not be compiled, and runs uncompiled", PerformanceWarning)
     contender.filter.compiled_cycle = None
     return False
 
@@ -67,5 +68,5 @@ def _compile_if_faster(setup: Setup, contender: Contender, trial: Window, second
 def _has_compiler(device: torch.device) -> bool:
     if has_compiler(device):
         return True
-    warnings.warn("no compiler was found, so the filters run uncompiled", stacklevel=2)
+    warn("no compiler was found, so the filters run uncompiled", PerformanceWarning)
     return False

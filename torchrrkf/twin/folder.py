@@ -9,7 +9,7 @@ import torch
 
 from torchrrkf.config.reading import load_config
 from torchrrkf.config.syntax import dump
-from torchrrkf.engine.spread.saving import load_state, save_state
+from torchrrkf.engine.distributed.saving import load_state, save_state
 from torchrrkf.engine.state import FilterState
 from torchrrkf.io.atomic import atomic_write
 from torchrrkf.io.restart import load_restart, save_restart

@@ -15,12 +15,12 @@ from torchrrkf.config.reading import ConfigSource, load_config
 from torchrrkf.runtime.processes import Processes
 from torchrrkf.twin.board import Board, write_table
 from torchrrkf.twin.compiling import compile_chosen
+from torchrrkf.twin.distributing import distribute_filters
 from torchrrkf.twin.folder import TRUTH, Folder
 from torchrrkf.twin.plan import Plan, make_plan, try_spread
 from torchrrkf.twin.plots import draw_plots
 from torchrrkf.twin.result import open_result, write_result
 from torchrrkf.twin.setup import Setup, resolve
-from torchrrkf.twin.spreading import spread_filters
 from torchrrkf.twin.window import score_window, simulate_window
 
 Progress = Callable[[float, str], None]
@@ -59,15 +59,15 @@ def run_twin(
         raise ValueError("several processes need `out`, a folder that all of them can reach")
     with torch.no_grad():
         if out is not None:
-            run = _Run(resolved, Path(out), processes, progress)
+            run = _TwinRun(resolved, Path(out), processes, progress)
             return open_result(run.complete(resume, distribute, with_pictures=True))
         with tempfile.TemporaryDirectory() as scratch:
-            run = _Run(resolved, Path(scratch), processes, progress)
+            run = _TwinRun(resolved, Path(scratch), processes, progress)
             with open_result(run.complete(resume, distribute, with_pictures=False)) as result:
                 return result.load()
 
 
-class _Run:
+class _TwinRun:
     def __init__(
         self, config: dict[str, Any], out: Path, processes: Processes, progress: Progress | None
     ) -> None:
@@ -81,7 +81,7 @@ class _Run:
         if not first(folder.result.exists):
             self.progress(0, "building")
             setup = Setup(self.config, self.processes.device)
-            spread_filters(setup, self.processes, distribute)
+            distribute_filters(setup, self.processes, distribute)
             if setup.spread and not first(folder.stored_plan):
                 try_spread(setup)
             plan = first(lambda: folder.stored_plan() or self._start(setup, resume))

@@ -10,7 +10,7 @@ from torch import Tensor
 import torchrrkf as rk
 from torchrrkf.config.errors import ConfigError
 from torchrrkf.config.names import explain
-from torchrrkf.engine.spread.scoring import summed_over_states
+from torchrrkf.engine.distributed.scoring import summed_over_states
 from torchrrkf.filters import Estimate, FilterState, Snapshot
 from torchrrkf.runtime.devices import Stopwatch, wait_for
 from torchrrkf.systems.angles import Circle, near
@@ -19,7 +19,7 @@ from torchrrkf.twin.setup import FREE, Contender, Setup
 
 
 @dataclass(frozen=True)
-class Window:
+class TruthWindow:
     """The true `states` `(experiments, steps, n)` and their `observations`."""
 
     experiments: range
@@ -31,7 +31,7 @@ class Window:
 
 def simulate_window(
     setup: Setup, experiments: range, steps: range, initial: Tensor | None, spin_up: int = 0
-) -> Window:
+) -> TruthWindow:
     """Run the truth over `steps`, from `initial` or else from the config's start."""
     try:
         truth = rk.simulate(
@@ -53,11 +53,11 @@ def simulate_window(
             f"the truth of experiment {experiments[experiment]} is not finite at step "
             f"{steps[step]}. Check the model's time step and the size of its noise."
         )
-    return Window(experiments, steps, truth.states, truth.observations, truth.next_state)
+    return TruthWindow(experiments, steps, truth.states, truth.observations, truth.next_state)
 
 
 def score_window(
-    setup: Setup, contender: Contender, window: Window, carried: dict[str, Any] | None
+    setup: Setup, contender: Contender, window: TruthWindow, carried: dict[str, Any] | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Run a filter over `window`. Returns its scores per step, and what the next window needs.
 
@@ -124,7 +124,9 @@ def now(device: torch.device) -> float:
 class _MemberScores:
     """CRPS and rank counts of each step's members, so that no window of members is kept."""
 
-    def __init__(self, setup: Setup, window: Window, circle: Circle | None, weighted: bool) -> None:
+    def __init__(
+        self, setup: Setup, window: TruthWindow, circle: Circle | None, weighted: bool
+    ) -> None:
         self.setup, self.window, self.circle = setup, window, circle
         self.weighted, self.stopwatch = weighted, Stopwatch(setup.device)
 
@@ -148,7 +150,7 @@ class _MemberScores:
 def _estimate(
     setup: Setup,
     contender: Contender,
-    window: Window,
+    window: TruthWindow,
     carried: dict[str, Any] | None,
     members: _MemberScores,
 ) -> Estimate:

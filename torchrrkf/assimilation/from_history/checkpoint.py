@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchrrkf.assimilation.from_history.anomalies import Anomalies
-from torchrrkf.assimilation.from_history.filtering import Filtering
+from torchrrkf.assimilation.from_history.filtering import HistoryPass
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.from_history.small_scales.choice import Choice
@@ -33,7 +33,7 @@ class Earlier:
     progress: dict[str, Any]
 
 
-class Checkpoint:
+class HistoryRestart:
     """Reads and writes the restart file at `path`, for this history and these settings."""
 
     def __init__(self, path: Path, history: History, settings: Settings) -> None:
@@ -71,11 +71,11 @@ class Checkpoint:
         if choice:
             self._fitted["choice"] = choice.to_dict()
 
-    def save_if_due(self, filtering: Filtering) -> None:
+    def save_if_due(self, filtering: HistoryPass) -> None:
         if self.pace.due:
             self.save(filtering)
 
-    def save(self, filtering: Filtering) -> None:
+    def save(self, filtering: HistoryPass) -> None:
         reports = filtering.reports
         payload = {
             "history": self.history,

@@ -3,16 +3,15 @@
 Those lie beside the records that were fitted, and resemble them if the field changes slowly.
 """
 
-import warnings
-
 import numpy as np
 
 from torchrrkf.assimilation.from_history.climatology import fit_cycle, folds, harmonics
 from torchrrkf.assimilation.from_history.history import History
+from torchrrkf.warnings import NumericalWarning, warn
 
 _MEMORIES = 2.0 ** np.arange(-8, 1.5, 0.5)  # in spans of the history
 _SAMPLE_RECORDS, _SAMPLE_PLACES = 200, 500
-_DOUBTFUL_GROWTH = 1.15
+_LARGE_GROWTH = 1.15
 _FEW_RECORDS = 20
 
 
@@ -30,16 +29,16 @@ def error_growth(history: History, periods: np.ndarray) -> float:
 def notice_short(history: History, growth: float, widened: bool) -> None:
     """Warn if the history is too short to measure errors on."""
     cause, effect = "is very short", "are probably too small"
-    if growth > _DOUBTFUL_GROWTH:
+    if growth > _LARGE_GROWTH:
         cause = "is short beside the time that the field takes to change"
         if widened:
             effect = f"were widened {growth:.1f} times for that, and may still be too small"
     elif len(history.steps) >= _FEW_RECORDS:
         return
-    warnings.warn(
+    warn(
         f"the history, of {len(history.steps):,} steps of {history.clock}, {cause}. The standard "
         f"deviations {effect}. Give a longer history, or check them with --withhold.",
-        stacklevel=3,
+        NumericalWarning,
     )
 
 

@@ -1,19 +1,19 @@
 """What a history says of the values that are possible: its bounds, and readings far from it."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.from_history.anomalies import Anomalies
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.reports import Sites
 from torchrrkf.assimilation.settings import Settings
 from torchrrkf.io.names import listed
+from torchrrkf.warnings import QualityControlWarning, warn
 
 _SAMPLE_VALUES = 2**20
 _LEAST_EXTREME = 4.0  # standard deviations
@@ -32,8 +32,8 @@ class Extremes:
 
     below: float
     above: float
-    certain: Bounds
-    likely: Bounds
+    certain: ValidRange
+    likely: ValidRange
 
     @staticmethod
     def of(history: History, model: Model) -> "Extremes":
@@ -47,13 +47,17 @@ class Extremes:
         slack = 1e-4 * np.ptp(span)  # packing leaves rain at −1e-9
 
         attrs = history.places.layout.attrs
-        certain = Bounds.of_name(str(attrs.get("standard_name", "")), str(attrs.get("units", "")))
+        certain = ValidRange.of_name(
+            str(attrs.get("standard_name", "")), str(attrs.get("units", ""))
+        )
         certain = certain.unless_passed(span, slack)
         # Some files declare the range that they happen to have.
-        likely = Bounds(*history.limits).unless_passed(span, slack)
-        certain &= Bounds(0.0) if likely.low == 0 else Bounds()
+        likely = ValidRange(*history.limits).unless_passed(span, slack)
+        certain &= ValidRange(0.0) if likely.low == 0 else ValidRange()
         for edge, side in ((0.0, -1), (1.0, 1), (100.0, 1)):
-            bound = (Bounds(edge) if side < 0 else Bounds(high=edge)).unless_passed(span, slack)
+            bound = (ValidRange(edge) if side < 0 else ValidRange(high=edge)).unless_passed(
+                span, slack
+            )
             # The history piles up there, or never crosses where a Gaussian often would.
             piled, crossing = abs(values - edge) <= slack, ndtr(side * (usual - edge) / std)
             if span[0] >= -slack and piled.sum() >= max(10, 0.05 * len(values)):
@@ -143,10 +147,10 @@ def name_far_sites(
         )
     text, kept = _listed_sites(reports, far, sites, history), settings.keep_far
     fate = "They are used all the same." if kept else "They are left out; --keep-far uses them."
-    warnings.warn(
+    warn(
         f"far from the history's climatology: {text}. Are these in other units, or a mark of a "
         f"gap (see --missing)? {fate}",
-        stacklevel=3,
+        QualityControlWarning,
     )
     return text
 
@@ -169,8 +173,8 @@ def notice_offset(reports: Anomalies, model: Model, sites: Sites) -> None:
     offset = np.median(reports.anomaly)
     if abs(offset) > 5 * np.sqrt(model.variance[reports.place].mean()):
         names = listed([name for name in sites.name[np.isin(sites.key, reports.site)] if name])
-        warnings.warn(
+        warn(
             f"the observations lie {offset:+.3g} from the history's climatology. Are they the "
             "same quantity, in the same units?" + f" Their sites are {names}." * bool(names),
-            stacklevel=3,
+            QualityControlWarning,
         )

@@ -3,12 +3,12 @@
 import numpy as np
 
 from torchrrkf.assimilation.from_history.evidence import Merged
-from torchrrkf.assimilation.from_history.filtering import Filtering
+from torchrrkf.assimilation.from_history.filtering import HistoryPass
 from torchrrkf.assimilation.from_history.model import Model
-from torchrrkf.assimilation.from_history.remainder import Tile
+from torchrrkf.assimilation.from_history.remainder import LocalRegression
 
 
-def anomaly_fields(filtering: Filtering, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
+def anomaly_fields(filtering: HistoryPass, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance, (steps, live places), of the field about its climatology."""
     means, factors = filtering.states(smooth)
     anomaly = means @ filtering.model.basis
@@ -23,7 +23,7 @@ class Residual:
 
     def __init__(self, model: Model) -> None:
         self.model, self._climatological = model, model.variance
-        self._network, self._tiles = b"", list[Tile]()
+        self._network, self._tiles = b"", list[LocalRegression]()
 
     def add(self, anomaly: np.ndarray, factor: np.ndarray, seen: Merged) -> np.ndarray:
         """Add it to the state's `anomaly` (..., places), and return the sum's variance (places,).
@@ -52,7 +52,7 @@ class Residual:
         calibration[seen.place] += (1 - calibration[seen.place]) * read
         return calibration * variance
 
-    def _around(self, seen: Merged) -> list[Tile]:
+    def _around(self, seen: Merged) -> list[LocalRegression]:
         """The tiles of these sites, which are often those of the step before."""
         if self.model.remainder is None or not len(seen.place):
             return []

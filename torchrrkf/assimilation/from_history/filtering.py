@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrrkf.assimilation.from_history.anomalies import Anomalies
 from torchrrkf.assimilation.from_history.evidence import Merged, error_variance
 from torchrrkf.assimilation.from_history.model import Model
-from torchrrkf.assimilation.innovations import Innovations
+from torchrrkf.assimilation.innovations import InnovationStatistics
 from torchrrkf.filters import KF, FilterState
 from torchrrkf.systems.covariances import Gaussian, LowRank
 from torchrrkf.systems.operators import Linear, LinearOperator
@@ -30,7 +30,7 @@ class _Compressed(LinearOperator):
         return state @ self.matrices[step].mT
 
 
-class Filtering:
+class HistoryPass:
     """A pass over `steps`, from the first report to `forecast` steps past the last.
 
     The first `done` entries of `means` (steps, rank) and `factors` (steps, rank, rank) are filled,
@@ -93,9 +93,9 @@ class Filtering:
         self.done += 1
 
     @property
-    def innovations(self) -> Innovations:
+    def innovations(self) -> InnovationStatistics:
         index = self.reports.step - self.steps[0]
-        return Innovations(index, self.innovation, self.expected_std, self.accepted)
+        return InnovationStatistics(index, self.innovation, self.expected_std, self.accepted)
 
     def merged(self, index: int) -> Merged:
         """The accepted reports of one step."""

@@ -1,7 +1,6 @@
 """A history, gridded or from stations, as one matrix of records by places."""
 
 import hashlib
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +14,7 @@ from torchrrkf.assimilation.places import Places
 from torchrrkf.io.calendars import format_dates
 from torchrrkf.io.sources import origin_of
 from torchrrkf.runtime.memory import require_memory
+from torchrrkf.warnings import DataWarning, warn
 
 FEWEST_RECORDS = 10
 _MEMORY_PER_VALUE = 100  # the fit holds about a dozen copies
@@ -106,7 +106,7 @@ def _from_table(table: pd.DataFrame, stations: pd.DataFrame | None) -> xr.DataAr
     count = np.bincount(cell, minlength=shape[0] * shape[1])
     total = np.bincount(cell, table["value"].to_numpy()[present], len(count))
     if repeated := int((count[count > 1] - 1).sum()):
-        warnings.warn(f"the history repeats {repeated:,} readings; averaged", stacklevel=2)
+        warn(f"the history repeats {repeated:,} readings; averaged", DataWarning)
     values = np.divide(total, count, out=np.full(len(count), np.nan), where=count > 0)
     coords = {"time": np.asarray(times), "station": np.array(names.categories.astype(str), object)}
     grid = xr.DataArray(values.reshape(shape), coords, ("time", "station"), "value")

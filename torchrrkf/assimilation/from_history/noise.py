@@ -1,22 +1,21 @@
 """Estimate the observations' error from the observations."""
 
-import warnings
-
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from torchrrkf.assimilation.from_history.anomalies import Anomalies
 from torchrrkf.assimilation.from_history.evidence import error_variance
 from torchrrkf.assimilation.from_history.model import Model
+from torchrrkf.warnings import NumericalWarning, warn
 
 _SAMPLE_STEPS = 200
 _SAMPLE_REPORTS = 500  # per step
 _GROSS = 8.0  # robust standard deviations
 _SMALLEST = 0.01  # of the anomalies' standard deviation
-_DOUBT, _AS_LIKELY = 3, 3.84  # a factor on the estimate, and χ² at 95%
+_FACTOR, _AS_LIKELY = 3, 3.84  # a factor on the estimate, and χ² at 95%
 
 
-def estimate_noise_std(reports: Anomalies, model: Model, warn: bool = True) -> float:
+def estimate_noise_std(reports: Anomalies, model: Model, quiet: bool = False) -> float:
     """Maximize the likelihood of each step's reports under the history's covariance.
 
     It is the scatter beyond what the history explains, so includes errors of representation.
@@ -46,11 +45,11 @@ def estimate_noise_std(reports: Anomalies, model: Model, warn: bool = True) -> f
     high = 2 * max(low, np.sqrt(np.mean(reports.anomaly**2)))
     best = minimize_scalar(misfit, bounds=np.log([low, high]), options={"xatol": 0.01})
     std = float(f"{np.exp(best.x):.3g}")  # as printed, so that giving it repeats the run
-    needed = warn and np.isnan(reports.error).any()
-    if needed and misfit(best.x + np.log(_DOUBT)) - best.fun < _AS_LIKELY:
-        warnings.warn(
-            f"the observations' noise is estimated at {std:g}, but {_DOUBT} times that fits them "
+    needed = not quiet and np.isnan(reports.error).any()
+    if needed and misfit(best.x + np.log(_FACTOR)) - best.fun < _AS_LIKELY:
+        warn(
+            f"the observations' noise is estimated at {std:g}, but {_FACTOR} times that fits them "
             "as well. At the sites the standard deviations may be too small. Give --noise-std.",
-            stacklevel=3,
+            NumericalWarning,
         )
     return std

@@ -21,7 +21,7 @@ def taper(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.exp(-(cdist(points, others) ** _POWER))
 
 
-class Tile(NamedTuple):
+class LocalRegression(NamedTuple):
     """The residual at `places` is `weights` times that of the readings `near`, but for `left`."""
 
     places: np.ndarray
@@ -46,7 +46,7 @@ class Remainder:
     def variance(self) -> np.ndarray:
         return self._variance(slice(None))
 
-    def tiles(self, observed: np.ndarray, noise: np.ndarray) -> list[Tile]:
+    def tiles(self, observed: np.ndarray, noise: np.ndarray) -> list[LocalRegression]:
         """Krige every place from the `observed` ones around it, with error variances `noise`."""
         if len(observed) <= 2 * _NEIGHBOURS:
             return [self._tile(np.arange(len(self.own)), np.arange(len(observed)), observed, noise)]
@@ -64,13 +64,13 @@ class Remainder:
 
     def _tile(
         self, places: np.ndarray, near: np.ndarray, observed: np.ndarray, noise: np.ndarray
-    ) -> Tile:
+    ) -> LocalRegression:
         sites = observed[near]
         both = self._covariance(np.append(sites, places), sites)
         among, across = both[: len(sites)], both[len(sites) :]
         weights = np.linalg.solve(among + np.diag(noise[near]), across.T).T
         left = self._variance(places) - (weights * across).sum(1)
-        return Tile(places, near, weights, np.maximum(left, 0))
+        return LocalRegression(places, near, weights, np.maximum(left, 0))
 
     def _covariance(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         covariance = self.series[rows] @ self.series[columns].T

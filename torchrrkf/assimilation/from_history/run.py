@@ -1,7 +1,6 @@
 """From observations and a history to an analysis."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,26 +11,27 @@ import pandas as pd
 import xarray as xr
 
 from torchrrkf.assimilation.analysis import Analysis
-from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.clock import MOST_STEPS
 from torchrrkf.assimilation.dataset import to_dataset
 from torchrrkf.assimilation.from_history.anomalies import Anomalies
-from torchrrkf.assimilation.from_history.checkpoint import Checkpoint, Earlier
+from torchrrkf.assimilation.from_history.checkpoint import Earlier, HistoryRestart
 from torchrrkf.assimilation.from_history.drift import error_growth, notice_short
 from torchrrkf.assimilation.from_history.evidence import error_variance
 from torchrrkf.assimilation.from_history.extremes import Extremes, name_far_sites, notice_offset
 from torchrrkf.assimilation.from_history.fields import anomaly_fields
-from torchrrkf.assimilation.from_history.filtering import Filtering
+from torchrrkf.assimilation.from_history.filtering import HistoryPass
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import Model, fit_model
 from torchrrkf.assimilation.from_history.noise import estimate_noise_std
 from torchrrkf.assimilation.from_history.small_scales.choice import Choice, choose
-from torchrrkf.assimilation.from_history.small_scales.network import Network
+from torchrrkf.assimilation.from_history.small_scales.network import ObservingNetwork
 from torchrrkf.assimilation.from_history.summary import model_attributes, summarize
 from torchrrkf.assimilation.from_history.withholding import pick_sites, score_withheld
 from torchrrkf.assimilation.reports import Period, admit
 from torchrrkf.assimilation.settings import Settings
 from torchrrkf.runtime.memory import require_memory
+from torchrrkf.warnings import QualityControlWarning, warn
 
 
 def assimilate(
@@ -70,7 +70,7 @@ def assimilate(
     admitted = admit(observations, stations, past, period)
     counts = admitted.fates.copy()
     _steps(admitted.step, past, settings, settings.rank or 1)  # refuse before the work of a fit
-    checkpoint = None if restart is None else Checkpoint(Path(restart), past, settings)
+    checkpoint = None if restart is None else HistoryRestart(Path(restart), past, settings)
     earlier = checkpoint.load() if checkpoint and resume else None
 
     model = earlier.model if earlier else fit_model(past, settings.rank)
@@ -83,14 +83,14 @@ def assimilate(
         )
     steps = _steps(reports.step, past, settings, model.rank)
     if overlap := int(np.isin(reports.step, past.steps).sum()):
-        warnings.warn(
+        warn(
             f"{overlap:,} observations fall within the history; at their dates the analysis and "
             "its scores are better than they would be on new ones",
-            stacklevel=2,
+            QualityControlWarning,
         )
     extremes = Extremes.of(past, model)
     if settings.bounds is not None:
-        extremes = replace(extremes, certain=Bounds(), likely=Bounds())
+        extremes = replace(extremes, certain=ValidRange(), likely=ValidRange())
     growth = error_growth(past, model.periods)
     far, notes = extremes.find_far(reports, model, settings.noise_std, growth), {}
     if far.any():
@@ -105,12 +105,12 @@ def assimilate(
     noise_std = noise_std or estimate_noise_std(near, model)
     margin = 4 * np.sqrt(error_variance(near.error, noise_std, model))
     bounds = (
-        Bounds(*settings.bounds or ())
+        ValidRange(*settings.bounds or ())
         & extremes.certain
         & extremes.likely.unless_passed(near.value, margin)
     )
 
-    network = Network.of(near, model, noise_std)
+    network = ObservingNetwork.of(near, model, noise_std)
     choice = None if settings.rank else _choice(past, model, network, growth, earlier)
     notice_short(past, growth, widened=choice is not None)
     chosen = choice.applied(model, past) if choice else model
@@ -118,7 +118,7 @@ def assimilate(
     if checkpoint:
         checkpoint.keep(model, choice)
 
-    filtering = Filtering(chosen, reports, noise_std, settings.reject, steps, far)
+    filtering = HistoryPass(chosen, reports, noise_std, settings.reject, steps, far)
     if earlier and earlier.choice is choice:
         filtering.restore(earlier.progress, earlier.reports)
     resumed_at = filtering.done
@@ -134,7 +134,7 @@ def assimilate(
 
 
 def _choice(
-    past: History, model: Model, network: Network, growth: float, earlier: Earlier | None
+    past: History, model: Model, network: ObservingNetwork, growth: float, earlier: Earlier | None
 ) -> Choice | None:
     """The small scales for these sensors. An analysis that began without a choice stays so."""
     if earlier and (earlier.choice is None or earlier.choice.network == network):
@@ -146,9 +146,9 @@ def _analysis(
     past: History,
     model: Model,
     choice: Choice | None,
-    filtering: Filtering,
+    filtering: HistoryPass,
     settings: Settings,
-    bounds: Bounds,
+    bounds: ValidRange,
     withheld: np.ndarray | None,
     counts: Counter[str],
 ) -> Analysis:
@@ -179,9 +179,9 @@ def _analysis(
 
 
 def _filter_observed(
-    filtering: Filtering,
+    filtering: HistoryPass,
     observed_steps: int,
-    checkpoint: Checkpoint | None,
+    checkpoint: HistoryRestart | None,
     progress: Callable[[int, int], None] | None,
 ) -> None:
     """Stop short of the forecasts, so that the restart file is ready for new observations."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrrkf.assimilation.from_history.filtering import Filtering
+from torchrrkf.assimilation.from_history.filtering import HistoryPass
 from torchrrkf.assimilation.from_history.history import FEWEST_RECORDS, History
 from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.from_history.small_scales.building import located, mean_distance
@@ -31,7 +31,7 @@ def summarize(
     history: History,
     model: Model,
     choice: Choice | None,
-    filtering: Filtering,
+    filtering: HistoryPass,
     settings: Settings,
     counts: Mapping[str, int],
     attrs: Mapping[str, Any],

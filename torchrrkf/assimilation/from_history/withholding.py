@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.from_history.anomalies import Anomalies
 from torchrrkf.assimilation.from_history.evidence import error_variance
 from torchrrkf.assimilation.from_history.fields import anomaly_fields
-from torchrrkf.assimilation.from_history.filtering import Filtering
+from torchrrkf.assimilation.from_history.filtering import HistoryPass
 from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.from_history.noise import estimate_noise_std
 from torchrrkf.assimilation.innovations import NINETY_PERCENT
@@ -20,7 +20,7 @@ def pick_sites(reports: Anomalies, fraction: float, seed: int) -> np.ndarray:
 
 
 def score_withheld(
-    full: Filtering, components: Model, sites: np.ndarray, settings: Settings, bounds: Bounds
+    full: HistoryPass, components: Model, sites: np.ndarray, settings: Settings, bounds: ValidRange
 ) -> dict[str, float]:
     """Repeat the analysis `full` without `sites`, and compare it with what they observed.
 
@@ -29,9 +29,11 @@ def score_withheld(
     model, withheld = full.model, np.isin(full.reports.place, sites)
     given, scored = full.reports[~withheld], full.reports[withheld & full.accepted]
     noise_std = settings.noise_std or estimate_noise_std(
-        full.reports[~withheld & ~full.far], components, warn=False
+        full.reports[~withheld & ~full.far], components, quiet=True
     )
-    filtering = Filtering(model, given, noise_std, settings.reject, full.steps, full.far[~withheld])
+    filtering = HistoryPass(
+        model, given, noise_std, settings.reject, full.steps, full.far[~withheld]
+    )
     anomaly, variance = anomaly_fields(filtering, settings.smooth)
     if bounds:
         usual = model.climatology(full.steps)

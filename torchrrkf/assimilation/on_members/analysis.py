@@ -41,7 +41,7 @@ class Evidence:
         return KDTree(space, boxsize=periods)
 
 
-class Analysed(NamedTuple):
+class AnalysedCells(NamedTuple):
     """`members` is (members, rows, cells), and counts only where `changed`."""
 
     members: np.ndarray
@@ -70,7 +70,7 @@ def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def analyse(
     values: np.ndarray, levels: np.ndarray, points: np.ndarray, evidence: Evidence, inflation: float
-) -> Analysed:
+) -> AnalysedCells:
     """The analysis of `values` (members, rows, cells), which are NaN on land and are overwritten.
 
     The rows lie at `levels`, and the cells at `points` (cells, axes). Rows at one level, or all
@@ -101,7 +101,7 @@ def analyse(
         raise ValueError("the analysis overflows: a member has blown up, or an error is tiny")
     moved *= inflation
     moved += mean + shift / math.sqrt(members - 1)
-    return Analysed(moved, reached & live, mean, spread)
+    return AnalysedCells(moved, reached & live, mean, spread)
 
 
 def _root_taper(distances: Tensor, half_width: float) -> Tensor:

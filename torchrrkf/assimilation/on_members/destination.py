@@ -5,7 +5,6 @@ import glob
 import os
 import re
 import shutil
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -14,6 +13,7 @@ from torchrrkf.assimilation.on_members.ensemble import UNFINISHED
 from torchrrkf.assimilation.on_members.stores.opening import flush
 from torchrrkf.assimilation.on_members.stores.zarrs import is_zarr
 from torchrrkf.io.names import listed
+from torchrrkf.warnings import DataWarning, warn
 
 FIGURE = "update.png"
 _STAGE = ".update-partial"
@@ -117,9 +117,7 @@ class Destination:
         found = {path for pattern in patterns for path in self.folder.glob(pattern)}
         if others := sorted(found - {self.folder / name for name in self.names.values()}):
             names = listed([path.relative_to(self.folder) for path in others])
-            warnings.warn(
-                f"{self.folder} also holds {names}, which this update did not write", stacklevel=2
-            )
+            warn(f"{self.folder} also holds {names}, which this update did not write", DataWarning)
 
 
 def _identity(path: Path) -> tuple[int, int]:

@@ -34,7 +34,7 @@ class Member(NamedTuple):
         return str(self.path) + "".join(f" ({axis} {i})" for axis, i in self.index.items())
 
 
-class Part(NamedTuple):
+class MemberGroup(NamedTuple):
     """Members of one file that share their chunks, and so are read together."""
 
     path: Path
@@ -51,7 +51,7 @@ class Part(NamedTuple):
         return np.broadcast_to(numbers, (len(self.numbers), *numbers.shape))
 
 
-class Ensemble:
+class MemberFiles:
     """The `members` in `paths`, the variables `held` by each file, and who shares the reading."""
 
     def __init__(
@@ -59,7 +59,7 @@ class Ensemble:
     ) -> None:
         self.processes, self.progress = processes, progress
         self.members: list[Member] = []
-        self.parts: list[Part] = []
+        self.parts: list[MemberGroup] = []
         self.held: dict[Path, dict[str, Variable]] = {}
         seen: dict[tuple[int, int], Path] = {}
         for path in paths:
@@ -99,7 +99,7 @@ class Ensemble:
         for start in range(0, count, step):
             stop = min(count, start + step)
             span = dict.fromkeys(found[:1], slice(start, stop))
-            self.parts.append(Part(path, range(first + start, first + stop), span))
+            self.parts.append(MemberGroup(path, range(first + start, first + stop), span))
 
     def __len__(self) -> int:
         return len(self.members)
@@ -115,7 +115,7 @@ class Ensemble:
         return Blocks.of(sizes, _BLOCK // len(self.parts[0].numbers), item.chunks)
 
     def read(
-        self, part: Part, wanted: Iterable[tuple[str, Index]], copy: Path | None = None
+        self, part: MemberGroup, wanted: Iterable[tuple[str, Index]], copy: Path | None = None
     ) -> Iterator[np.ndarray]:
         """The stored numbers (members, ...) of each variable at its index; or those of a `copy`."""
         with opening.reading(copy or part.path) as store:
@@ -123,7 +123,9 @@ class Ensemble:
                 item = self.held[part.path][name]
                 yield part.by_member(item, index, store.read(item, {**index, **part.span}))
 
-    def lacks(self, part: Part, records: Mapping[str, Mapping[str, int]]) -> list[dict[str, int]]:
+    def lacks(
+        self, part: MemberGroup, records: Mapping[str, Mapping[str, int]]
+    ) -> list[dict[str, int]]:
         """For each of its members, `Store.lacks` of these variables at their records."""
         held = self.held[part.path]
         with opening.reading(part.path) as store:
@@ -132,7 +134,7 @@ class Ensemble:
                 for index in (self.members[number].index for number in part.numbers)
             ]
 
-    def fill(self, results: Any, work: Callable[[Part], None], title: str) -> None:
+    def fill(self, results: Any, work: Callable[[MemberGroup], None], title: str) -> None:
         """The processes share the `work` of filling `results`, which has an entry a member."""
         processes = self.processes
         with self.progress.counting(title, len(self.parts)) as told:

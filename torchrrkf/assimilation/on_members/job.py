@@ -14,8 +14,8 @@ from torchrrkf.assimilation.on_members import plots, probes
 from torchrrkf.assimilation.on_members.analysis import Evidence, moments
 from torchrrkf.assimilation.on_members.catalogue import Catalogue
 from torchrrkf.assimilation.on_members.destination import FIGURE, Destination
-from torchrrkf.assimilation.on_members.ensemble import Ensemble
-from torchrrkf.assimilation.on_members.method import Method
+from torchrrkf.assimilation.on_members.ensemble import MemberFiles
+from torchrrkf.assimilation.on_members.method import UpdateMethod
 from torchrrkf.assimilation.on_members.observing import observe
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.report import Report
@@ -25,7 +25,7 @@ from torchrrkf.assimilation.on_members.tables import place_roles, read_observati
 from torchrrkf.assimilation.on_members.tiles import summary
 from torchrrkf.assimilation.on_members.tiles.assembly import assemble
 from torchrrkf.assimilation.on_members.tiles.journal import Journal, digest, discard
-from torchrrkf.assimilation.on_members.tiles.plan import Plan
+from torchrrkf.assimilation.on_members.tiles.plan import Tiling
 from torchrrkf.assimilation.on_members.tiles.updating import update_tiles
 from torchrrkf.io import TableFormat
 
@@ -35,7 +35,7 @@ class Job:
 
     def __init__(
         self,
-        ensemble: Ensemble,
+        ensemble: MemberFiles,
         observations: pd.DataFrame | Sequence[Path],
         form: TableFormat,
         grids: Sequence[Path],
@@ -58,9 +58,11 @@ class Job:
 
         self.survey = survey = Survey(ensemble, catalogue, fields, options)
         self.table, self.pieces, predicted = observe(table, survey, options)
-        self.method = Method(survey, self.table, options)
+        self.method = UpdateMethod(survey, self.table, options)
         self.evidence: Evidence = self.method.evidence(predicted)
-        self.plan = Plan([fields[name] for name in survey.chosen], len(ensemble), options.tile_size)
+        self.plan = Tiling(
+            [fields[name] for name in survey.chosen], len(ensemble), options.tile_size
+        )
 
     def run(self, plot: bool) -> Report:
         ensemble, destination, plan = self.ensemble, self.destination, self.plan

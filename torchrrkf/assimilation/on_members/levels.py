@@ -1,7 +1,6 @@
 """The vertical: where a field's rows and the observations lie on it."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from torchrrkf.assimilation.on_members.fields import Field, unit_of
 from torchrrkf.io.names import listed, simplify
 from torchrrkf.io.units import LENGTHS, PRESSURES, conversion, stated_unit
+from torchrrkf.warnings import SetupWarning, warn
 
 _IN_THE_AIR = ("pa", "hpa", "kpa")
 _LENGTH = re.compile("depth|height|altitude")
@@ -70,11 +70,11 @@ def ground(fields: Sequence[Field]) -> Ground:
     level = float(first.levels[np.abs(first.levels).argmin()])
     flat = [field.name for field in fields if not has_levels(field)]
     if flat and unit == "levels" and not str(first.vertical).startswith("bottom_top"):
-        warnings.warn(
+        warn(
             f"the levels of {first.vertical!r} are only numbered, so {listed(flat)} is taken to "
             f"lie at level {level:g}. If the surface is at the other end, as in an atmosphere that "
             "counts from its top, give the levels' pressures or heights with --grid",
-            stacklevel=2,
+            SetupWarning,
         )
     return Ground(level, unit)
 

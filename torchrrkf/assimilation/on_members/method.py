@@ -17,7 +17,7 @@ from torchrrkf.io.units import METRES
 from torchrrkf.systems.coordinates import Coordinates
 
 
-class Method:
+class UpdateMethod:
     """`shown` names the fields of the figure."""
 
     def __init__(self, survey: Survey, table: pd.DataFrame, options: Options) -> None:

@@ -1,6 +1,5 @@
 """From the rows of a table to what each member predicts for them."""
 
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -17,13 +16,14 @@ from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.io.names import listed
 from torchrrkf.io.units import conversion, stated_unit
+from torchrrkf.warnings import QualityControlWarning, SetupWarning, warn
 
 USED = "used"
 _SUSPECT = 5.0  # standard deviations
 _FURTHEST = 720  # degrees of longitude. Beyond, a mark such as −999 would wrap to a real place.
 
 
-class Observed(NamedTuple):
+class Predictions(NamedTuple):
     """The table with `variable`, `error` and `status`, and `predicted` (members, rows) for it."""
 
     table: pd.DataFrame
@@ -31,7 +31,7 @@ class Observed(NamedTuple):
     predicted: np.ndarray
 
 
-def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Observed:
+def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Predictions:
     """Interpolate each member to the rows, and give each row that is left out its reason."""
     table = table.assign(variable=_variables(table, survey, options), status=USED)
     table["error"] = _errors(table, options.noise_std)
@@ -63,13 +63,14 @@ def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Observed:
     if not used.any():
         raise ValueError(f"no observation can be used: {_why_none(table, survey.fields)}")
     if options.reject is None and (far := int((apart[used] > _SUSPECT).sum())):
-        _warn(
+        warn(
             f"{far:,} of the observations lie over {_SUSPECT:g} standard deviations from their "
             f"forecast (up to {apart[used].max():.3g}), and are used. Check their units, or leave "
-            f"them out with --reject {_SUSPECT:g}"
+            f"them out with --reject {_SUSPECT:g}",
+            QualityControlWarning,
         )
     _notice(table, survey.fields, options)
-    return Observed(table, pieces, predicted)
+    return Predictions(table, pieces, predicted)
 
 
 def left_out(table: pd.DataFrame) -> dict[str, int]:
@@ -109,7 +110,7 @@ def _errors(table: pd.DataFrame, noise_std: float | None) -> pd.Series:
             )
         return errors
     if not errors.isna().any():
-        _warn("--noise-std is not used, as every observation has an error of its own")
+        warn("--noise-std is not used, as every observation has an error of its own", SetupWarning)
     return errors.fillna(noise_std)
 
 
@@ -176,27 +177,34 @@ def _notice(table: pd.DataFrame, fields: Mapping[str, Field], options: Options) 
     used = table[table["status"] == USED]
     unknown = table["variable"][table["status"] == "of an unknown variable"].unique().tolist()
     if unknown:
-        _warn(f"the members have no field {listed(unknown)}, only {listed(list(fields))}")
+        warn(
+            f"the members have no field {listed(unknown)}, only {listed(list(fields))}",
+            QualityControlWarning,
+        )
     if "time" in used and used["time"].nunique() > 1:
         times = used["time"].dropna()
-        _warn(
+        warn(
             f"the observations are of {times.nunique():,} times ({times.iloc[0]} ... "
             f"{times.iloc[-1]}), and all count as made at the members' time. To choose, give "
-            f"--where {table.attrs['headings']['time']}=A,B"
+            f"--where {table.attrs['headings']['time']}=A,B",
+            QualityControlWarning,
         )
     if repeated := int(used.duplicated().sum()):
-        _warn(f"{repeated:,} of the observations repeat another exactly, and so count twice")
+        warn(
+            f"{repeated:,} of the observations repeat another exactly, and so count twice",
+            QualityControlWarning,
+        )
     shared = used["variable"][used["error"] == options.noise_std].unique().tolist()
     if len({fields[name].variable.units for name in shared}) > 1:
-        _warn(f"--noise-std serves {listed(shared)}, whose units differ. Add a column `error`")
+        warn(
+            f"--noise-std serves {listed(shared)}, whose units differ. Add a column `error`",
+            SetupWarning,
+        )
     flat = [name for name in used["variable"].unique() if not levels.has_levels(fields[name])]
     for name in flat if "depth" in used else ():
         if used["depth"][used["variable"] == name].nunique() > 1:
-            _warn(
+            warn(
                 f"{name!r} has no levels, but its observations differ in "
-                f"{table.attrs['headings']['depth']!r}. All are used; choose some with --where"
+                f"{table.attrs['headings']['depth']!r}. All are used; choose some with --where",
+                QualityControlWarning,
             )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)

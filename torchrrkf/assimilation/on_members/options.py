@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.systems.settings import as_count
 
 
@@ -43,7 +43,7 @@ class Options:
         object.__setattr__(self, "bounds", {n: _bounds(n, b) for n, b in self.bounds.items()})
 
 
-def _bounds(name: str, sides: Any) -> Bounds:
+def _bounds(name: str, sides: Any) -> ValidRange:
     try:
         low, high = (
             default if str(side).strip().lower() in ("none", "") else float(side)
@@ -56,4 +56,4 @@ def _bounds(name: str, sides: Any) -> Bounds:
             f"the bounds of {name!r} must be LOW and a greater HIGH, as in {name}=0,1 or "
             f"{name}=0,none, not {sides!r}"
         )
-    return Bounds(low, high)
+    return ValidRange(low, high)

@@ -1,6 +1,5 @@
 """What the observations read of a field, gathered a block at a time."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -8,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members.ensemble import Ensemble, Part
+from torchrrkf.assimilation.on_members.ensemble import MemberFiles, MemberGroup
 from torchrrkf.assimilation.on_members.fields import Field, is_land
 from torchrrkf.assimilation.on_members.stores.blocks import Box
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.sensors import ASHORE
 from torchrrkf.io.sentinels import find_sentinels
+from torchrrkf.warnings import QualityControlWarning, warn
 
 _AT_ONCE = 2**16  # observations
 
@@ -32,7 +32,7 @@ class Piece(NamedTuple):
 
 
 def locate(
-    ensemble: Ensemble, field: Field, geometry: Geometry, places: np.ndarray, rows: np.ndarray
+    ensemble: MemberFiles, field: Field, geometry: Geometry, places: np.ndarray, rows: np.ndarray
 ) -> list[Piece]:
     """The corners around the finite `places` of the table's `rows`, whether land or not."""
     blocks, stencil = ensemble.blocks(field.variable, field.index), geometry.locate(places)
@@ -54,7 +54,9 @@ def locate(
     ]
 
 
-def at_sea(ensemble: Ensemble, pieces: list[Piece], land: float | None, count: int) -> list[Piece]:
+def at_sea(
+    ensemble: MemberFiles, pieces: list[Piece], land: float | None, count: int
+) -> list[Piece]:
     """Without the corners on land, and the other weights rescaled. The table has `count` rows."""
     if not pieces:
         return []
@@ -75,17 +77,17 @@ def at_sea(ensemble: Ensemble, pieces: list[Piece], land: float | None, count: i
         pieces[k] = piece = piece.where(kept)
         piece.weights[:] /= totals[piece.rows]
     if marks:
-        warnings.warn(
+        warn(
             f"{misread.sum():,} of the observations of {pieces[0].field.name!r} read cells that "
             f"are {marks[0]:.7g} in every member. If such cells are land, give "
             f"--land={marks[0]:.7g}",
-            stacklevel=5,
+            QualityControlWarning,
         )
     return [piece for piece in pieces if len(piece.rows)]
 
 
 def _agreed(
-    ensemble: Ensemble,
+    ensemble: MemberFiles,
     pieces: Sequence[Piece],
     first: Sequence[np.ndarray],
     doubts: Sequence[np.ndarray],
@@ -97,7 +99,7 @@ def _agreed(
         return ashore, same
     narrowed, processes = [pieces[k].where(doubts[k]) for k in asked], ensemble.processes
 
-    def compare(part: Part) -> None:
+    def compare(part: MemberGroup) -> None:
         for position, _, values in _sampled(ensemble, part, narrowed):
             k = asked[position]
             ashore[k][doubts[k]] &= is_land(values, land)
@@ -118,7 +120,7 @@ def rows_read(pieces: Sequence[Piece], count: int) -> np.ndarray:
 
 
 def predict(
-    ensemble: Ensemble,
+    ensemble: MemberFiles,
     pieces: Sequence[Piece],
     count: int,
     title: str,
@@ -127,7 +129,7 @@ def predict(
     """(members, rows): each member, or its copy, at each row; NaN at a row without a corner."""
     predicted = np.tile(np.where(rows_read(pieces, count), 0, np.nan), (len(ensemble), 1))
 
-    def interpolate(part: Part) -> None:
+    def interpolate(part: MemberGroup) -> None:
         for k, number, values in _sampled(ensemble, part, pieces, copy_of(part.path)):
             np.add.at(predicted[number], pieces[k].rows, values * pieces[k].weights)
 
@@ -136,7 +138,7 @@ def predict(
 
 
 def _sampled(
-    ensemble: Ensemble, part: Part, pieces: Sequence[Piece], copy: Path | None = None
+    ensemble: MemberFiles, part: MemberGroup, pieces: Sequence[Piece], copy: Path | None = None
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     """The number of a piece and of a member, and that member's values at the piece's corners."""
     wanted = ((piece.field.name, piece.field.at(piece.box)) for piece in pieces)

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchrrkf.assimilation.on_members.ensemble import Ensemble
+from torchrrkf.assimilation.on_members.ensemble import MemberFiles
 from torchrrkf.assimilation.on_members.job import Job
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.progress import Progress
@@ -100,7 +100,7 @@ def update(
     speaks = processes.rank == 0
     with nullcontext() if speaks else warnings.catch_warnings(action="ignore"):
         shown = Progress(sys.stderr if progress and speaks else None)
-        ensemble = Ensemble(_paths(members), member_axis, processes, shown)
+        ensemble = MemberFiles(_paths(members), member_axis, processes, shown)
         source = observations if isinstance(observations, pd.DataFrame) else _paths(observations)
         form = table_format or TableFormat()
         return Job(ensemble, source, form, _paths(grid or []), Path(out), options).run(plot)

@@ -3,7 +3,6 @@
 import hashlib
 import math
 import statistics
-import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ import netCDF4
 import numpy as np
 
 from torchrrkf.assimilation.on_members.catalogue import Catalogue
-from torchrrkf.assimilation.on_members.ensemble import Ensemble, Member, Part
+from torchrrkf.assimilation.on_members.ensemble import Member, MemberFiles, MemberGroup
 from torchrrkf.assimilation.on_members.fields import (
     Field,
     read_coordinate,
@@ -25,6 +24,7 @@ from torchrrkf.assimilation.on_members.stores.base import Index, Variable
 from torchrrkf.assimilation.on_members.stores.blocks import Box
 from torchrrkf.assimilation.on_members.stores.opening import read_values
 from torchrrkf.io.names import listed
+from torchrrkf.warnings import DataWarning, warn
 
 _BLOWN_UP = 100
 _AT_ONCE = 2**17  # values that are decoded together
@@ -71,7 +71,7 @@ class Survey:
 
     def __init__(
         self,
-        ensemble: Ensemble,
+        ensemble: MemberFiles,
         catalogue: Catalogue,
         fields: Mapping[str, Field],
         options: Options,
@@ -107,7 +107,7 @@ class Survey:
         for name in self.chosen:
             self.check(name)
         if same := [name for name in only if name not in differing]:
-            _warn(f"not updated, as all members agree on them: {listed(same)}")
+            warn(f"not updated, as all members agree on them: {listed(same)}", DataWarning)
         self._notice(differing, catalogue)
 
     def _compared(self, pair: Sequence[Member], path: str) -> Iterator[tuple[Box, Any, Any]]:
@@ -119,7 +119,7 @@ class Survey:
             )
             yield box, one, other
 
-    def _take_prints(self, part: Part) -> None:
+    def _take_prints(self, part: MemberGroup) -> None:
         held = self.ensemble.held[part.path]
         printers = {
             path: [_Printer(held[path], path not in self.fields) for _ in part.numbers]
@@ -158,9 +158,10 @@ class Survey:
             if namesake is not item:
                 given, held = (read_coordinate(own, dims, record) for own in (item, namesake))
                 if given.shape == held.shape and (abs(given - held) > 1e-6 * abs(given)).any():
-                    _warn(
+                    warn(
                         f"the {path!r} of {item.file} is used, and differs from the members' own "
-                        f"by up to {np.nanmax(abs(given - held)):.3g}"
+                        f"by up to {np.nanmax(abs(given - held)):.3g}",
+                        DataWarning,
                     )
 
     def check(self, name: str) -> None:
@@ -220,34 +221,43 @@ class Survey:
                 continue
             if " since " in item.units or item.name in catalogue.times(item):
                 if pair := _odd_one(self.members, self._times(path)):
-                    _warn("{} is at another time than {}: its {!r} differs".format(*pair, path))
+                    warn(
+                        "{} is at another time than {}: its {!r} differs".format(*pair, path),
+                        DataWarning,
+                    )
             elif item.is_real and path in differing:
                 lost.append(path)
         if lost:
-            _warn(
+            warn(
                 "these differ between members, but have no coordinates on the grid, and are copied "
-                f"as they are: {listed(lost)}"
+                f"as they are: {listed(lost)}",
+                DataWarning,
             )
         for name in self.varying:
             absent = [own[name].absent for own in self.prints]
             if max(absent) > min(absent):
-                _warn(
+                warn(
                     f"{self.members[absent.index(max(absent))]} lacks {max(absent):,} of the "
                     f"chunks of {name!r}, and another member {min(absent):,}. They are read as "
-                    "stored zeros, which is wrong if the store was not written or copied to its end"
+                    "stored zeros, which is wrong if the store was not written or copied whole",
+                    DataWarning,
                 )
         for name in self.chosen:
             sizes = [own[name].largest for own in self.prints]
             if max(sizes) > _BLOWN_UP * (usual := statistics.median_low(sizes)) > 0:
-                _warn(
+                warn(
                     f"{self.members[sizes.index(max(sizes))]} may have blown up: its {name!r} "
-                    f"reaches {max(sizes):.3g} in size, and that of a usual member {usual:.3g}"
+                    f"reaches {max(sizes):.3g} in size, and that of a usual member {usual:.3g}",
+                    DataWarning,
                 )
         first: dict[tuple[bytes, ...], Member] = {}
         for member, own in zip(self.members, self.prints, strict=True):
             twin = first.setdefault(tuple(own[name].values for name in self.chosen), member)
             if twin is not member:
-                _warn(f"{member} holds the same fields as {twin}, so that member counts twice")
+                warn(
+                    f"{member} holds the same fields as {twin}, so that member counts twice",
+                    DataWarning,
+                )
 
 
 def check_contents(held: Mapping[Path, Mapping[str, Variable]], member_axes: set[str]) -> None:
@@ -283,7 +293,3 @@ def _odd_one(items: Sequence[Any], keys: Sequence[Hashable]) -> tuple[Any, Any] 
     usual = Counter(keys).most_common(1)[0][0]
     odd = [item for item, key in zip(items, keys, strict=True) if key != usual]
     return (odd[0], items[keys.index(usual)]) if odd else None
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)

@@ -5,7 +5,6 @@ import inspect
 import json
 import shutil
 import sys
-import warnings
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -18,15 +17,16 @@ from torch import Tensor, nn
 
 from torchrrkf.assimilation.saving import Pace
 from torchrrkf.assimilation.settings import Settings
-from torchrrkf.assimilation.with_model.description import Description, texts_in
-from torchrrkf.assimilation.with_model.filtering import Filtering
+from torchrrkf.assimilation.with_model.description import ModelConfig, texts_in
+from torchrrkf.assimilation.with_model.filtering import ModelPass
 from torchrrkf.assimilation.with_model.readings import in_order
 from torchrrkf.config.building import is_call
-from torchrrkf.engine.spread.saving import load_state, save_state
+from torchrrkf.engine.distributed.saving import load_state, save_state
 from torchrrkf.engine.state import FilterState
 from torchrrkf.io.restart import load_restart, save_restart
 from torchrrkf.runtime.team import Team
 from torchrrkf.systems.ensemble import Ensemble
+from torchrrkf.warnings import RestartWarning, warn
 
 _KIND, _VERSION = "assimilate-with-model", 1
 _PER_READING = ("innovation", "expected_std", "rejected")
@@ -36,7 +36,7 @@ _WAY_OUT = "Resume with the same, or run without --resume to start again."
 
 
 def fingerprint(
-    description: Description, settings: Settings, parts: dict[str, Any]
+    description: ModelConfig, settings: Settings, parts: dict[str, Any]
 ) -> dict[str, str]:
     """All that the estimates rest on but the readings and the inputs, by its name in a message."""
     found = {"--noise-std": str(settings.noise_std), "--reject": str(settings.reject)}
@@ -89,7 +89,7 @@ def _sources(config: dict[str, Any]) -> list[Path]:
     return sorted(found)
 
 
-class Checkpoint:
+class ModelRestart:
     """Reads and writes the restart file at `path`, for a run with this `fingerprint`."""
 
     def __init__(self, path: Path, fingerprint: dict[str, str]) -> None:
@@ -114,14 +114,14 @@ class Checkpoint:
         if lacking := int(
             kept["stamp"].between(*readings["stamp"].agg(["min", "max"]), "neither").sum()
         ):
-            warnings.warn(
+            warn(
                 f"{lacking:,} readings of the earlier run are not among these, and are kept. To "
                 "remove them, run without --resume.",
-                stacklevel=3,
+                RestartWarning,
             )
         return in_order(pd.concat([kept, readings]))
 
-    def restore(self, filtering: Filtering, readings: pd.DataFrame) -> None:
+    def restore(self, filtering: ModelPass, readings: pd.DataFrame) -> None:
         """Take up the stored progress, unless what led to it has changed."""
         stored, done = self._stored, self._stored["done"]
         old, new = (table[table["step"] < done] for table in (stored["readings"], readings))
@@ -131,7 +131,7 @@ class Checkpoint:
             step = old.merge(new, "outer", indicator=True).query("_merge != 'both'")["step"].min()
             date = filtering.problem.date(0 if pd.isna(step) else int(step))
             reason = (
-                f"readings that were already used have changed, or have company, from {date} on"
+                f"observations at steps already analysed have changed, or are new, from {date} on"
             )
         elif (before is None) != (now is None) or (
             now is not None and not now[:done].equal(before)
@@ -145,9 +145,9 @@ class Checkpoint:
             for name in _PER_READING:
                 getattr(filtering, name)[: len(old)] = stored[name][: len(old)].numpy()
             return
-        warnings.warn(f"{reason}; starting from the beginning", stacklevel=3)
+        warn(f"{reason}; starting from the beginning", RestartWarning)
 
-    def save(self, filtering: Filtering, readings: pd.DataFrame) -> None:
+    def save(self, filtering: ModelPass, readings: pd.DataFrame) -> None:
         """Several processes all call it, and each saves its own members."""
         problem, state, apart = filtering.problem, filtering.state, None
         with self.pace.saving():
@@ -164,7 +164,7 @@ class Checkpoint:
         return load_state(self._members / self._stored["checksum"][:16], team, torch.device("cpu"))
 
     def _write(
-        self, filtering: Filtering, readings: pd.DataFrame, checksum: str, apart: str | None
+        self, filtering: ModelPass, readings: pd.DataFrame, checksum: str, apart: str | None
     ) -> None:
         inputs, state = filtering.problem.inputs, None if apart else filtering.state
         payload = {

@@ -1,7 +1,6 @@
 """The config of an analysis: its keys in their usual spelling, its clock, and its files."""
 
 import glob
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,7 @@ from torchrrkf.config.reading import ConfigSource, find_config, load_config, mer
 from torchrrkf.io.calendars import REAL_CALENDAR
 from torchrrkf.io.netcdf.times import calendar_named
 from torchrrkf.io.tables.dates import parse_dates
+from torchrrkf.warnings import SetupWarning, warn
 
 _SYSTEM_KEYS = ("dynamics", "process_noise", "observation_noise", "prior", "angles")
 _KEYS = ["version", "description", "dtype", "define", "grid", "states", "units", "clock"]
@@ -34,7 +34,7 @@ _EXAMPLES = {
 
 
 @dataclass(frozen=True)
-class Description:
+class ModelConfig:
     """A checked `config`, the `folder` of its file, its `clock`, and the step of its `end`."""
 
     config: dict[str, Any]
@@ -43,13 +43,13 @@ class Description:
     end: int | None
 
     @staticmethod
-    def load(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> "Description":
+    def load(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> "ModelConfig":
         config = _respelled(load_config(source))
         for path, value in (overrides or {}).items():
             config = _respelled(load_config(config, {_usual_path(path): value}))
         _check(config)
         folder = Path.cwd() if isinstance(source, Mapping) else find_config(source).parent
-        return Description(config, folder, *_clock(config["clock"]))
+        return ModelConfig(config, folder, *_clock(config["clock"]))
 
     def find(self, names: Any, where: str) -> list[Path]:
         """The files of a name, a pattern, or a list of them: beside the config, or else here."""
@@ -61,7 +61,7 @@ class Description:
         if not beside + here:
             raise ConfigError(f"{where}: there is no file {names}, beside the config or here")
         if beside and here and not beside[0].samefile(here[0]):
-            warnings.warn(f"{where}: reading {beside[0]}, not {here[0]} here", stacklevel=2)
+            warn(f"{where}: reading {beside[0]}, not {here[0]} here", SetupWarning)
         return beside or here
 
     def files(self, but: str = "") -> list[Path]:

@@ -16,8 +16,8 @@ from torchrrkf.config.names import explain
 from torchrrkf.engine.filter import Filter
 from torchrrkf.engine.results import Estimate
 from torchrrkf.engine.state import FilterState
-from torchrrkf.grids.observations import Observations
 from torchrrkf.io.calendars import format_dates
+from torchrrkf.observations.gridded import Observations
 from torchrrkf.runtime.team import Team, first_of
 
 _Result = TypeVar("_Result")
@@ -95,7 +95,7 @@ class Problem:
             ) from error
 
 
-class Filtering:
+class ModelPass:
     """A pass that has `done` some steps, whose estimates go to `records`.
 
     `innovation`, `expected_std` and `rejected` have an entry for each reading.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import torchrrkf as rk
-from torchrrkf.assimilation.with_model.description import Description
+from torchrrkf.assimilation.with_model.description import ModelConfig
 from torchrrkf.assimilation.with_model.space import Space
 from torchrrkf.config.building import Builder, is_call
 from torchrrkf.config.errors import ConfigError, brief, check_keys
@@ -24,7 +24,7 @@ _SPREAD = ("std", "length", "vertical")
 
 
 def build_parts(
-    description: Description, builder: Builder, space: Space, team: Team | None
+    description: ModelConfig, builder: Builder, space: Space, team: Team | None
 ) -> dict[str, Any]:
     """The dynamics, process noise and prior, for `System`. A `team` shares out the members."""
     system, where = description.config["system"], "system.process_noise"
@@ -47,7 +47,7 @@ def build_parts(
     return {"dynamics": dynamics, "process_noise": noise, "prior": prior, **angles}
 
 
-def filter_entry(description: Description, builder: Builder, space: Space) -> Any:
+def filter_entry(description: ModelConfig, builder: Builder, space: Space) -> Any:
     """The filter's entry, with a `background` in the short form built on the grid."""
     entry, where = description.config["filter"], "filter.background"
     keywords = entry.get("init_args") if isinstance(entry, dict) else None
@@ -59,7 +59,7 @@ def filter_entry(description: Description, builder: Builder, space: Space) -> An
     return entry | {"init_args": entry["init_args"] | {"background": background}}
 
 
-def noise_stds(description: Description, builder: Builder, space: Space) -> np.ndarray:
+def noise_stds(description: ModelConfig, builder: Builder, space: Space) -> np.ndarray:
     """For each variable, the error of a reading that states none; NaN if the config is silent."""
     where = "system.observation_noise"
     if description.config["system"].get("observation_noise") is None:
@@ -120,7 +120,7 @@ def _covariance(given: dict[str, Any], space: Space, where: str, default: float 
     return call(space.grid.covariance, [], {k: spread[k] for k in _SPREAD if k in spread}, where)
 
 
-def _prior(description: Description, builder: Builder, space: Space, team: Team | None) -> Any:
+def _prior(description: ModelConfig, builder: Builder, space: Space, team: Team | None) -> Any:
     node, where = description.config["system"]["prior"], "system.prior"
     if is_call(node) or str(node).startswith("$"):
         prior = builder.reference(where, where)
@@ -155,7 +155,7 @@ def _mean(given: Any, space: Space, where: str) -> Tensor:
     return values if shape == (space.grid.size,) else call(space.grid.flatten, [values], {}, where)
 
 
-def _states(paths: list[Path], description: Description, space: Space, team: Team | None) -> Tensor:
+def _states(paths: list[Path], description: ModelConfig, space: Space, team: Team | None) -> Tensor:
     """Where each file is one member, each process of a `team` reads only its own."""
     if team and len(paths) > 1:
         own = paths[team.own(even_parts(len(paths), team.count))]
@@ -166,7 +166,7 @@ def _states(paths: list[Path], description: Description, space: Space, team: Tea
     return torch.cat([_read(path, description, space) for path in paths])
 
 
-def _read(path: Path, description: Description, space: Space) -> Tensor:
+def _read(path: Path, description: ModelConfig, space: Space) -> Tensor:
     """The states (count, n) in a file."""
     data: Any = read_state(path, lambda dates: description.clock.steps(dates) == 0)
     where, grid = f"system.prior: {path}", space.grid

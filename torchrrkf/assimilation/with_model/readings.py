@@ -1,7 +1,6 @@
 """The readings of an analysis: read, checked, given their steps, and put in one order."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -12,9 +11,8 @@ import pandas as pd
 from torchrrkf.assimilation.clock import Clock
 from torchrrkf.assimilation.places import match_names
 from torchrrkf.assimilation.reports import Period, count_out
-from torchrrkf.assimilation.with_model.description import Description
+from torchrrkf.assimilation.with_model.description import ModelConfig
 from torchrrkf.assimilation.with_model.space import Space
-from torchrrkf.grids.observations import Observations
 from torchrrkf.io.calendars import DAY, split_dates
 from torchrrkf.io.formats import is_netcdf
 from torchrrkf.io.names import find_name, is_usual_name, listed
@@ -23,7 +21,9 @@ from torchrrkf.io.netcdf.opening import opened
 from torchrrkf.io.tables import TableFormat
 from torchrrkf.io.tables.dates import parse_dates
 from torchrrkf.io.tables.quantities import read_quantities
+from torchrrkf.observations.gridded import Observations
 from torchrrkf.runtime.memory import require_memory
+from torchrrkf.warnings import DataWarning, QualityControlWarning, warn
 
 _Path: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = pd.DataFrame | _Path | Sequence[_Path]
@@ -45,7 +45,7 @@ def read_readings(source: Source, form: TableFormat, space: Space, clock: Clock)
             tables.append(read_quantities(path, form, space.names, axes, clock.calendar))
     for attrs in (table.attrs for table in tables if table.attrs["sentinels"]):
         marks = (f"{mark:g} ({count:,} times)" for mark, count in attrs["sentinels"].items())
-        warnings.warn(f"{attrs['source']}: read as missing: {', '.join(marks)}", stacklevel=2)
+        warn(f"{attrs['source']}: read as missing: {', '.join(marks)}", DataWarning)
     joined = pd.concat(tables, ignore_index=True)
     joined.attrs = {"source": " or ".join(map(str, paths))}
     return joined
@@ -68,7 +68,7 @@ def _read_netcdf(path: _Path, form: TableFormat, names: list[str]) -> list[pd.Da
 
 def admit(
     table: pd.DataFrame,
-    description: Description,
+    description: ModelConfig,
     space: Space,
     period: Period,
     *,
@@ -184,9 +184,9 @@ def _variables(
     codes, distinct = pd.factorize(stated)
     numbers = [find_name(str(name), space.names) for name in distinct]
     if others := [name for name, n in zip(distinct, numbers, strict=True) if n is None]:
-        warnings.warn(
+        warn(
             f"{source}: {listed(others)} left out, as the model has only {listed(space.names)}",
-            stacklevel=2,
+            QualityControlWarning,
         )
     return np.array([-1 if number is None else number for number in (*numbers, None)])[codes]
 

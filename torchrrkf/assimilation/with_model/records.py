@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.with_model.space import Space
 
 _HEADER = b"torchrrkf-records 1\n"
@@ -93,7 +93,9 @@ class Unkept(Records):
 
 
 class _Field(xr.backends.BackendArray):
-    def __init__(self, records: Records, space: Space, number: int, bounds: Bounds | None) -> None:
+    def __init__(
+        self, records: Records, space: Space, number: int, bounds: ValidRange | None
+    ) -> None:
         self.records, self.space, self.number, self.bounds = records, space, number, bounds
         self.shape = (records.count, *(space.grid.shape if space.placed else ()))
         self.dtype = np.dtype(float)
@@ -120,7 +122,7 @@ class _Field(xr.backends.BackendArray):
         return self
 
 
-def stored_field(records: Records, space: Space, number: int, bounds: Bounds | None) -> Any:
+def stored_field(records: Records, space: Space, number: int, bounds: ValidRange | None) -> Any:
     """An array (steps, *places) for xarray, read when it is used.
 
     It is the mean of one field within `bounds`, or for None its standard deviation.

@@ -1,6 +1,5 @@
 """From a finished pass to an `Analysis`."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 
@@ -8,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from torchrrkf.assimilation.analysis import Analysis
-from torchrrkf.assimilation.bounds import Bounds
-from torchrrkf.assimilation.dataset import Field, fields_dataset
-from torchrrkf.assimilation.innovations import Innovations
+from torchrrkf.assimilation.bounds import ValidRange
+from torchrrkf.assimilation.dataset import AnalysedField, fields_dataset
+from torchrrkf.assimilation.innovations import InnovationStatistics
 from torchrrkf.assimilation.summary import describe_fates, describe_innovations, describe_period
-from torchrrkf.assimilation.with_model.filtering import Filtering
+from torchrrkf.assimilation.with_model.filtering import ModelPass
 from torchrrkf.assimilation.with_model.records import Records, stored_field
 from torchrrkf.assimilation.with_model.space import Space
 from torchrrkf.assimilation.with_model.withholding import scores, withheld_errors
 from torchrrkf.io.names import listed
+from torchrrkf.warnings import QualityControlWarning, warn
 
 _BYTES_IN_MEMORY = 2**25
 _FAR, _DIVERGED = 5.0, 3.0  # standard deviations
@@ -26,18 +26,20 @@ _FAR, _DIVERGED = 5.0, 3.0  # standard deviations
 class Result:
     """The `filtering` of the `readings`, with the `bounds` of each field of the `space`."""
 
-    filtering: Filtering
+    filtering: ModelPass
     readings: pd.DataFrame
     space: Space
-    bounds: list[Bounds]
+    bounds: list[ValidRange]
 
     def analysis(self, records: Records, method: str, counts: Counter[str]) -> Analysis:
         """With the estimates in `records`, and the `counts` of readings that were left out."""
         filtering, space, clock = self.filtering, self.space, self.filtering.problem.clock
         steps, used = self.readings["step"].to_numpy(), ~filtering.rejected
-        innovations = Innovations(steps, filtering.innovation, filtering.expected_std, used)
+        innovations = InnovationStatistics(
+            steps, filtering.innovation, filtering.expected_std, used
+        )
         fields = [
-            Field(
+            AnalysedField(
                 layout.assign_attrs(bounds.attributes()),
                 stored_field(records, space, number, bounds),
                 stored_field(records, space, number, None),
@@ -63,7 +65,7 @@ class Result:
             summary["bounds"] = self._by_variable(
                 {n: str(b) for n, b in enumerate(self.bounds) if b}
             )
-        self._doubt(innovations)
+        self._warn_of(innovations)
         return Analysis(dataset, fates, innovations.normalized, self._observed(used), summary)
 
     def add_scores(
@@ -101,25 +103,25 @@ class Result:
         nearest = cells[np.arange(len(cells)), weights.argmax(1)]
         return np.isin(np.arange(np.prod(geometry.shape)), nearest)
 
-    def _doubt(self, innovations: Innovations) -> None:
+    def _warn_of(self, innovations: InnovationStatistics) -> None:
         """A filter that has lost its way, or a site in other units, still gives finite numbers."""
         used = self.readings[innovations.used].assign(size=abs(innovations.normalized))
         by_site = used.groupby("station")["size"].agg(["median", "size"]).drop("", errors="ignore")
         far = by_site[(by_site["median"] > _FAR) & (by_site["size"] >= 3)]
         far = far.sort_values("median", ascending=False)
         if len(far):
-            warnings.warn(
+            warn(
                 f"most readings of {listed(far.index.tolist())} lie over {_FAR:g} standard "
                 "deviations from their forecasts. Are they in the model's units? They are used "
                 f"all the same; --reject {_FAR:g} leaves out such readings.",
-                stacklevel=4,
+                QualityControlWarning,
             )
         if (
             size := np.mean((innovations.value / innovations.expected_std) ** 2) ** 0.5
         ) > _DIVERGED:
-            warnings.warn(
+            warn(
                 f"the innovations are {size:.3g} times as large as the filter expected. Unless a "
                 "few outliers cause that, its standard deviations are too small: check the units, "
                 "or raise process_noise, the readings' error or the inflation.",
-                stacklevel=4,
+                QualityControlWarning,
             )

@@ -1,7 +1,6 @@
 """From readings and a config to an analysis."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchrrkf.assimilation.analysis import Analysis
-from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.clock import MOST_STEPS
 from torchrrkf.assimilation.reports import Period, draw_sites
 from torchrrkf.assimilation.settings import Settings
-from torchrrkf.assimilation.with_model.checkpoint import Checkpoint, fingerprint
-from torchrrkf.assimilation.with_model.description import Description
-from torchrrkf.assimilation.with_model.filtering import Filtering, Problem
+from torchrrkf.assimilation.with_model.checkpoint import ModelRestart, fingerprint
+from torchrrkf.assimilation.with_model.description import ModelConfig
+from torchrrkf.assimilation.with_model.filtering import ModelPass, Problem
 from torchrrkf.assimilation.with_model.parts import build_parts, filter_entry, noise_stds
 from torchrrkf.assimilation.with_model.readings import Source, admit, observations_of, read_readings
 from torchrrkf.assimilation.with_model.records import Records, Unkept
@@ -33,6 +32,7 @@ from torchrrkf.io.tables import TableFormat
 from torchrrkf.runtime.launching import join_processes, process_count
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.runtime.team import Team, first_of
+from torchrrkf.warnings import SetupWarning, warn
 
 _LONGEST_GAP = 5000  # steps
 
@@ -79,7 +79,7 @@ def assimilate_model(
     settings = settings or Settings()
     _refuse_misplaced(settings, restart, resume)
     team = _team(restart) if distribute else None
-    description = Description.load(config, overrides)
+    description = ModelConfig.load(config, overrides)
     builder, clock = Builder(description.config), description.clock
     space = build_space(description, builder)
     parts = build_parts(description, builder, space, team)
@@ -95,7 +95,7 @@ def assimilate_model(
     checkpoint = None
     if restart is not None:
         marks = first_of(team, lambda: fingerprint(description, settings, parts))
-        checkpoint = Checkpoint(Path(restart), marks)
+        checkpoint = ModelRestart(Path(restart), marks)
     if checkpoint and resume:
         given, readings = len(readings), checkpoint.load(readings)
         counts["kept from the earlier run"] = len(readings) - given
@@ -110,7 +110,7 @@ def assimilate_model(
 
     kind = Unkept if team and team.rank else Records
     records = kind(space.grid.size, None if restart is None else Path(f"{restart}.records"))
-    filtering = Filtering(problem, records, settings.reject)
+    filtering = ModelPass(problem, records, settings.reject)
     if checkpoint and resume:
         checkpoint.restore(filtering, readings)
     resumed_at = filtering.done
@@ -150,17 +150,17 @@ def _team(restart: object) -> Team | None:
 
 
 def _bounds(
-    description: Description, settings: Settings, space: Space, start: np.ndarray
-) -> list[Bounds]:
+    description: ModelConfig, settings: Settings, space: Space, start: np.ndarray
+) -> list[ValidRange]:
     """As the option says, or else the config, or else each field's standard name."""
     given = description.config.get("bounds") or {}
     given = given if isinstance(given, dict) else dict.fromkeys(space.names, given)
     stated, bounds = space.each(given, "bounds", ()), []
     for number, layout in enumerate(space.layouts()):
         if sides := settings.bounds or stated[number]:
-            bounds.append(Bounds(*call(Settings, [], {"bounds": sides}, "bounds").bounds))
+            bounds.append(ValidRange(*call(Settings, [], {"bounds": sides}, "bounds").bounds))
         else:
-            implied = Bounds.of_name(
+            implied = ValidRange.of_name(
                 *(str(layout.attrs.get(k, "")) for k in ("standard_name", "units"))
             )
             own = start[space.owners == number]
@@ -169,7 +169,7 @@ def _bounds(
 
 
 def _problem(
-    description: Description,
+    description: ModelConfig,
     builder: Builder,
     space: Space,
     parts: dict[str, Any],
@@ -183,14 +183,14 @@ def _problem(
             f"{MOST_STEPS:,}: check the clock, or let one call of the model take a longer step"
         )
     if (first := int(readings["step"].min())) > _LONGEST_GAP:
-        warnings.warn(f"the first reading is {first:,} steps after clock.start", stacklevel=3)
+        warn(f"the first reading is {first:,} steps after clock.start", SetupWarning)
     observed = observations_of(readings, space, steps)
     sensors = {"observation": observed.operator, "observation_noise": observed.noise}
     chosen = builder.filter(filter_entry(description, builder, space), "filter", parts | sensors)
     return Problem(chosen, observed, _inputs(description, builder, steps), description.clock)
 
 
-def _inputs(description: Description, builder: Builder, steps: int) -> Tensor | None:
+def _inputs(description: ModelConfig, builder: Builder, steps: int) -> Tensor | None:
     if description.config.get("inputs") is None:
         return None
     given = builder.reference("inputs", "inputs")
@@ -219,9 +219,9 @@ def _smoothing(problem: Problem, smooth: bool | int) -> bool | int:
 
 
 def _filter(
-    filtering: Filtering,
+    filtering: ModelPass,
     readings: pd.DataFrame,
-    checkpoint: Checkpoint | None,
+    checkpoint: ModelRestart | None,
     progress: Callable[[int, int], None],
 ) -> None:
     """The restart file stops short of the last observed step, to which new readings may belong."""
@@ -238,7 +238,7 @@ def _filter(
     filtering.advance(steps, lambda: progress(filtering.done, steps))
 
 
-def _smoothed(filtering: Filtering, smooth: bool | int) -> Records:
+def _smoothed(filtering: ModelPass, smooth: bool | int) -> Records:
     problem, records = filtering.problem, Records(filtering.records.size)
     estimate = problem.run(slice(0, problem.steps), None, filtering.rejected, None, smooth)
     problem.require_whole(estimate)

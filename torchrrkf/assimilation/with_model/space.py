@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from torchrrkf.assimilation.with_model.description import Description
+from torchrrkf.assimilation.with_model.description import ModelConfig
 from torchrrkf.config.building import Builder, is_call
 from torchrrkf.config.errors import ConfigError, brief, check_keys, unknown
 from torchrrkf.config.names import call
@@ -89,7 +89,7 @@ class Space:
         )
 
 
-def build_space(description: Description, builder: Builder) -> Space:
+def build_space(description: ModelConfig, builder: Builder) -> Space:
     """From the config's `states` or `grid`, or else from the file of its prior."""
     config = description.config
     if config.get("states") is not None:
@@ -106,7 +106,7 @@ def build_space(description: Description, builder: Builder) -> Space:
     return space
 
 
-def _on_grid(description: Description, builder: Builder) -> Space:
+def _on_grid(description: ModelConfig, builder: Builder) -> Space:
     node = description.config.get("grid") or {}
     if is_call(node) or str(node).startswith("$"):
         grid = builder.reference("grid", "grid")
@@ -145,7 +145,7 @@ def _names(grid: Grid) -> list[str]:
     return list(grid.to_xarray(np.zeros(grid.size)).data_vars)
 
 
-def _file_of_prior(description: Description) -> Any:
+def _file_of_prior(description: ModelConfig) -> Any:
     prior = description.config["system"]["prior"]
     names = prior.get("file", prior.get("members")) if isinstance(prior, dict) else prior
     if not isinstance(names[0] if isinstance(names, list) and names else names, str):

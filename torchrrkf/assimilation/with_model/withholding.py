@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchrrkf.assimilation.innovations import NINETY_PERCENT
-from torchrrkf.assimilation.with_model.filtering import Filtering, Problem
+from torchrrkf.assimilation.with_model.filtering import ModelPass, Problem
 from torchrrkf.assimilation.with_model.records import Unkept
+from torchrrkf.engine.distributed.scoring import variance_through
 from torchrrkf.engine.results import Snapshot
-from torchrrkf.engine.spread.scoring import variance_through
 
 
 def site_numbers(readings: pd.DataFrame, axes: list[str]) -> np.ndarray:
@@ -22,12 +22,12 @@ def site_numbers(readings: pd.DataFrame, axes: list[str]) -> np.ndarray:
 
 
 def withheld_errors(
-    full: Filtering, withheld: np.ndarray, smooth: bool | int
+    full: ModelPass, withheld: np.ndarray, smooth: bool | int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At each reading: the estimate without the `withheld` ones, its variance, and the free run."""
     problem, skipped = full.problem, withheld
     if full.threshold < np.inf:  # The gate must not know the withheld readings either.
-        screening = Filtering(problem, Unkept(full.records.size), full.threshold)
+        screening = ModelPass(problem, Unkept(full.records.size), full.threshold)
         screening.rejected[withheld] = True
         screening.advance(problem.steps, lambda: None)
         skipped = screening.rejected

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torchrrkf import linalg
 from torchrrkf.engine.linear import matrices
-from torchrrkf.engine.linear.matrices import Source
+from torchrrkf.engine.linear.matrices import SystemMatrix
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.request import Request
 from torchrrkf.engine.results import Estimate, Score
@@ -30,7 +30,7 @@ from torchrrkf.steps.propagation.tangent import Tangent
 from torchrrkf.steps.truncation.compress import Compress, CompressIfNeeded
 from torchrrkf.systems.coordinates import placement_of
 from torchrrkf.systems.covariances import Dense, Diagonal, Isotropic, LowRank, Zero
-from torchrrkf.systems.doubts import is_ours
+from torchrrkf.systems.modules import is_ours
 from torchrrkf.systems.operators import Linear, Select
 from torchrrkf.systems.settings import Setting, StateValues
 from torchrrkf.systems.system import System, output_size
@@ -86,21 +86,21 @@ class LinearLoop:
         matrix_of = partial(matrices.matrix_of, size=system.size)
         self.prior, self.size, self.modules = system.prior, system.size, list(method.modules())[1:]
         self.moving = (
-            Source(system.dynamics, matrix_of),
-            Source(system.dynamics, matrices.input_matrix_of),
-            Source(system.process_noise, matrices.process_noise_of),
+            SystemMatrix(system.dynamics, matrix_of),
+            SystemMatrix(system.dynamics, matrices.input_matrix_of),
+            SystemMatrix(system.process_noise, matrices.process_noise_of),
         )
         self.measuring = (
-            Source(system.observation, matrix_of),
-            Source(system.observation, matrices.input_matrix_of),
-            Source(system.observation_noise, matrices.sensor_noise_of),
+            SystemMatrix(system.observation, matrix_of),
+            SystemMatrix(system.observation, matrices.input_matrix_of),
+            SystemMatrix(system.observation_noise, matrices.sensor_noise_of),
         )
         self.inflation = (
             method.inflation.multiplier if isinstance(method.inflation, Constant) else None
         )
         self.always_compresses = type(method.forecast_truncation) is Compress
         self.models = entries(system.dynamics) + entries(system.observation)
-        # The door checks these against the step, and blanks the sensors that have no place.
+        # Input validation checks these against the step, and blanks the sensors that have no place.
         self.needs_door = bool(method.schedules or placement_of(system.observation))
 
     def run(self, request: Request, scores: dict[str, Score], smooths: bool) -> Estimate | None:

@@ -19,7 +19,7 @@ from torchrrkf.systems.time_varying import Schedule, entries
 Reader: TypeAlias = Callable[[Tensor], Tensor]  # from a tensor of the right dtype
 
 
-class Source:
+class SystemMatrix:
     """One matrix or covariance of a system, which may vary in time.
 
     `describe` gives an entry's reader, or None for zero, and how many axes are the values' own.

@@ -13,9 +13,9 @@ from torchrrkf.systems.settings import Array, as_tensor
 
 
 class NextStep:
-    """Goes round the door, which costs many times as much as a small cycle.
+    """Skips input validation, which costs many times as much as a small cycle.
 
-    With the same parts, shapes and records, and from the state that the last step left, the door
+    With the same parts, shapes and records, and from the state that the last step left, it
     would find what it found then. The values are checked by the loop.
     """
 

@@ -7,15 +7,15 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.engine.readings import Data
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import fixed_normal
 from torchrrkf.systems.evaluation import Operator
 from torchrrkf.systems.stages import Measurement, Transition
+from torchrrkf.warnings import NumericalWarning, warn
 
 _HARM = 0.03  # of a standard deviation: the error that draws a warning
 
 
-class Spreads(NamedTuple):
+class CycleMoments(NamedTuple):
     """What a cycle had before its analysis, and after it."""
 
     forecast: Tensor  # the factor
@@ -26,7 +26,7 @@ class Spreads(NamedTuple):
 
 
 class RoundingWatch:
-    """Finds where the round-off of a wide forecast has drowned what the data later resolves.
+    """Finds where the round-off of a wide forecast has destroyed what the data later resolves.
 
     It sees only the cycles of the careful route, which read values anyway.
     """
@@ -42,7 +42,11 @@ class RoundingWatch:
 
     @torch.no_grad()
     def add(
-        self, spreads: Spreads, transition: Transition | None, measurement: Measurement, data: Data
+        self,
+        spreads: CycleMoments,
+        transition: Transition | None,
+        measurement: Measurement,
+        data: Data,
     ) -> None:
         forecast, _, mean, variance, stiffness = spreads
         # An analysis narrows no variance by much more than its stiffness.
@@ -89,11 +93,12 @@ class RoundingWatch:
                 f"the prior or the forecast is too wide for {dtype}: by step {step} its round-off "
                 "is no longer small beside the spread that the data leaves, so means, variances "
                 "and the likelihood may be wrong. Narrow the prior (a variance of 1e6 times the "
-                f"noises' is as good as flat){cure}. If it is narrow, the model may be blowing up"
+                f"noises' is as good as flat){cure}. If it is narrow, the model may be blowing up",
+                NumericalWarning,
             )
 
 
-def _reads_round_off(spreads: Spreads, measurement: Measurement, data: Data) -> Tensor:
+def _reads_round_off(spreads: CycleMoments, measurement: Measurement, data: Data) -> Tensor:
     """Whether a linear sensor reads a narrow combination of states that are each far wider.
 
     Rounding tilts a wide direction into its view, and the innovation then moves the mean along it.

@@ -1,6 +1,5 @@
 """One variable of one file, on a fixed grid or list of stations."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,6 +13,7 @@ from torchrrkf.io.netcdf.times import decode_time
 from torchrrkf.io.netcdf.variables import flags_of
 from torchrrkf.io.selection import offer
 from torchrrkf.runtime.memory import require_memory
+from torchrrkf.warnings import DataWarning, warn
 
 DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
 _MOST_RELEASES = 4
@@ -136,10 +136,10 @@ def _values(
             found = xr.Variable(item.dims, labels(item)).set_dims(raw.sizes).to_numpy()
             found = found[~np.isnan(values)]
             if (found != found[:1]).any():
-                warnings.warn(
+                warn(
                     f"{name!r}: readings are used whatever their flag {flag!r}: "
                     + offer(flag, found),
-                    stacklevel=5,
+                    DataWarning,
                 )
     return values
 

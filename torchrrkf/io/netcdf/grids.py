@@ -1,7 +1,6 @@
 """NetCDF files, as archives serve them: as an array, or as a table of points."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +19,7 @@ from torchrrkf.io.netcdf.variables import choose, pick
 from torchrrkf.io.selection import as_choices
 from torchrrkf.io.sentinels import blank_sentinels
 from torchrrkf.runtime.memory import require_memory
+from torchrrkf.warnings import DataWarning, warn
 
 _Path = str | os.PathLike[str]
 
@@ -157,7 +157,7 @@ def _by_station(table: pd.DataFrame) -> xr.DataArray:
     )
     means = table["value"].groupby(record * len(sites) + site).mean()
     if repeated := len(table) - len(means):
-        warnings.warn(f"{repeated:,} readings repeat a time and station; averaged", stacklevel=3)
+        warn(f"{repeated:,} readings repeat a time and station; averaged", DataWarning)
     values = np.full((len(times), len(sites)), np.nan)
     values.flat[means.index] = means
     axis = "station" if (sites["station"] != "").any() else "point"

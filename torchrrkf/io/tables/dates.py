@@ -6,7 +6,6 @@ read 1995.5 as May and UTC+2 as two hours west. They lack 24:00 and a model's 30
 
 import datetime
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import cftime
 import numpy as np
 
 from torchrrkf.io.calendars import DAY, REAL_CALENDAR, from_seconds, month_starts
+from torchrrkf.warnings import DataWarning, warn
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -53,7 +53,7 @@ def parse_dates(
 ) -> np.ndarray:
     """Read a column of dates as datetime64 in UTC, or as cftime if only `calendar` has them."""
     if all(_SERIAL.fullmatch(text) for text in texts):
-        warnings.warn(f"{where(0)}: read as spreadsheet days since 1899-12-30", stacklevel=2)
+        warn(f"{where(0)}: read as spreadsheet days since 1899-12-30", DataWarning)
         days = np.array([float(text.replace(",", ".")) for text in texts])
         return np.datetime64("1899-12-30", "s") + np.rint(days * DAY).astype("timedelta64[s]")
     spellings = [_spelling(text) for text in texts]
@@ -70,9 +70,7 @@ def parse_dates(
             "1995-01-31 18:00."
         )
     if short := [index for index, spelling in enumerate(spellings) if spelling.short_year]:
-        warnings.warn(
-            f"{where(short[0])}: two-digit years are read as the last hundred years", stacklevel=2
-        )
+        warn(f"{where(short[0])}: two-digit years are read as the last hundred years", DataWarning)
     # Local midnights are plain dates; moving them to UTC would change their day.
     timed = any(spelling.seconds for spelling in spellings)
     seconds = [spelling.seconds - timed * spelling.zone for spelling in spellings]

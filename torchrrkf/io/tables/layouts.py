@@ -1,7 +1,6 @@
 """From the cells of a table, wide or long, to one row for each reading."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
@@ -26,6 +25,7 @@ from torchrrkf.io.tables.values import (
     north_and_east,
     read_numbers,
 )
+from torchrrkf.warnings import DataWarning, warn
 
 _ERROR_ENDINGS = ("std", "error", "err", "sd", "uncertainty")
 _QUANTITY = re.compile(
@@ -144,15 +144,13 @@ def _wide(
         )
     if others:
         names = listed([header[column] for column in others])
-        warnings.warn(
-            f"{cells.path}: columns not used, as they are no stations: {names}", stacklevel=4
-        )
+        warn(f"{cells.path}: columns not used, as they are no stations: {names}", DataWarning)
     sentinels: Counter[float] = Counter()
     if _are_quantities(cells, stations):
-        warnings.warn(
+        warn(
             f"{cells.path}: each of {listed([header[c] for c in stations])} is read as a station. "
             "If they are quantities, pick one with --columns value=NAME.",
-            stacklevel=4,
+            DataWarning,
         )
         for index, column in enumerate(stations):
             sentinels += _blank(cells, column, values[:, index], form)
@@ -193,10 +191,10 @@ def _notice_periods_across(cells: Cells, columns: list[int]) -> None:
     ]
     for period, first, count in (("hours", 0, 24), ("hours", 1, 24), ("days", 1, 31)):
         if names == [str(first + index) for index in range(count)]:
-            warnings.warn(
+            warn(
                 f"{cells.path}: the {count} numbered columns are read as stations. If they are "
                 f"{period}, write one row for each, with its time.",
-                stacklevel=5,
+                DataWarning,
             )
 
 
@@ -229,10 +227,10 @@ def _long(
     has_sites = "station" in columns or "lat" in columns
     check_mixture(table, _unsettled(cells, relevant, form), cells.path, strict=not has_sites)
     if names := [header[c] for c in unused if find_name(header[c], list(form.where)) is None]:
-        warnings.warn(
+        warn(
             f"{cells.path}: columns not used: {listed(names)}. To use one, give --columns "
             "ROLE=NAME, such as error=sd.",
-            stacklevel=4,
+            DataWarning,
         )
     return table, sentinels
 
@@ -244,7 +242,7 @@ def _with_value_and_error(
     names = [simplify(name) for name in header]
     for chosen in form.columns.values():
         if simplify(chosen) not in (*names, "none"):
-            warnings.warn(f"{cells.path} has no column {chosen!r}", stacklevel=5)
+            warn(f"{cells.path} has no column {chosen!r}", DataWarning)
     numeric = [
         column
         for column in range(len(header))
@@ -268,10 +266,10 @@ def _with_value_and_error(
         if "error" not in columns and (found := [names.index(n) for n in own if n in names]):
             columns["error"] = found[0]
         elif "error" in columns and names[columns["error"]] in ("sd", "noise") and numeric:
-            warnings.warn(  # snow depth, or sound
+            warn(
                 f"{cells.path}: {header[columns['error']]!r} is read as the values' error. If it "
                 "is another quantity, give --columns error=none.",
-                stacklevel=5,
+                DataWarning,
             )
     repeats = Counter(names)
     for column in {*columns.values(), *(c for c in taken if names[c] in ("time", "date"))}:

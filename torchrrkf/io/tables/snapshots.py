@@ -1,7 +1,6 @@
 """Tables of one moment: a row for each reading, of any variable and at any depth."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping
 
@@ -15,6 +14,7 @@ from torchrrkf.io.tables.cells import read_cells
 from torchrrkf.io.tables.columns import find_columns
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.io.tables.values import north_and_east, read_numbers
+from torchrrkf.warnings import DataWarning, warn
 
 NUMBERS = ("lat", "lon", "y", "x", "depth", "value", "error")
 _TEXTS = ("variable", "time", "station")
@@ -97,12 +97,12 @@ def read_snapshot(
         check_mixture(readings, {name: texts[rows] for name, texts in unused.items()}, cells.path)
     if sentinels:
         marks = ", ".join(f"{mark:g} ({count:,} times)" for mark, count in sentinels.items())
-        warnings.warn(f"{path}: read as missing: {marks}", stacklevel=2)
+        warn(f"{path}: read as missing: {marks}", DataWarning)
     if unused:
-        warnings.warn(
+        warn(
             f"{path}: columns not used: {listed(list(unused))}. To use one, give --columns "
             "ROLE=NAME, such as error=sd.",
-            stacklevel=2,
+            DataWarning,
         )
     table["value"] = values
     table.attrs = {"headings": {role: cells.header[column] for role, column in columns.items()}}

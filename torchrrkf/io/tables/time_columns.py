@@ -4,7 +4,6 @@ A name such as MM, HR or DD may also be a station or a quantity, so the cells mu
 """
 
 import re
-import warnings
 from collections.abc import Mapping
 
 import pandas as pd
@@ -14,13 +13,14 @@ from torchrrkf.io.tables.cells import Cells
 from torchrrkf.io.tables.columns import columns_named, find_columns
 from torchrrkf.io.tables.dates import looks_like_date
 from torchrrkf.io.tables.times import HOURS, is_timed
+from torchrrkf.warnings import DataWarning, warn
 
 _ROLES = ("time", "year", "month", "day", "dayofyear", "hour", "minute", "second", "zone")
 _CLOCK = re.compile(r"\d\d?:\d\d(:[\d.,]+)? ?([ap]\.?m\.?)? ?(z|utc|gmt)? ?([-+][\d:]+)?", re.I)
 _HHMM = re.compile(r"(([01]?\d|2[0-4])?[0-5])?\d", re.ASCII)
 _SIXTY = re.compile(r"[0-5]?\d(\.0+)?", re.ASCII)
 _ZONE = re.compile(r"[a-z][\w/+:-]*|[-+]\d\d:?\d\d", re.I)
-_DOUBTFUL_HOURS = ("hr", "he", "hours")  # relative humidity, helium, sunshine
+_AMBIGUOUS_HOURS = ("hr", "he", "hours")  # relative humidity, helium, sunshine
 
 
 def names_time(row: list[str], chosen: Mapping[str, str]) -> bool:
@@ -124,7 +124,7 @@ def _hour_columns(cells: Cells, found: dict[str, int], sites: list[int]) -> list
         )
         if several_a_day():
             raise ValueError(message)
-        warnings.warn(message, stacklevel=5)
+        warn(message, DataWarning)
         return []
     if len(clocks) == 1 or certain:
         return clocks if len(clocks) == 1 else certain
@@ -133,14 +133,14 @@ def _hour_columns(cells: Cells, found: dict[str, int], sites: list[int]) -> list
         column
         for column in usual
         if _all(HOURS, cells, column)
-        or (names[column] not in _DOUBTFUL_HOURS and _all(_HHMM, cells, column))
+        or (names[column] not in _AMBIGUOUS_HOURS and _all(_HHMM, cells, column))
     ]
-    doubtful = _DOUBTFUL_HOURS if sites else (*_DOUBTFUL_HOURS, "hh")
-    if counted and names[counted[0]] in doubtful and not several_a_day():
+    ambiguous = _AMBIGUOUS_HOURS if sites else (*_AMBIGUOUS_HOURS, "hh")
+    if counted and names[counted[0]] in ambiguous and not several_a_day():
         name = header[counted[0]]
-        warnings.warn(
+        warn(
             f"{cells.path}: {name!r} is not read as the hour; if it is, give --columns hour={name}",
-            stacklevel=5,
+            DataWarning,
         )
         return []
     return counted

@@ -1,7 +1,6 @@
 """Put each row's time together from its columns."""
 
 import re
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -18,6 +17,7 @@ from torchrrkf.io.calendars import (
 from torchrrkf.io.tables.cells import Cells
 from torchrrkf.io.tables.dates import parse_dates
 from torchrrkf.io.tables.format import TableFormat
+from torchrrkf.warnings import DataWarning, warn
 
 HOURS = re.compile(r"([01]?\d|2[0-4])([.,](0+|50*|[27]50*))?", re.ASCII)
 _TIMED = re.compile(r":|\dT\d|^\d{10}|^\d{5}[.,]\d*[1-9]", re.I)
@@ -105,10 +105,10 @@ def _with_zones(dates: list[str], parts: pd.DataFrame, names: str, path: str) ->
         names = parts["zone"].iloc[offsets.index(None)]
     elif not _LOCAL.search(names):
         return dates
-    warnings.warn(
+    warn(
         f"{path}: local times ({names[:40]!r}) are taken as they stand. If the history is in UTC, "
         "add a column of offsets such as -05:00, and name it with --columns zone=NAME.",
-        stacklevel=4,
+        DataWarning,
     )
     return dates
 

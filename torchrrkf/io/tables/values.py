@@ -1,7 +1,6 @@
 """From cells to numbers, with the marks and the packing that archives put on them."""
 
 import re
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from torchrrkf.io.numbers import parse_numbers, to_number
 from torchrrkf.io.tables.cells import Cells, tidy
 from torchrrkf.io.tables.columns import counts_backwards
 from torchrrkf.io.tables.format import TableFormat
+from torchrrkf.warnings import DataWarning, warn
 
 _PACKED = re.compile(r"([-+]\d{4}|\d{5}),([0-9A-Z])", re.ASCII)
 _ISD_TENTHS = ("TMP", "DEW", "SLP")
@@ -67,10 +67,10 @@ def _unpacked(cells: Cells, column: int, form: TableFormat) -> np.ndarray:
             f"{cells.where(0, column)}: {first!r} looks like a number and a quality code. Put them "
             "in two columns or, if it is one number, give --decimal ,"
         )
-    warnings.warn(
+    warn(
         f"{cells.path}: {name!r} is read as tenths and a quality code, as in NOAA's ISD; suspect "
         "and erroneous readings (codes 2, 3, 6 and 7) are gaps",
-        stacklevel=5,
+        DataWarning,
     )
 
     def unpack(text: str) -> str:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 
-class Projection(nn.Module):
+class DivergenceCleaning(nn.Module):
     """The nearest field without divergence, in least squares (Brackbill and Barnes 1980).
 
     bx and by are (..., nx, ny), on each cell's upper face. The lowest face of an axis is the last

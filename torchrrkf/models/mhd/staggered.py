@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf.models.mhd.fluid import HALO, Numerics
-from torchrrkf.models.mhd.projection import Projection
+from torchrrkf.models.mhd.projection import DivergenceCleaning
 from torchrrkf.models.mhd.transport import advance
 from torchrrkf.models.mhd.wind import SolarWind, extend
 from torchrrkf.systems.settings import Value
@@ -86,7 +86,9 @@ class StaggeredMHD(SolarWind):
                 f"an obstacle of {obstacle} covers fewer than two of the {self.cells[1]} cells in y"
             )
         self.absorption, self.project = absorption, project
-        self.projection = Projection(self.cells, self.spacing, self.boundaries, self.wind[3])
+        self.projection = DivergenceCleaning(
+            self.cells, self.spacing, self.boundaries, self.wind[3]
+        )
         # A parabola has no edge, at which the flow would be singular.
         offset = (2 * self._axis(1) / self.extent[1] - 1) / (obstacle or 1)
         limit = self.wind[1] * (absorption + (1 - absorption) * offset.square())

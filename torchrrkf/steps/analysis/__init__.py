@@ -1,6 +1,6 @@
 """Taking in the observation of one step."""
 
-from torchrrkf.steps.analysis.base import Analysis
+from torchrrkf.steps.analysis.base import AnalysisStep
 from torchrrkf.steps.analysis.confined import Confined
 from torchrrkf.steps.analysis.kalman import Kalman
 from torchrrkf.steps.analysis.local import Local
@@ -10,7 +10,7 @@ from torchrrkf.steps.analysis.substitution import Substitution
 from torchrrkf.steps.analysis.symmetric import Symmetric
 
 __all__ = [
-    "Analysis",
+    "AnalysisStep",
     "Confined",
     "Kalman",
     "Local",

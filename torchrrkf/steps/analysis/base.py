@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchrrkf.runtime.team import Columns, Team
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.nearby import Nearby, everywhere
 from torchrrkf.steps.part import Part
 from torchrrkf.systems.draws import Draws
@@ -20,11 +20,11 @@ class Analysed(NamedTuple):
     reached: Tensor | None = None  # (..., n): the states that data could change; None for all
 
 
-class Analysis(Part):
+class AnalysisStep(Part):
     """Base of analyses. `forward` gets the result of `prepare` as `prepared`."""
 
     needs_members = False
-    needs_slope = False  # Whether it reads `Observed.slope`.
+    needs_slope = False  # Whether it reads `Innovations.slope`.
     local = False  # Whether each state sees only some of the sensors.
     squares_members = False  # Whether it forms members × members matrices even for few sensors.
     keeps_members = False  # Whether each new member is the update of the forecast's in its row.
@@ -35,7 +35,7 @@ class Analysis(Part):
     own_rows = 0  # Those of a factor that it brings with it.
     no_smoother: str | None = None  # Why smoothing has no meaning, if it has none.
 
-    def forward(self, belief: Belief, seen: Observed, prepared: Any, draws: Draws) -> Analysed:
+    def forward(self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws) -> Analysed:
         raise NotImplementedError
 
     def unscored(self, prepared: Any) -> Any:
@@ -51,7 +51,7 @@ class Analysis(Part):
         return Columns.even(team, size)
 
     def nearby(
-        self, prepared: Any, seen: Observed, step: Tensor, size: int, each: int
+        self, prepared: Any, seen: Innovations, step: Tensor, size: int, each: int
     ) -> Iterator[Nearby]:
         """The sensors of `size` states, in chunks for a part that needs `each` numbers a state."""
         return everywhere(0, size, seen, each)

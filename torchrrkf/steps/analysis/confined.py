@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.steps.analysis.base import Analysed, Analysis
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
 from torchrrkf.steps.analysis.kalman import kalman_update
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.injection import Confinement, InjectionLike, Projector, WeightLike
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.system import System
@@ -14,7 +14,7 @@ from torchrrkf.systems.system import System
 NOT_OPTIMAL = "a gain confined to Γ leaves errors that are correlated with past data"
 
 
-class Confined(Analysis):
+class Confined(AnalysisStep):
     """The best gain within the range of Γ, and the true covariance of its error.
 
     It doubles the factor's rows, so a truncation must follow in the cycle. After Barrero, Bernstein
@@ -40,7 +40,7 @@ class Confined(Analysis):
         return self.confinement.projector(system.prior.mean, step)
 
     def forward(
-        self, belief: Belief, seen: Observed, prepared: Projector, draws: Draws
+        self, belief: Belief, seen: Innovations, prepared: Projector, draws: Draws
     ) -> Analysed:
         centred = Belief(torch.zeros_like(belief.mean), belief.factor)
         full, density, _ = kalman_update(centred, seen)
@@ -53,7 +53,7 @@ class Confined(Analysis):
         return Analysed(result, density, prepared.reached)
 
 
-def _gained(seen: Observed) -> Tensor:
+def _gained(seen: Innovations) -> Tensor:
     """A root of I − (I + rows rowsᵀ)⁻¹."""
     if seen.stiff:
         white = linalg.solve_stiff(seen.rows, seen.rows).white

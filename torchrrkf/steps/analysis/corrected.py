@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrrkf.steps.analysis.base import Analysed, Analysis
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.correction import Correction
 from torchrrkf.steps.localization.nearby import Nearby
 from torchrrkf.steps.localization.places import state_coordinates
@@ -18,7 +18,7 @@ from torchrrkf.systems.settings import POSITIVE, PerState, StateValues, Value, a
 from torchrrkf.systems.system import System
 
 
-class Corrected(Analysis):
+class Corrected(AnalysisStep):
     """An ensemble analysis whose members a network then corrects. Untrained, it changes nothing.
 
     The network sees the members before and after `analysis`, at the states around each one. It is
@@ -43,7 +43,7 @@ class Corrected(Analysis):
 
     def __init__(
         self,
-        analysis: Analysis,
+        analysis: AnalysisStep,
         scale: Value | PerState,
         coordinates: Coordinates | None = None,
         neighbours: int = 7,
@@ -51,7 +51,7 @@ class Corrected(Analysis):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(analysis, Analysis):
+        if not isinstance(analysis, AnalysisStep):
             raise TypeError("Corrected takes an analysis first, such as Local(taper)")
         if not (analysis.needs_members and analysis.keeps_members and analysis.lag is None):
             raise ValueError(
@@ -92,11 +92,11 @@ class Corrected(Analysis):
         return self.analysis.held_per_state(rows) + self.network.held_per_state(rows)
 
     def nearby(
-        self, prepared: Any, seen: Observed, step: Tensor, size: int, each: int
+        self, prepared: Any, seen: Innovations, step: Tensor, size: int, each: int
     ) -> Iterator[Nearby]:
         return self.analysis.nearby(prepared, seen, step, size, each)
 
-    def forward(self, belief: Belief, seen: Observed, prepared: Any, draws: Draws) -> Analysed:
+    def forward(self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws) -> Analysed:
         result, density, reached = self.analysis(belief, seen, prepared, draws)
         scale = self.scale(result.mean)
         shift, change = self._changes(belief, result, scale)

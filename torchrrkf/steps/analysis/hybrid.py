@@ -9,26 +9,26 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg.serial import paired_dots
 from torchrrkf.runtime.memory import require_memory
-from torchrrkf.steps.analysis.base import Analysed, Analysis
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
 from torchrrkf.steps.analysis.local import Local
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.conjugate import Goal, Implicit, Map, conjugate_gradients
 from torchrrkf.steps.localization.nearby import Nearby
 from torchrrkf.steps.localization.vicinity import root_weights
 from torchrrkf.systems.covariances import CovarianceLike, StateDependent, as_covariance, check_size
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import Draws, fixed_normal
 from torchrrkf.systems.roots import Root
 from torchrrkf.systems.settings import FRACTION, Setting, Value
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entries
 from torchrrkf.systems.trials import Trial, without_trace
+from torchrrkf.warnings import NumericalWarning, warn
 
 _MOST_DIRECT = 2**23  # numbers in the matrices of one experiment
 _ITERATE = "thin the sensors, or set filt.analysis.direct = False"
 
 
-class Hybrid(Analysis):
+class Hybrid(AnalysisStep):
     """An ensemble analysis whose mean takes the gain of (1 − weight) P + weight B.
 
     P is the ensemble's covariance, times the taper if there is one. The anomalies are those of
@@ -51,13 +51,16 @@ class Hybrid(Analysis):
 
     def __init__(
         self,
-        analysis: Analysis,
+        analysis: AnalysisStep,
         background: CovarianceLike,
         weight: Value = 0.5,
         direct: bool | None = None,
     ) -> None:
         super().__init__()
-        if not (isinstance(analysis, Analysis) and analysis.needs_members) or analysis.no_smoother:
+        if (
+            not (isinstance(analysis, AnalysisStep) and analysis.needs_members)
+            or analysis.no_smoother
+        ):
             raise ValueError("a hybrid needs an ensemble analysis with the Kalman gain")
         self.analysis, self.background = analysis, background
         self.weight = Setting(weight, "background_weight", domain=FRACTION)
@@ -108,7 +111,8 @@ class Hybrid(Analysis):
             warn(
                 f"{what} is solved by conjugate gradients, so the likelihood is the ensemble's "
                 "alone, and cannot choose the background or its weight. Set filt.analysis.direct "
-                "to False to accept that, or to True for the blend's likelihood at a higher cost"
+                "to False to accept that, or to True for the blend's likelihood at a higher cost",
+                NumericalWarning,
             )
 
     def prepare(self, system: System, step: int) -> tuple[Any, Root]:
@@ -119,12 +123,12 @@ class Hybrid(Analysis):
         return self.analysis.unscored(prepared[0]), prepared[1]
 
     def nearby(
-        self, prepared: Any, seen: Observed, step: Tensor, size: int, each: int
+        self, prepared: Any, seen: Innovations, step: Tensor, size: int, each: int
     ) -> Iterator[Nearby]:
         return self.analysis.nearby(prepared[0], seen, step, size, each)
 
     def forward(
-        self, belief: Belief, seen: Observed, prepared: tuple[Any, Root], draws: Draws
+        self, belief: Belief, seen: Innovations, prepared: tuple[Any, Root], draws: Draws
     ) -> Analysed:
         (own, root), size = prepared, belief.mean.shape[-1]
         weight = self.weight(belief.mean)[..., None, None]
@@ -142,7 +146,7 @@ class Hybrid(Analysis):
         return Analysed(result._replace(mean=belief.mean + shift.squeeze(-2)), density, reached)
 
     def _factorized(
-        self, seen: Observed, own: Any, root: Root, weight: Tensor, step: Tensor
+        self, seen: Innovations, own: Any, root: Root, weight: Tensor, step: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The innovation over its covariance, the weights of that on B's rows, and the density."""
         assert seen.slope is not None
@@ -161,7 +165,7 @@ class Hybrid(Analysis):
         return pull, linalg.product(pull, static), density
 
     def _iterated(
-        self, seen: Observed, own: Any, root: Root, weight: Tensor, step: Tensor
+        self, seen: Innovations, own: Any, root: Root, weight: Tensor, step: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The first two results of `_factorized`, by products with single rows."""
         assert seen.slope is not None
@@ -199,7 +203,7 @@ class Hybrid(Analysis):
         return times
 
     def _sampled_shift(
-        self, factor: Tensor, pull: Tensor, seen: Observed, own: Any, step: Tensor
+        self, factor: Tensor, pull: Tensor, seen: Innovations, own: Any, step: Tensor
     ) -> Tensor:
         """`pull` (*batch, 1, p) times the tapered covariance of the sensors with the states."""
         if not self.local:
@@ -213,6 +217,8 @@ class Hybrid(Analysis):
         return torch.cat(parts, -1).unsqueeze(-2)
 
 
-def with_background(analysis: Analysis, background: CovarianceLike, weight: Value) -> Analysis:
+def with_background(
+    analysis: AnalysisStep, background: CovarianceLike, weight: Value
+) -> AnalysisStep:
     """`analysis`, or its `Hybrid` if there is a background."""
     return analysis if background is None else Hybrid(analysis, background, weight)

@@ -10,13 +10,13 @@ from torchrrkf.linalg import local
 from torchrrkf.runtime.internals import has_hooks
 from torchrrkf.runtime.team import Columns, Team
 from torchrrkf.steps.analysis import local_plain
-from torchrrkf.steps.analysis.base import Analysed, Analysis
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
 from torchrrkf.steps.analysis.local_fused import Fused
 from torchrrkf.steps.analysis.local_plain import Solver, Tapered
 from torchrrkf.steps.analysis.symmetric import random_rotation
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization import places
-from torchrrkf.steps.localization.lattice import as_stride, doubt_spacing, strided_places
+from torchrrkf.steps.localization.lattice import as_stride, strided_places, warn_of_wide_stride
 from torchrrkf.steps.localization.nearby import Nearby, chunks, everywhere, in_order
 from torchrrkf.steps.localization.neighbours import Reach, Sharing, fixed_neighbours, shared_places
 from torchrrkf.steps.localization.regions import regions
@@ -25,14 +25,14 @@ from torchrrkf.steps.localization.tracks import moving_neighbours
 from torchrrkf.steps.localization.vicinity import Table, Vicinity, follows_flow, root_weights
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.covariances import Diagonal
-from torchrrkf.systems.doubts import is_ours
 from torchrrkf.systems.draws import Draws
+from torchrrkf.systems.modules import is_ours
 from torchrrkf.systems.settings import Setting
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entries, entry
 
 
-class Local(Analysis):
+class Local(AnalysisStep):
     """Analyses each place on its own, with the observations near it weighted by `localization`.
 
     A state without a place, such as a parameter, is analysed at every place, and gets the average
@@ -99,7 +99,9 @@ class Local(Analysis):
         self._nodes = self._strided(self.coordinates, not system.prior.mean.is_meta)
         self.prepare(system, 0)
         if given is not None and not system.prior.mean.is_meta:
-            places.doubt_places(system, self.coordinates, given.points, self.taper.reach)
+            places.warn_of_misplaced_sensors(
+                system, self.coordinates, given.points, self.taper.reach
+            )
 
     def _may_drift(self) -> bool:
         """Whether the reach can change without a new `check`. Reading it waits for the device."""
@@ -169,7 +171,7 @@ class Local(Analysis):
         return Vicinity(around, earlier, sharing, coordinates.placeless, each, self.team)
 
     @torch.inference_mode(False)
-    def _strided(self, coordinates: Coordinates, doubting: bool) -> tuple[Tensor, Sharing] | None:
+    def _strided(self, coordinates: Coordinates, warning: bool) -> tuple[Tensor, Sharing] | None:
         stride, upright = self._stride, self.taper.vertical_taper
         if stride == 1:
             return None
@@ -181,13 +183,13 @@ class Local(Analysis):
             raise ValueError("a distributed filter that estimates parameters takes no stride")
         whole, coordinates = coordinates, self._region[1] if self._region else coordinates
         nodes = strided_places(coordinates, stride, upright is not None, whole)
-        if doubting:
+        if warning:
             reach = Reach(self.taper.reach, upright.reach if upright else None)
-            doubt_spacing(coordinates, *nodes, reach)
+            warn_of_wide_stride(coordinates, *nodes, reach)
         return nodes
 
     def nearby(
-        self, prepared: Vicinity, seen: Observed, step: Tensor, size: int, each: int
+        self, prepared: Vicinity, seen: Innovations, step: Tensor, size: int, each: int
     ) -> Iterator[Nearby]:
         around, sharing = prepared.unstrided or (prepared.places, prepared.sharing)
         for states in chunks(0, size - prepared.placeless, each + around.shape[1]):
@@ -205,13 +207,15 @@ class Local(Analysis):
         whole = half + half.mT + linalg.identity(count, half)
         return whole.flip(-2, -1) if self.backwards else whole
 
-    def _solver(self, seen: Observed, draws: Draws) -> Solver:
+    def _solver(self, seen: Innovations, draws: Draws) -> Solver:
         def solve(near: Tapered, columns: Tensor) -> tuple[Tensor, Tensor]:
             return linalg.symmetric_apply(near.innovation, near.rows, columns, seen.stiff)[:2]
 
         return solve
 
-    def forward(self, belief: Belief, seen: Observed, prepared: Vicinity, draws: Draws) -> Analysed:
+    def forward(
+        self, belief: Belief, seen: Innovations, prepared: Vicinity, draws: Draws
+    ) -> Analysed:
         prepared.require(seen.rows.shape[-1])
         fused, step = None, draws.step
         if prepared.fused and not seen.stiff:

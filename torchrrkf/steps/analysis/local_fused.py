@@ -10,7 +10,7 @@ from torchrrkf import linalg
 from torchrrkf.linalg import local
 from torchrrkf.runtime import large
 from torchrrkf.steps.analysis.local_plain import Moved, Pooled, by_column, by_state
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.taper import Taper
 from torchrrkf.steps.localization.tracks import Tracks
 from torchrrkf.steps.localization.vicinity import Table, Vicinity, Weighed, root_weights
@@ -22,7 +22,7 @@ class Fused:
     """One cycle's data as the kernels take them, with the batch as one axis."""
 
     def __init__(
-        self, belief: Belief, seen: Observed, taper: Taper, prepared: Vicinity, step: Tensor
+        self, belief: Belief, seen: Innovations, taper: Taper, prepared: Vicinity, step: Tensor
     ) -> None:
         self.taper, self.prepared, self.step, self.seen = taper, prepared, step, seen
         self.factor, self.size = belief.joined(), belief.factor.shape[-1]

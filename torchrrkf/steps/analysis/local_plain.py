@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg.local import prediction
 from torchrrkf.runtime.team import Team
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
 from torchrrkf.steps.localization.vicinity import Table, Vicinity, root_weights
@@ -41,7 +41,7 @@ Solver: TypeAlias = Callable[[Tapered, Tensor], tuple[Tensor, Tensor]]
 
 
 def update(
-    belief: Belief, seen: Observed, taper: Taper, prepared: Vicinity, solve: Solver, step: Tensor
+    belief: Belief, seen: Innovations, taper: Taper, prepared: Vicinity, solve: Solver, step: Tensor
 ) -> Moved:
     around, _, sharing, placeless = prepared[:4]
     size = belief.factor.shape[-1]
@@ -74,7 +74,7 @@ def update(
     return Moved(parts[0].flatten(-3), parts[1].flatten(-2), parts[2])
 
 
-def predictions(seen: Observed, taper: Taper, prepared: Vicinity, step: Tensor) -> Tensor:
+def predictions(seen: Innovations, taper: Taper, prepared: Vicinity, step: Tensor) -> Tensor:
     """The error and variance (..., p, 2) of each sensor, given the tapered ones before it."""
     own, lines = seen.rows.mT, linalg.stack_rows(seen.innovation, seen.rows).mT
     parts = [
@@ -90,7 +90,7 @@ def _tapered(
     taper: Taper,
     around: Table,
     own: Tensor,
-    seen: Observed,
+    seen: Innovations,
     each: int,
     step: Tensor,
     span: range | None = None,

@@ -8,14 +8,14 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg import checks
 from torchrrkf.linalg.kernel import kernel
-from torchrrkf.steps.analysis.base import Analysed, Analysis
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
 from torchrrkf.steps.analysis.kalman import kalman_update
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.truncation.eigen import Leading
 from torchrrkf.systems.draws import Draws
 
 
-class Modal(Analysis):
+class Modal(AnalysisStep):
     """The Kalman update with the best-observed directions first, for `truncation` to keep.
 
     After Gillijns, Bernstein and De Moor (2006). Directions that no sensor sees follow in order of
@@ -27,7 +27,7 @@ class Modal(Analysis):
         self.sort_dropped = sort_dropped
         self.rank, self.scaled = truncation.rank, truncation.scaled
 
-    def forward(self, belief: Belief, seen: Observed, prepared: Any, draws: Draws) -> Analysed:
+    def forward(self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws) -> Analysed:
         rows, rest = seen.rows[..., : belief.rows, :], seen.rows[..., belief.rows :, :]
         if belief.rows <= self.rank:
             modes = linalg.eigen(linalg.product(rows, rows.mT))[1]

@@ -4,17 +4,17 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.runtime import large
-from torchrrkf.steps.analysis.base import Analysed, Analysis
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
 from torchrrkf.steps.analysis.confined import NOT_OPTIMAL
 from torchrrkf.steps.analysis.local import Local
 from torchrrkf.steps.analysis.local_plain import Solver, Tapered
-from torchrrkf.steps.belief import Belief, Observed, Past, moments_of
+from torchrrkf.steps.belief import Belief, Innovations, Past, moments_of
 from torchrrkf.steps.localization.injection import Confinement, InjectionLike, Projector, WeightLike
 from torchrrkf.systems.draws import Draws, Purpose
 from torchrrkf.systems.system import System
 
 
-class Perturbed(Analysis):
+class Perturbed(AnalysisStep):
     """The ensemble analysis that updates each member with its own noisy copy of the data.
 
     The noise is centred, so the mean gets exactly the sample's Kalman update. After Burgers, van
@@ -45,7 +45,7 @@ class Perturbed(Analysis):
         return self.confinement.projector(system.prior.mean, step)
 
     def forward(
-        self, belief: Belief, seen: Observed, prepared: Projector | None, draws: Draws
+        self, belief: Belief, seen: Innovations, prepared: Projector | None, draws: Draws
     ) -> Analysed:
         rows, noise = seen.rows, _noise(seen.rows, draws)
         # The mean and the anomalies each move by their row of `left` times `right` times the
@@ -70,8 +70,8 @@ class Perturbed(Analysis):
             return mean + change[..., 0, :], large.add(factor, change[..., 1:, :])
 
         result = Belief(*moved(belief.mean, belief.factor))
-        if belief.past is not None and belief.passengers.past is not None:
-            past_mean, past = moved(belief.past.mean, belief.passengers.past)
+        if belief.past is not None and belief.augmented.past is not None:
+            past_mean, past = moved(belief.past.mean, belief.augmented.past)
             result = result.carrying(past=past)._replace(past=Past(past_mean))
         return Analysed(result, density, prepared.reached if prepared else None)
 
@@ -79,7 +79,7 @@ class Perturbed(Analysis):
 class LocalPerturbed(Local):
     """`Perturbed` at each place, with the arguments of `Local`. All places see the same noise."""
 
-    def _solver(self, seen: Observed, draws: Draws) -> Solver:
+    def _solver(self, seen: Innovations, draws: Draws) -> Solver:
         noise = _noise(seen.rows, draws).mT
 
         def solve(near: Tapered, columns: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
-from torchrrkf.steps.analysis.base import Analysed, Analysis
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.extras import Extras, unpacked
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.angles import Circle
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.system import System
+from torchrrkf.warnings import NumericalWarning, warn
 
 _FEWEST = 2  # Fewer effective states than this have no spread to speak of.
 
 
-class Reweighting(Analysis):
+class Reweighting(AnalysisStep):
     """The analysis that moves no member, and multiplies each weight by the data's likelihood.
 
     It goes with the propagation `Particles`. After Gordon, Salmond and Smith (1993).
@@ -38,7 +38,7 @@ class Reweighting(Analysis):
         return system.circle("states")
 
     def forward(
-        self, belief: Belief, seen: Observed, prepared: Circle | None, draws: Draws
+        self, belief: Belief, seen: Innovations, prepared: Circle | None, draws: Draws
     ) -> Analysed:
         before = belief.weights
         assert before is not None
@@ -72,5 +72,6 @@ def warn_of_collapse(extras: Extras, start: int) -> None:
             "the particle filter has collapsed: at some step nearly all the weight lay on one "
             "member, or on its copies, so the variance there is far too small and the truth may be "
             "lost. Record 'effective_size' to see where. Use more members, jitter or process "
-            "noise; or an ensemble Kalman filter, if many sensors report at once"
+            "noise; or an ensemble Kalman filter, if many sensors report at once",
+            NumericalWarning,
         )

@@ -7,17 +7,17 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.linalg.serial import sensors_in_turn, serial_update, states_in_turn
-from torchrrkf.steps.analysis.base import Analysed, Analysis
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
 from torchrrkf.steps.analysis.local import Local
 from torchrrkf.steps.analysis.symmetric import random_rotation, rotated
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.taper import Taper
 from torchrrkf.steps.localization.vicinity import Vicinity, root_weights
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.system import System
 
 
-class Serial(Analysis):
+class Serial(AnalysisStep):
     """The ensemble analysis that takes the sensors in turn, and regresses each shift on the states.
 
     Mean and covariance are those of `Symmetric`, but the members differ. After Anderson (2003).
@@ -34,7 +34,7 @@ class Serial(Analysis):
         super().__init__()
         self.rotate, self.keeps_members = rotate, not rotate
 
-    def forward(self, belief: Belief, seen: Observed, prepared: Any, draws: Draws) -> Analysed:
+    def forward(self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws) -> Analysed:
         transform, density = serial_update(seen.innovation, seen.rows, seen.stiff)
         transform = rotated(transform, draws) if self.rotate else transform
         return Analysed(belief.updated(transform), density)
@@ -57,7 +57,9 @@ class LocalSerial(Local):
             )
         super().check(system)
 
-    def forward(self, belief: Belief, seen: Observed, prepared: Vicinity, draws: Draws) -> Analysed:
+    def forward(
+        self, belief: Belief, seen: Innovations, prepared: Vicinity, draws: Draws
+    ) -> Analysed:
         prepared.require(seen.rows.shape[-1])
         size, turns = belief.factor.shape[-1], self._turns(seen, prepared, draws.step)
         # (*batch, state, time, member and mean): a smoother's past states share their place.
@@ -77,7 +79,7 @@ class LocalSerial(Local):
         heard = torch.cat([each.expand(*turns.shape[:-2], -1) for each in reached], -1)
         return Analysed(result, density, heard)
 
-    def _turns(self, seen: Observed, prepared: Vicinity, step: Tensor) -> Tensor:
+    def _turns(self, seen: Innovations, prepared: Vicinity, step: Tensor) -> Tensor:
         found = prepared.sites.of(slice(None), step)
         later = seen.rows.shape[-1] - 1 - found.indices.flip(0)
         weights = root_weights(self.taper, found).square().flip(-2)

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchrrkf.steps.analysis.base import Analysed, Analysis
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.operators import Linear, Select
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entries, entry
 
 
-class Substitution(Analysis):
+class Substitution(AnalysisStep):
     """Makes the smallest change to the mean that reproduces the observation."""
 
     no_smoother = "direct substitution carries no covariance"
@@ -30,7 +30,7 @@ class Substitution(Analysis):
         return matrix, torch.linalg.pinv(matrix).mT
 
     def forward(
-        self, belief: Belief, seen: Observed, prepared: tuple[Tensor, Tensor], draws: Draws
+        self, belief: Belief, seen: Innovations, prepared: tuple[Tensor, Tensor], draws: Draws
     ) -> Analysed:
         matrix, gain = prepared
         if seen.present is not None:

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.linalg.transforms import centred_rotation
-from torchrrkf.steps.analysis.base import Analysed, Analysis
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.systems.draws import Draws, Purpose
 
 
-class Symmetric(Analysis):
+class Symmetric(AnalysisStep):
     """The ensemble analysis by the symmetric transform, which moves the members least.
 
     After Bishop, Etherton and Majumdar (2001), and Hunt, Kostelich and Szunyogh (2007).
@@ -29,7 +29,7 @@ class Symmetric(Analysis):
         self.rotate = self.squares_members = rotate
         self.keeps_members = not rotate
 
-    def forward(self, belief: Belief, seen: Observed, prepared: Any, draws: Draws) -> Analysed:
+    def forward(self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws) -> Analysed:
         if 8 * seen.rows.shape[-1] < belief.rows and not self.rotate:
             shift, columns, density = linalg.symmetric_apply(
                 seen.innovation, seen.rows, belief.joined().mT, seen.stiff

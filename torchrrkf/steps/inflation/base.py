@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.steps.belief import Observed
+from torchrrkf.steps.belief import Innovations
 from torchrrkf.steps.share import Share, variance_of
-from torchrrkf.systems.doubts import is_ours
+from torchrrkf.systems.modules import is_ours
 from torchrrkf.systems.settings import POSITIVE, PerState, StateValues, Value
 
 
@@ -35,7 +35,7 @@ class Update(NamedTuple):
     forecast_factor: Tensor
     mean: Tensor
     factor: Tensor
-    seen: Observed
+    seen: Innovations
     memory: Tensor
     retained: Tensor
     dropped: Tensor | None
@@ -103,8 +103,8 @@ def inflate(inflation: Inflation, update: Update) -> tuple[Tensor, Tensor]:
 
 
 def _copied(part: Any) -> Any:
-    if isinstance(part, Observed):
-        return Observed(*[_copied(each) for each in part])
+    if isinstance(part, Innovations):
+        return Innovations(*[_copied(each) for each in part])
     return part.clone() if isinstance(part, Tensor) else part
 
 

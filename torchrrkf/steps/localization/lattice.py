@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchrrkf.steps.localization.neighbours import Reach, Sharing
 from torchrrkf.systems.coordinates import Coordinates
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.settings import as_count
+from torchrrkf.warnings import SetupWarning, warn
 
 _LEAST_FILLED = 0.02  # The share of a lattice that points must fill, if only they tell of it.
 
@@ -123,7 +123,9 @@ def _key(corner: list[tuple[_Nodes, int]], lengths: list[int]) -> np.ndarray:
     return np.ravel_multi_index([colour, *numbers], [3 ** len(corner), *lengths])
 
 
-def doubt_spacing(coordinates: Coordinates, nodes: Tensor, sharing: Sharing, reach: Reach) -> None:
+def warn_of_wide_stride(
+    coordinates: Coordinates, nodes: Tensor, sharing: Sharing, reach: Reach
+) -> None:
     """Warns if the nodes are so far apart that a state hardly hears a sensor at its own place."""
     assert sharing.shares is not None
     shares = torch.nn.functional.pad(sharing.shares.flatten(), (0, 1))[sharing.positions]
@@ -136,5 +138,6 @@ def doubt_spacing(coordinates: Coordinates, nodes: Tensor, sharing: Sharing, rea
             warn(
                 f"the stride leaves a state at a {way}distance of {distances.max():.3g} from its "
                 f"nearest weights, and the taper ends at {limit:.3g}, so readings there are all "
-                "but lost. Take a smaller stride, or one for each axis"
+                "but lost. Take a smaller stride, or one for each axis",
+                SetupWarning,
             )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrrkf.steps.belief import Observed
+from torchrrkf.steps.belief import Innovations
 
 _CHUNK = 2**20  # numbers that a chunk of states works on at once
 
@@ -25,7 +25,7 @@ def chunks(start: int, end: int, each: int) -> list[slice]:
     return [slice(first, min(end, first + length)) for first in range(start, end, length)]
 
 
-def in_order(states: slice, sensors: Tensor, weights: Tensor, seen: Observed) -> Nearby:
+def in_order(states: slice, sensors: Tensor, weights: Tensor, seen: Innovations) -> Nearby:
     sensors, order = sensors.sort(-1)
     weights = weights.gather(-1, order.expand_as(weights))
     if seen.present is not None:
@@ -34,7 +34,7 @@ def in_order(states: slice, sensors: Tensor, weights: Tensor, seen: Observed) ->
     return Nearby(states, sensors, weights)
 
 
-def everywhere(start: int, end: int, seen: Observed, each: int) -> Iterator[Nearby]:
+def everywhere(start: int, end: int, seen: Innovations, each: int) -> Iterator[Nearby]:
     """Every sensor in full, for the states from `start` to `end`."""
     count = seen.rows.shape[-1]
     sensors = torch.arange(count, device=seen.rows.device)

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf.systems.coordinates import Coordinates, placement_of
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.operators import Select
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entries, entry
+from torchrrkf.warnings import SetupWarning, warn
 
 
 def state_coordinates(system: System, given: Coordinates | None) -> Coordinates:
@@ -72,7 +72,9 @@ def check_sensors(system: System, given: Coordinates | None) -> None:
         )
 
 
-def doubt_places(system: System, coordinates: Coordinates, given: Tensor, reach: float) -> None:
+def warn_of_misplaced_sensors(
+    system: System, coordinates: Coordinates, given: Tensor, reach: float
+) -> None:
     """Warns if the `given` places are not where a `Select` looks."""
     sensors = entries(system.observation)
     if not all(isinstance(s, Select) and s.largest < len(coordinates.points) for s in sensors):
@@ -90,6 +92,7 @@ def doubt_places(system: System, coordinates: Coordinates, given: Tensor, reach:
                 "observation_coordinates and the states that Select observes disagree: at "
                 f"step {step}, sensor {worst} reads state {int(selected[worst])}, "
                 f"{apart[worst]:.3g} away from its given place. Leave them out, and the places "
-                "follow the Select"
+                "follow the Select",
+                SetupWarning,
             )
             return

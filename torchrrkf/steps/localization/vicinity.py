@@ -12,7 +12,7 @@ from torchrrkf.steps.localization.nearby import chunks
 from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
 from torchrrkf.steps.localization.tracks import Tracks
-from torchrrkf.systems.doubts import is_ours
+from torchrrkf.systems.modules import is_ours
 
 
 class Weighed(NamedTuple):

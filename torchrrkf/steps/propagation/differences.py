@@ -26,7 +26,7 @@ class Line(NamedTuple):
     """What a model does along one direction. Each is (*batch, outputs)."""
 
     slope: Tensor
-    doubt: Tensor  # of the slope
+    error: Tensor  # of the slope
     noise: Tensor  # of the results
     value: Tensor
 
@@ -62,7 +62,7 @@ def along_line(model: Evaluation, point: Tensor, direction: Tensor) -> Line:
         noise = (changes - powers @ terms).square().sum(-2).sqrt() / 2
         slope = terms[..., 1, :] / length
         here = Line(slope, 8 * noise / length, noise, images[..., 0, :].clone())
-        resolved = (changes.diff(dim=-2) != 0).all(-2) & (here.doubt < 0.1 * slope.abs())
+        resolved = (changes.diff(dim=-2) != 0).all(-2) & (here.error < 0.1 * slope.abs())
         if line is not None and found is not None:
             here = Line(*(old.where(found, new) for old, new in zip(line, here, strict=True)))
             resolved = resolved | found

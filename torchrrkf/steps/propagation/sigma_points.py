@@ -103,9 +103,9 @@ def _less_outer_product(belief: Belief, row: Tensor) -> Belief:
     remaining = (1 - weights.square().sum(-1, keepdim=True)).sqrt()  # NaN if indefinite
     along = weights.mT / (1 + remaining)
     result = belief._replace(factor=belief.factor - along @ (weights @ belief.factor))
-    if belief.past is None or belief.passengers.past is None:
+    if belief.past is None or belief.augmented.past is None:
         return result
     # The past stretches along the combination in which the state shrinks.
-    excess = weights @ belief.passengers.past / remaining
-    result = result.carrying(past=belief.passengers.past + along @ excess)
+    excess = weights @ belief.augmented.past / remaining
+    result = result.carrying(past=belief.augmented.past + along @ excess)
     return result._replace(past=belief.past._replace(excess=excess))

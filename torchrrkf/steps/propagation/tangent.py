@@ -10,10 +10,10 @@ from torchrrkf.steps.propagation.base import Propagation
 from torchrrkf.steps.propagation.differences import Rounding, along_line, by_differences
 from torchrrkf.steps.propagation.numbers import numbers_as_numbers
 from torchrrkf.systems.changes import Revisions
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import fixed_normal
 from torchrrkf.systems.evaluation import Evaluation
 from torchrrkf.systems.trials import ROLES, Trial, without_trace
+from torchrrkf.warnings import NumericalWarning, warn
 
 
 class Tangent(Propagation):
@@ -66,14 +66,15 @@ class Tangent(Propagation):
         rounding = self.rounding[operator.role] = line.rounding(spread)
         if derivative is not None:
             share = max(1e-3, 100 * torch.finfo(point.dtype).eps ** 0.5)
-            allowed = 2 * line.doubt + share * line.slope.abs()
+            allowed = 2 * line.error + share * line.slope.abs()
             wrong = ((derivative - line.slope).abs() > allowed) & (line.slope != 0)
             if wrong.float().mean() <= 0.02:  # A few may lie on a kink.
                 return
             if derivative[wrong].any():
                 warn(
                     f"the automatic derivative of {operator.role} disagrees with its values: a "
-                    "part of it is detached, rounded or random. Pass finite_differences=True"
+                    "part of it is detached, rounded or random. Pass finite_differences=True",
+                    NumericalWarning,
                 )
                 return
             self.finite_differences = True  # Its derivative is zero, and it raises nothing.
@@ -81,7 +82,8 @@ class Tangent(Propagation):
             warn(
                 f"the results of {operator.role} are rounded or random, by about "
                 f"{rounding.share:.0%} of the prior's spread, so its Jacobian by finite "
-                "differences is coarse. Let it give more digits, or use an ensemble filter"
+                "differences is coarse. Let it give more digits, or use an ensemble filter",
+                NumericalWarning,
             )
 
     def transform(self, model: Evaluation, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:

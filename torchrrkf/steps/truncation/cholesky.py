@@ -103,7 +103,7 @@ class Cholesky(Truncation):
         if isinstance(noise, DiagonalRoot | SmoothRoot) and noise.row_count(size) > self.rank:
             noise = self._leading_part(noise, size)
         belief = with_noise(belief, noise)
-        if belief.passengers.coupling is not None:  # Only at full rank.
+        if belief.augmented.coupling is not None:  # Only at full rank.
             return compress(belief)
         if self.natural and size <= 4 * belief.rows:
             return belief.thinned(lambda rows: linalg.cholesky_rows(rows, self.rank))

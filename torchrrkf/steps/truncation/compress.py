@@ -28,9 +28,9 @@ def compress(belief: Belief, noise: Root | None = None) -> Belief:
     if (merged := merged_by_gram(belief, noise, size)) is not None:
         return merged
     belief = with_noise(belief, noise)
-    if belief.passengers.coupling is not None:
+    if belief.augmented.coupling is not None:
         # The part of the coupling that the state does not explain needs rows of its own.
-        size += belief.passengers.coupling.shape[-1]
+        size += belief.augmented.coupling.shape[-1]
     return belief.thinned(lambda rows: linalg.cholesky_rows(rows, size))
 
 
@@ -40,7 +40,7 @@ def merged_by_gram(belief: Belief, noise: Root | None, count: int) -> Belief | N
     Without a noise in every state, the pivots are too often too small for it.
     """
     size = belief.factor.shape[-1]
-    if noise is None or noise.row_count(size) < size or belief.passengers.aboard():
+    if noise is None or noise.row_count(size) < size or belief.augmented.blocks():
         return None
     if isinstance(noise, DiagonalRoot) and gram.suits(belief.factor, noise.std):
         rows, std = belief.factor, noise.std

@@ -125,15 +125,15 @@ class Eigen(Truncation):
         factor = directions * lengths
         if self.scale is not None:
             factor = factor * self.scale(factor).unsqueeze(-2)
-        if not belief.passengers.aboard():
+        if not belief.augmented.blocks():
             return belief.changed(belief.mean, factor)
         overlaps = directions @ rows.mT if overlaps is None else overlaps
         transform = linalg.divide_or_zero(overlaps[..., : belief.rows], lengths)
-        passengers = belief.passengers.map(lambda part: transform @ part)
+        augmented = belief.augmented.map(lambda part: transform @ part)
         past = belief.past
         if belief.keeps_rest:
             past = belief.past_beside(transform, linalg.divide_or_zero(directions * std, lengths))
-        return Belief(belief.mean, factor, passengers, past)
+        return Belief(belief.mean, factor, augmented, past)
 
     def _with_smooth_noise(self, belief: Belief, noise: SmoothRoot) -> Belief:
         """The best combinations of both sets of rows within a block Krylov space.
@@ -157,8 +157,8 @@ class Eigen(Truncation):
         whole = combined(space)
         _, vectors = linalg.leading_modes(self.scaled(whole), self.rank)
         kept, added = (vectors @ space).split([own, noise.row_count(size)], -1)
-        passengers = belief.passengers.map(lambda part: kept @ part)
-        return Belief(belief.mean, vectors @ whole, passengers, belief.past_beside(kept, added))
+        augmented = belief.augmented.map(lambda part: kept @ part)
+        return Belief(belief.mean, vectors @ whole, augmented, belief.past_beside(kept, added))
 
 
 class Leading(Eigen):

@@ -74,12 +74,12 @@ class Subspace(_FixedBasis):
         upper = linalg.cholesky_rows(linalg.stack_columns(weights, residual).mT)
         mixing = linalg.triangular_inverse(upper).mT
         factor = linalg.product(mixing, basis)
-        if not belief.passengers.aboard():
+        if not belief.augmented.blocks():
             return Belief(belief.mean, factor)
         # Solved anew: after a wide prior, `mixing` would magnify the round-off in `weights`.
         weights, residual = linalg.ridge_solve(rows, root, mixing @ targets, passes=3)
-        passengers = belief.passengers.map(lambda part: weights @ part)
-        return Belief(belief.mean, factor, passengers, belief.past_beside(weights, residual))
+        augmented = belief.augmented.map(lambda part: weights @ part)
+        return Belief(belief.mean, factor, augmented, belief.past_beside(weights, residual))
 
 
 class Projection(_FixedBasis):

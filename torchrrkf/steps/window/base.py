@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from torchrrkf.linalg import checks
-from torchrrkf.steps.analysis.base import Analysis
+from torchrrkf.steps.analysis.base import AnalysisStep
 from torchrrkf.steps.belief import Belief, Comparison
 from torchrrkf.steps.propagation.base import Propagation
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.evaluation import Evaluation
 from torchrrkf.systems.settings import as_count
 from torchrrkf.systems.system import System
+from torchrrkf.warnings import NumericalWarning, warn
 
 _MANY = 5  # Whoever asks for fewer iterations does not expect them to converge.
 
@@ -103,7 +103,7 @@ class Fit(NamedTuple):
     anchor: Belief  # that of the next window, which starts one leg later
 
 
-class Windowed(Analysis):
+class Windowed(AnalysisStep):
     """Base of the analyses over a window. A subclass defines `fit`."""
 
     lag: int
@@ -145,7 +145,8 @@ class Windowed(Analysis):
             warn(
                 f"at some step {self.iterations} iterations have not converged: the last still "
                 "moved the estimate by over half the forecast's spread, so it may be far from the "
-                "best fit. Allow more iterations, shorten the lag, or take data more often"
+                "best fit. Allow more iterations, shorten the lag, or take data more often",
+                NumericalWarning,
             )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.linalg import checks
-from torchrrkf.steps.belief import Belief, Comparison, Observed
+from torchrrkf.steps.belief import Belief, Comparison, Innovations
 from torchrrkf.steps.window.adjoint import Background, sampled_errors, solved_by_adjoint
 from torchrrkf.steps.window.base import Fit, Runs, Span, step_length
 
@@ -59,7 +59,7 @@ def directly(span: Span, rows: Tensor, start: Tensor, point: Tensor) -> Lineariz
     return Linearized(forecast, comparison, density, weights, length, _cost(point, misfit), root)
 
 
-def _least_squares(target: Tensor, seen: Observed) -> tuple[Tensor, Tensor, Tensor]:
+def _least_squares(target: Tensor, seen: Innovations) -> tuple[Tensor, Tensor, Tensor]:
     if seen.rows.shape[:-2] == target.shape[:-2]:
         transform, density = linalg.triangular_update(target, seen.rows, seen.stiff)
         return transform[..., :1, :], transform[..., 1:, :], density

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.steps.analysis.symmetric import rotated
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.subsets import only_where
 from torchrrkf.steps.window.base import Fit, Leg, Span, Windowed, step_length
 from torchrrkf.systems.draws import Draws
@@ -42,7 +42,7 @@ class IterativeTransform(Windowed):
         belief = _to_end(span, span.legs[1:], anchor)
         return Fit(forecast, first, density, belief, anchor)
 
-    def _iterated(self, span: Span, anchor: Belief, transform: Tensor, seen: Observed) -> Tensor:
+    def _iterated(self, span: Span, anchor: Belief, transform: Tensor, seen: Innovations) -> Tensor:
         """All experiments run the model, but one that has converged keeps its transform."""
         slope, stiff, step = seen.rows, seen.stiff, transform[..., :1, :]
         length = step_length(step, linalg.product(step, slope))

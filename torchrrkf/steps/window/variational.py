@@ -24,12 +24,12 @@ from torchrrkf.steps.window.solvers import (
     sampled_forecast,
 )
 from torchrrkf.systems.covariances import CovarianceLike, StateDependent, as_covariance, check_size
-from torchrrkf.systems.doubts import warn
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.evaluation import Operator
 from torchrrkf.systems.settings import POSITIVE, PerState, StateValues, as_count
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import convert, entries, entry
+from torchrrkf.warnings import NumericalWarning, SetupWarning, warn
 
 _MOST_DIRECT_ROWS = 256
 
@@ -93,13 +93,15 @@ class Variational(Windowed):
             warn(
                 f"the background's root has {rows:,} rows, so conjugate gradients find the mean. "
                 f"The variance is then {variance}, and the likelihood is incomplete. "
-                "Pass direct=False to accept that, or direct=True for both at a higher cost"
+                "Pass direct=False to accept that, or direct=True for both at a higher cost",
+                NumericalWarning,
             )
         if self.lag and system.has_process_noise and not self._warned:
             self._warned = True
             warn(
                 "Var4D takes the model to be perfect within its window, and ignores process_noise. "
-                "Let the background stand for the model's error too, or use IEnKS"
+                "Let the background stand for the model's error too, or use IEnKS",
+                SetupWarning,
             )
 
     def _check_adjoint(self, system: System, rows: int) -> None:

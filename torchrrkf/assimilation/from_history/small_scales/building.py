@@ -36,7 +36,7 @@ class Scales:
 
 
 @dataclass(frozen=True)
-class Records:
+class HistoryAnomalies:
     """A history about the climatology of `model`, with gaps filled from its components.
 
     anomalies: (places, records), at `steps`, and `states` (records, rank).
@@ -58,7 +58,7 @@ class Records:
         values: np.ndarray,
         areas: np.ndarray,
         positions: np.ndarray,
-    ) -> "Records":
+    ) -> "HistoryAnomalies":
         """Of a long history, runs of records from all of it."""
         kept = np.arange(len(steps))
         if len(kept) > _MOST_RECORDS:
@@ -70,7 +70,7 @@ class Records:
         states, gaps = project(anomalies, model.basis, areas), np.isnan(anomalies)
         anomalies = np.ascontiguousarray(np.where(gaps, states @ model.basis, anomalies).T)
         points = points_of(model, positions)
-        return Records(model, steps[kept], anomalies, states, gaps.mean(0), points)
+        return HistoryAnomalies(model, steps[kept], anomalies, states, gaps.mean(0), points)
 
     def refine(self, scales: Scales, anchors: np.ndarray, other_sites: bool) -> Model:
         """The model with small scales. If there are `other_sites`, its residual is correlated."""

@@ -10,8 +10,12 @@ import torch
 
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import Model
-from torchrrkf.assimilation.from_history.small_scales.building import Records, Scales, points_of
-from torchrrkf.assimilation.from_history.small_scales.network import Network
+from torchrrkf.assimilation.from_history.small_scales.building import (
+    HistoryAnomalies,
+    Scales,
+    points_of,
+)
+from torchrrkf.assimilation.from_history.small_scales.network import ObservingNetwork
 from torchrrkf.assimilation.from_history.small_scales.rehearsal import Rehearsal, Score
 
 _WIDTHS = tuple(2 ** (power / 2) for power in range(-12, 9))
@@ -31,7 +35,7 @@ class Choice:
     rmse, plain_rmse: on held-out history, of the best small scales and of the components alone.
     """
 
-    network: Network
+    network: ObservingNetwork
     scales: Scales | None
     anchors: np.ndarray
     calibration: float = 1.0
@@ -42,7 +46,7 @@ class Choice:
         """The `model` of the `history`, as chosen."""
         if self.scales:
             areas, positions = history.places.areas(), history.places.positions()
-            records = Records.of(
+            records = HistoryAnomalies.of(
                 model, history.steps, history.values, areas[history.live], positions[history.live]
             )
             other_sites = len(self.anchors) < len(self.network.sites)
@@ -60,14 +64,14 @@ class Choice:
     def from_dict(stored: dict[str, Any]) -> "Choice":
         arrays = {name: stored["network"][name].numpy() for name in ("sites", "shares")}
         parts = {
-            "network": Network(**stored["network"] | arrays),
+            "network": ObservingNetwork(**stored["network"] | arrays),
             "scales": stored["scales"] and Scales(**stored["scales"]),
             "anchors": stored["anchors"].numpy(),
         }
         return Choice(**stored | parts)
 
 
-def choose(history: History, model: Model, network: Network, growth: float) -> Choice:
+def choose(history: History, model: Model, network: ObservingNetwork, growth: float) -> Choice:
     """Keep the best small scales if they beat the `model` alone by more than chance would.
 
     `growth` is the history's `error_growth`.

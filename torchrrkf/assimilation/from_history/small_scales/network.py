@@ -13,7 +13,7 @@ _STORED_VALUES = 2.5e7  # steps × states²: 2 GB with the smoother and the rest
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class ObservingNetwork:
     """The places that are observed, and how; nothing of what was read there.
 
     The figures are coarse, so that more readings of the same sensors seldom change the model.
@@ -30,11 +30,11 @@ class Network:
     states: int
 
     @staticmethod
-    def of(reports: Anomalies, model: Model, noise_std: float) -> "Network":
+    def of(reports: Anomalies, model: Model, noise_std: float) -> "ObservingNetwork":
         sites, counts = np.unique(reports.place[~reports.repeats()], return_counts=True)
         steps, unit = int(np.ptp(reports.step)) + 1, model.variance.mean()
         noise = np.median(error_variance(reports.error, noise_std, model))
-        return Network(
+        return ObservingNetwork(
             sites,
             4.0 ** np.round(np.log2(counts / steps) / 2),
             float(unit * 2 ** np.round(np.log2(noise / unit))),
@@ -45,7 +45,7 @@ class Network:
         )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Network) and all(
+        return isinstance(other, ObservingNetwork) and all(
             np.array_equal(value, vars(other)[name]) for name, value in vars(self).items()
         )
 

@@ -11,8 +11,12 @@ from torchrrkf.assimilation.from_history.evidence import Merged
 from torchrrkf.assimilation.from_history.fields import Residual
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import Model, fit_field, project
-from torchrrkf.assimilation.from_history.small_scales.building import Records, Scales, located
-from torchrrkf.assimilation.from_history.small_scales.network import Network
+from torchrrkf.assimilation.from_history.small_scales.building import (
+    HistoryAnomalies,
+    Scales,
+    located,
+)
+from torchrrkf.assimilation.from_history.small_scales.network import ObservingNetwork
 from torchrrkf.reduction import linear_inverse_model
 
 _MOST_SITES, _MOST_OTHERS = 600, 800
@@ -44,7 +48,7 @@ class _Fold:
     All targets share the sites of each step, and so one covariance.
     """
 
-    records: Records
+    records: HistoryAnomalies
     readings: list[Merged]
     truth: np.ndarray
 
@@ -78,7 +82,7 @@ class Rehearsal:
     """Scores models on a sample of the places, so that its cost does not grow with their number."""
 
     def __init__(
-        self, history: History, model: Model, network: Network, anchors: np.ndarray
+        self, history: History, model: Model, network: ObservingNetwork, anchors: np.ndarray
     ) -> None:
         self._random = np.random.default_rng(0)
         others = np.setdiff1d(network.sites, anchors)
@@ -136,7 +140,7 @@ class Rehearsal:
             targets = np.flatnonzero(out)[:: 1 + (out.sum() - 1) // _MOST_TARGETS]
             filled = np.where(np.isnan(anomalies), states @ basis, anomalies)
             yield _Fold(
-                Records.of(model, steps[given], values[given], areas, positions),
+                HistoryAnomalies.of(model, steps[given], values[given], areas, positions),
                 [self._read(filled, steps, steps[targets] - lag) for lag in range(_STEPS)[::-1]],
                 anomalies[targets],
             )

@@ -18,7 +18,7 @@ from torchrrkf.io.netcdf.opening import opened_file
 
 @contextmanager
 def reading(path: Path) -> Iterator[Store]:
-    """An error inside the block may be laid at the file's door."""
+    """An error inside the block may be blamed on the file."""
     if path.is_dir():
         yield ZarrStore(path)
     else:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from torchrrkf.assimilation.bounds import Bounds
+from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.on_members.stores.base import decoded
 from torchrrkf.io.netcdf.packing import valid_range
 
 
 def pack(
-    values: np.ndarray, old: np.ndarray, attrs: Mapping[str, Any], bounds: Bounds
+    values: np.ndarray, old: np.ndarray, attrs: Mapping[str, Any], bounds: ValidRange
 ) -> tuple[np.ndarray, int]:
     """The nearest numbers of `old`'s type that are within `bounds`, and do not read as missing.
 

@@ -4,23 +4,23 @@ HDF5 allows one writer a file, and a kill can tear a file that it is changing. S
 straight into a member: one process copies it, and writes all of them in, always in the same order.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members.ensemble import Ensemble, Part
+from torchrrkf.assimilation.on_members.ensemble import MemberFiles, MemberGroup
 from torchrrkf.assimilation.on_members.fields import Field
 from torchrrkf.assimilation.on_members.stores import opening
 from torchrrkf.assimilation.on_members.stores.base import Store
 from torchrrkf.assimilation.on_members.stores.blocks import paste
 from torchrrkf.assimilation.on_members.tiles.journal import Journal
-from torchrrkf.assimilation.on_members.tiles.plan import Plan
+from torchrrkf.assimilation.on_members.tiles.plan import Tiling
+from torchrrkf.warnings import DataWarning, warn
 
 
-def assemble(ensemble: Ensemble, plan: Plan, journal: Journal) -> dict[Path, Path]:
+def assemble(ensemble: MemberFiles, plan: Tiling, journal: Journal) -> dict[Path, Path]:
     """Share out the files that the journal lacks. Returns where each one's successor lies."""
     processes, paths, rounded = ensemble.processes, list(ensemble.held), set()
 
@@ -49,19 +49,19 @@ def assemble(ensemble: Ensemble, plan: Plan, journal: Journal) -> dict[Path, Pat
     with ensemble.progress.counting("writing files", len(paths), len(paths) - len(waiting)) as told:
         processes.share(waiting, write, told)
     for name in sorted(set().union(*processes.gather(rounded))):
-        warnings.warn(
+        warn(
             f"{name!r} is quantized as it is written, also in cells that were not updated",
-            stacklevel=2,
+            DataWarning,
         )
     return {path: journal.member(number) for number, path in enumerate(paths)}
 
 
 def _write(
     store: Store,
-    part: Part,
+    part: MemberGroup,
     field: Field,
-    ensemble: Ensemble,
-    plan: Plan,
+    ensemble: MemberFiles,
+    plan: Tiling,
     journal: Journal,
     starts: Callable[[int], np.ndarray],
 ) -> bool:

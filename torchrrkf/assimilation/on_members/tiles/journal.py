@@ -13,7 +13,6 @@ import hashlib
 import json
 import shutil
 import uuid
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -25,6 +24,7 @@ from typing import Any
 import numpy as np
 
 from torchrrkf.assimilation.on_members.stores.opening import files_of, flush
+from torchrrkf.warnings import RestartWarning, warn
 
 VERSION = 1
 RECORD = "progress.json"
@@ -147,8 +147,8 @@ def _notice_others(stage: Path, record: Mapping[str, Any]) -> None:
             why = f"has a record of version {version}, where this program reads {VERSION}"
         else:
             why = "differs in " + ", ".join(key for key in record if other.get(key) != record[key])
-        warnings.warn(
+        warn(
             f"starting from the first tile, since the unfinished update in {folder} {why}. That "
             "one is kept until an update has finished",
-            stacklevel=2,
+            RestartWarning,
         )

@@ -19,7 +19,7 @@ class Tile(NamedTuple):
     box: Box
 
 
-class Plan:
+class Tiling:
     """Cuts `fields` into `tiles` of about `size` states."""
 
     def __init__(self, fields: Sequence[Field], members: int, size: int | None) -> None:

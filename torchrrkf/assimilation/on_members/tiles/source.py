@@ -11,20 +11,20 @@ from pathlib import Path
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members.ensemble import Ensemble, Part
+from torchrrkf.assimilation.on_members.ensemble import MemberFiles, MemberGroup
 from torchrrkf.assimilation.on_members.fields import Field
 from torchrrkf.assimilation.on_members.stores.blocks import Blocks, paste, shape_of
 from torchrrkf.assimilation.on_members.tiles.journal import Journal
-from torchrrkf.assimilation.on_members.tiles.plan import Plan, Tile
+from torchrrkf.assimilation.on_members.tiles.plan import Tile, Tiling
 
 _REREAD = 2  # times that a chunk may be read, on average
 
 
-class Source:
+class TileReader:
     """Reads any of `tiles`, between `unpack` and `remove`."""
 
     def __init__(
-        self, ensemble: Ensemble, plan: Plan, tiles: Sequence[Tile], journal: Journal
+        self, ensemble: MemberFiles, plan: Tiling, tiles: Sequence[Tile], journal: Journal
     ) -> None:
         self.ensemble, self.plan, self.journal = ensemble, plan, journal
         self._unpacked: dict[Field, tuple[Blocks, list[int]]] = {}
@@ -48,7 +48,7 @@ class Source:
         ensemble = self.ensemble
         wanted = [(field, box) for field, (blocks, _) in self._unpacked.items() for box in blocks]
 
-        def unpack_part(part: Part) -> None:
+        def unpack_part(part: MemberGroup) -> None:
             blocks = ensemble.read(part, ((own.name, own.at(box)) for own, box in wanted))
             for (field, _), block in zip(wanted, blocks, strict=True):
                 for number, own in zip(part.numbers, block, strict=True):

@@ -1,7 +1,6 @@
 """What the report and the figure need of each tile, and its sum over the tiles."""
 
 import math
-import warnings
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -9,17 +8,18 @@ import numpy as np
 import pandas as pd
 
 from torchrrkf.assimilation.on_members import plots
-from torchrrkf.assimilation.on_members.analysis import Analysed
+from torchrrkf.assimilation.on_members.analysis import AnalysedCells
 from torchrrkf.assimilation.on_members.fields import Field
-from torchrrkf.assimilation.on_members.method import Method
+from torchrrkf.assimilation.on_members.method import UpdateMethod
 from torchrrkf.assimilation.on_members.stores.blocks import Box, shape_of
 from torchrrkf.assimilation.on_members.tiles.journal import Journal
-from torchrrkf.assimilation.on_members.tiles.plan import Plan
+from torchrrkf.assimilation.on_members.tiles.plan import Tiling
+from torchrrkf.warnings import DataWarning, SetupWarning, warn
 
 _COUNTS = ("cells", "reached", "bounded", "clipped", "signed", "negative")
 
 
-class Outcome(NamedTuple):
+class StoredMoments(NamedTuple):
     """The stored members' mean and spread in the changed cells."""
 
     mean: np.ndarray
@@ -28,7 +28,12 @@ class Outcome(NamedTuple):
 
 
 def notes(
-    position: int, field: Field, box: Box, analysed: Analysed, outcome: Outcome, shown: bool
+    position: int,
+    field: Field,
+    box: Box,
+    analysed: AnalysedCells,
+    outcome: StoredMoments,
+    shown: bool,
 ) -> dict[str, Any]:
     """Of the field at `position` in its tile. One that is `shown` gets thinned maps of each row."""
     _, changed, mean, spread = analysed
@@ -49,7 +54,9 @@ def notes(
     return {f"{name}{position}": own for name, own in found.items()}
 
 
-def summarize(plan: Plan, journal: Journal, method: Method) -> tuple[pd.DataFrame, dict[str, int]]:
+def summarize(
+    plan: Tiling, journal: Journal, method: UpdateMethod
+) -> tuple[pd.DataFrame, dict[str, int]]:
     """`Report.fields`, and the row of each field that changed most."""
     sums: dict[Field, Counter[str]] = {field: Counter() for field in plan.fields}
     for tile in plan.tiles:
@@ -70,26 +77,29 @@ def summarize(plan: Plan, journal: Journal, method: Method) -> tuple[pd.DataFram
         }
         liveliest[field.name] = int(np.argmax(own["change"]))
         if counts["reached"] and "checksum" in field.variable.attrs:
-            _warn(
+            warn(
                 f"the attribute checksum of {field.name!r} is still that of its old values. Remove "
-                "it if your model checks it"
+                "it if your model checks it",
+                DataWarning,
             )
         if counts["clipped"]:
-            _warn(
+            warn(
                 f"{counts['clipped']:,} values of {field.name!r} are beyond its packed or valid "
-                "range and are set to the end of it"
+                "range and are set to the end of it",
+                DataWarning,
             )
         if counts["negative"] and not counts["signed"] and field.name not in method.bounds:
-            _warn(
+            warn(
                 f"{field.name!r} had no negative values, and now has {counts['negative']:,}. If it "
-                f"cannot be negative, give --bounds {field.name}=0,none"
+                f"cannot be negative, give --bounds {field.name}=0,none",
+                DataWarning,
             )
     if not any(row["reached"] for row in rows.values()):
-        _warn("no observation reaches a cell with spread: is the half-width right?")
+        warn("no observation reaches a cell with spread: is the half-width right?", SetupWarning)
     return pd.DataFrame.from_dict(rows, orient="index"), liveliest
 
 
-def layer(field: Field, row: int, plan: Plan, journal: Journal) -> plots.Layer:
+def layer(field: Field, row: int, plan: Tiling, journal: Journal) -> plots.Layer:
     """Join the tiles' maps of one row."""
     thin = plots.thinning(field)
     maps = np.empty((2, *(-(-field.surface.sizes[dim] // step) for dim, step in thin.items())))
@@ -99,7 +109,3 @@ def layer(field: Field, row: int, plan: Plan, journal: Journal) -> plots.Layer:
         with journal.notes(tile.number) as found:
             maps[:, *within] = found[f"maps{tile.fields.index(field)}"][row]
     return plots.Layer(field, row, *maps)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from torchrrkf.assimilation.bounds import Bounds
-from torchrrkf.assimilation.on_members.analysis import Analysed, Evidence, analyse
-from torchrrkf.assimilation.on_members.ensemble import Ensemble
+from torchrrkf.assimilation.bounds import ValidRange
+from torchrrkf.assimilation.on_members.analysis import AnalysedCells, Evidence, analyse
+from torchrrkf.assimilation.on_members.ensemble import MemberFiles
 from torchrrkf.assimilation.on_members.fields import Field, is_land
-from torchrrkf.assimilation.on_members.method import Method
+from torchrrkf.assimilation.on_members.method import UpdateMethod
 from torchrrkf.assimilation.on_members.stores.packing import pack
 from torchrrkf.assimilation.on_members.tiles import summary
 from torchrrkf.assimilation.on_members.tiles.journal import Journal
-from torchrrkf.assimilation.on_members.tiles.plan import Plan, Tile
-from torchrrkf.assimilation.on_members.tiles.source import Source
+from torchrrkf.assimilation.on_members.tiles.plan import Tile, Tiling
+from torchrrkf.assimilation.on_members.tiles.source import TileReader
 
 
 def update_tiles(
-    ensemble: Ensemble, plan: Plan, method: Method, evidence: Evidence, journal: Journal
+    ensemble: MemberFiles, plan: Tiling, method: UpdateMethod, evidence: Evidence, journal: Journal
 ) -> int:
     """Share out the tiles that the journal lacks. Returns how many it had."""
     processes, progress, found = ensemble.processes, ensemble.progress, set()
@@ -32,7 +32,7 @@ def update_tiles(
     if finished:
         progress.say(f"resuming: {len(finished):,} of {len(plan.tiles):,} tiles are finished")
     waiting = [tile for tile in plan.tiles if tile.number not in finished]
-    source = Source(ensemble, plan, waiting, journal)
+    source = TileReader(ensemble, plan, waiting, journal)
     source.unpack()
     with progress.counting("analysing tiles", len(plan.tiles), len(finished)) as told:
         processes.share(waiting, lambda tile: _update(tile, source, method, evidence), told)
@@ -40,7 +40,7 @@ def update_tiles(
     return len(finished)
 
 
-def _update(tile: Tile, source: Source, method: Method, evidence: Evidence) -> None:
+def _update(tile: Tile, source: TileReader, method: UpdateMethod, evidence: Evidence) -> None:
     ensemble, fields = source.ensemble, tile.fields
     ends = list(accumulate((field.shape[0] for field in fields), initial=0))
     rows = {field: slice(*span) for field, span in zip(fields, pairwise(ends), strict=True)}
@@ -67,8 +67,8 @@ def _update(tile: Tile, source: Source, method: Method, evidence: Evidence) -> N
     notes: dict[str, Any] = {"starts": np.full((len(fields), len(ensemble)), -1)}
     end = 0
     for k, (field, own) in enumerate(rows.items()):
-        analysed = Analysed(whole.members[:, own], *(part[own] for part in whole[1:]))
-        bounds = method.bounds.get(field.name, Bounds())
+        analysed = AnalysedCells(whole.members[:, own], *(part[own] for part in whole[1:]))
+        bounds = method.bounds.get(field.name, ValidRange())
         outcome = _store(analysed, stored[field], field, ensemble, bounds)
         outcome.counts["signed"] = int(signed[own].sum())
         notes |= summary.notes(k, field, tile.box, analysed, outcome, field.name in method.shown)
@@ -79,8 +79,12 @@ def _update(tile: Tile, source: Source, method: Method, evidence: Evidence) -> N
 
 
 def _store(
-    analysed: Analysed, stored: list[np.ndarray], field: Field, ensemble: Ensemble, bounds: Bounds
-) -> summary.Outcome:
+    analysed: AnalysedCells,
+    stored: list[np.ndarray],
+    field: Field,
+    ensemble: MemberFiles,
+    bounds: ValidRange,
+) -> summary.StoredMoments:
     """Put the new values among the `stored` numbers, and tell what those then mean."""
     at = slice(None) if analysed.changed.all() else np.flatnonzero(analysed.changed)
     mean, squares = np.zeros((2, analysed.changed.sum()))
@@ -100,4 +104,4 @@ def _store(
         step = new - mean  # Welford's method
         mean += step / (number + 1)
         squares += step * (new - mean)
-    return summary.Outcome(mean, np.sqrt(squares / (len(ensemble) - 1)), counts)
+    return summary.StoredMoments(mean, np.sqrt(squares / (len(ensemble) - 1)), counts)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrrkf import warnings
 from torchrrkf.grids.geometry import LATITUDES, LONGITUDES, named
 from torchrrkf.grids.grid import Grid
 from torchrrkf.grids.sensors import Sensors
-from torchrrkf.grids.times import nearest_steps
+from torchrrkf.observations.times import nearest_steps
 from torchrrkf.systems.covariances import Diagonal
 from torchrrkf.systems.time_varying import TimeVarying
 
@@ -107,7 +107,10 @@ class Observations:
         if not used.any():
             raise ValueError(f"no row of the table can be used: {summary or 'it is empty'}")
         if warn and left_out.keys() - {"no value"}:
-            warnings.warn(f"of {len(table)} rows, these are left out: {summary}", stacklevel=2)
+            warnings.warn(
+                f"of {len(table)} rows, these are left out: {summary}",
+                warnings.QualityControlWarning,
+            )
 
         kinds = np.zeros(len(table)) if names is None else np.unique(names, return_inverse=True)[1]
         rows, fixed = _arranged(np.flatnonzero(used), steps, np.c_[places, kinds], count)

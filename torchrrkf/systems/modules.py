@@ -1,20 +1,11 @@
-"""Warnings about calls that work, but probably not as their author meant."""
+"""What the package needs to know of a PyTorch module that it is given, and does to it."""
 
-import inspect
-import warnings
 from itertools import chain
 
 from torch import Tensor, nn
 
 from torchrrkf.runtime.internals import uncompiled
-
-
-def warn(message: str) -> None:
-    """A `UserWarning` that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchrrkf", "torch"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+from torchrrkf.warnings import SetupWarning, warn
 
 
 def is_ours(module: nn.Module) -> bool:
@@ -28,7 +19,7 @@ def mixes(layer: nn.Module) -> bool:
     return "BatchNorm" in kinds or ("Dropout" in kinds and getattr(layer, "p", 0) > 0)
 
 
-def doubt_mode(layer: nn.Module, role: str) -> None:
+def warn_of_training_mode(layer: nn.Module, role: str) -> None:
     """Warns if a layer that `mixes` is in training mode."""
     if layer.training:
         harm = "draws random numbers" if hasattr(layer, "p") else "mixes them"
@@ -36,7 +27,8 @@ def doubt_mode(layer: nn.Module, role: str) -> None:
         warn(
             f"{role} has a {type(layer).__name__} layer in training mode, which {harm} where "
             "members and experiments should each run alone. Call .eval() on it"
-            + (", and load its weights again: each call changes its statistics" if keeps else "")
+            + (", and load its weights again: each call changes its statistics" if keeps else ""),
+            SetupWarning,
         )
 
 
@@ -51,7 +43,8 @@ def cast(part: nn.Module, name: str, like: Tensor) -> None:
             warn(
                 f"{name} ({type(part).__name__}) is {other[0].dtype}, and is recast in place to "
                 f"{like.dtype}, the dtype of the prior's mean. That changes it wherever else it is "
-                f"used: pass a copy, or give the prior's mean as {other[0].dtype}"
+                f"used: pass a copy, or give the prior's mean as {other[0].dtype}",
+                SetupWarning,
             )
             break
     part.to(like.device, like.dtype)

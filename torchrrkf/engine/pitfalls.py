@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 from torchrrkf.grids.layout import FieldModel
 from torchrrkf.runtime.memory import memory_limit, readable
-from torchrrkf.systems.doubts import doubt_mode, mixes, warn
 from torchrrkf.systems.evaluation import Evaluation
+from torchrrkf.systems.modules import mixes, warn_of_training_mode
 from torchrrkf.systems.settings import Setting
 from torchrrkf.systems.trials import Trial
+from torchrrkf.warnings import PerformanceWarning, SetupWarning, warn
 
 
 class Findings:
@@ -70,12 +71,14 @@ class Findings:
                     f"{role} gave two results for one state, so it draws random numbers or keeps "
                     "a memory. This filter needs a deterministic model: its Jacobian by finite "
                     "differences, or its sigma points, would be noise. Give the random part as "
-                    "process_noise or observation_noise, or use an ensemble filter"
+                    "process_noise or observation_noise, or use an ensemble filter",
+                    SetupWarning,
                 )
         elif _differ(first[0], mixed[0], first):
             warn(
                 f"{role} mixes the states that it is given: its result for one changes with the "
-                "others. It gets many at once, (..., n), so index, roll and sum along the last axis"
+                "others. It gets many at once, (..., n), so index, roll and sum on the last axis",
+                SetupWarning,
             )
 
     def _try_batch(self, model: Evaluation, states: Tensor) -> None:
@@ -96,10 +99,11 @@ class Findings:
         for role in self.unbatched if batched else ():
             warn(
                 f"{role} has a BatchNorm1d layer, which takes the experiments in (members, "
-                "experiments, n) for its channels. Flatten the leading axes before it"
+                "experiments, n) for its channels. Flatten the leading axes before it",
+                SetupWarning,
             )
         for layer, role in self.layers.items():
-            doubt_mode(layer, role)
+            warn_of_training_mode(layer, role)
         if self.parameters and torch.is_grad_enabled():
             own = set(method.parameters())
             strays = {r for p, r in self.parameters.items() if p.requires_grad and p not in own}
@@ -107,10 +111,11 @@ class Findings:
                 warn(
                     f"{role} uses parameters that are not among the filter's, so they are out of "
                     "the reach of its optimizer, and are never trained, saved or moved with it. "
-                    "Pass the module itself, not a function that calls it; or freeze them"
+                    "Pass the module itself, not a function that calls it; or freeze them",
+                    SetupWarning,
                 )
 
-    def doubt_graph(self, calls: int, device: torch.device) -> None:
+    def warn_of_large_graph(self, calls: int, device: torch.device) -> None:
         """Warns if `calls` on single states would keep a quarter of the memory for a gradient."""
         needed = calls * self.kept
         if needed > memory_limit(device) / 4 and any(p.requires_grad for p in self.parameters):
@@ -118,7 +123,8 @@ class Findings:
                 f"the model's parameters require a gradient, for which this run keeps over "
                 f"{readable(needed)} of the {readable(memory_limit(device))} of memory. To filter "
                 "only, call .requires_grad_(False) on the model, or run under torch.no_grad(). To "
-                "train, take shorter windows"
+                "train, take shorter windows",
+                PerformanceWarning,
             )
 
 
@@ -139,7 +145,7 @@ def _differ(first: Tensor, second: Tensor, pair: Tensor) -> bool:
     return bool(((first - second).abs() > floor).float().mean() > 0.01)
 
 
-def doubt_batch_axes(
+def warn_of_batch_axes(
     settings: list[Setting], given: tuple[int, ...], sizes: tuple[int, ...]
 ) -> None:
     """Warns of a bare vector that looks like one value for each state or sensor."""
@@ -151,5 +157,6 @@ def doubt_batch_axes(
             warn(
                 f"{setting.name} is a bare vector, which is read as a batch of {shape[0]} "
                 f"experiments. For one value a component, write {wrapper}(values); for a sweep, "
-                f"shape it as ({shape[0]}, 1)"
+                f"shape it as ({shape[0]}, 1)",
+                SetupWarning,
             )

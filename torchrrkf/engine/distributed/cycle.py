@@ -12,7 +12,7 @@ from torchrrkf.engine.readings import Data
 from torchrrkf.runtime import large
 from torchrrkf.runtime.team import Columns
 from torchrrkf.steps.analysis.base import Analysed
-from torchrrkf.steps.belief import Belief, Observed
+from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.share import Share
 from torchrrkf.systems.covariances import Covariance
 from torchrrkf.systems.draws import Draws, Purpose
@@ -21,7 +21,9 @@ from torchrrkf.systems.evaluation import Evaluation, StateNoise
 from torchrrkf.systems.roots import Root
 
 
-def spread_cycle(method: Method, carry: Carry, data: Data, stage: Stage, detailed: bool) -> Outcome:
+def distributed_cycle(
+    method: Method, carry: Carry, data: Data, stage: Stage, detailed: bool
+) -> Outcome:
     share, draws = method.share, Draws(data.keys, data.step)
     assert share is not None
     forecast = carry.belief
@@ -84,7 +86,7 @@ def _forecast(
 
 
 def _by_place(
-    method: Method, share: Share, belief: Belief, seen: Observed, stage: Stage, draws: Draws
+    method: Method, share: Share, belief: Belief, seen: Innovations, stage: Stage, draws: Draws
 ) -> Analysed:
     columns: Columns = method.analysis.columns(share.team, belief.mean.shape[-1])
     own = Belief(belief.mean[..., columns.own], columns.from_rows(belief.factor, share.heights))

@@ -16,7 +16,7 @@ from torchrrkf.assimilation.from_history.extremes import _running_median
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import fit_model
 from torchrrkf.assimilation.from_history.small_scales import rehearsal
-from torchrrkf.assimilation.from_history.small_scales.network import Network
+from torchrrkf.assimilation.from_history.small_scales.network import ObservingNetwork
 
 
 def red_noise(records, persistence, side, width=0):
@@ -83,7 +83,7 @@ def test_the_rehearsal_measures_distance_as_the_analysis_does(monkeypatch):
     table.loc[table["station"] == "S9", ["lat", "lon"]] = np.nan
     history, sites = History.of(table, None, None), np.arange(8)
     monkeypatch.setattr(rehearsal, "_MOST_OTHERS", 0)
-    network = Network(sites, np.ones(8), 0.01, 20)
+    network = ObservingNetwork(sites, np.ones(8), 0.01, 20)
     folds = rehearsal.Rehearsal(history, fit_model(history, 2), network, sites).folds
     assert {fold.records.points.shape for fold in folds} == {(8, 2)}
 

@@ -9,7 +9,7 @@ from torchrrkf.engine.method import Method
 from torchrrkf.engine.request import Request
 from torchrrkf.runtime.team import Team
 from torchrrkf.steps.inflation.base import Inflation
-from torchrrkf.systems.doubts import is_ours
+from torchrrkf.systems.modules import is_ours
 
 
 def obstacle(method: Method) -> str | None:

@@ -1,13 +1,12 @@
 """Which filters of a twin run are spread over its processes."""
 
-import warnings
-
-from torchrrkf.engine.spread.limits import obstacle
+from torchrrkf.engine.distributed.limits import obstacle
 from torchrrkf.runtime.processes import Processes
 from torchrrkf.twin.setup import FREE, Setup
+from torchrrkf.warnings import PerformanceWarning, warn
 
 
-def spread_filters(setup: Setup, processes: Processes, wanted: bool | None) -> None:
+def distribute_filters(setup: Setup, processes: Processes, wanted: bool | None) -> None:
     """Distribute those that can be: if `wanted`, or by default if a process would be idle."""
     if processes.count == 1 or not (
         setup.experiments < processes.count if wanted is None else wanted
@@ -18,8 +17,8 @@ def spread_filters(setup: Setup, processes: Processes, wanted: bool | None) -> N
         if reason is None:
             contender.filter.distribute()
         elif contender.variant.where != FREE and processes.rank == 0:
-            warnings.warn(
+            warn(
                 f"{contender.name} cannot be distributed, so one process runs each of its "
                 f"experiments: {reason}",
-                stacklevel=4,
+                PerformanceWarning,
             )

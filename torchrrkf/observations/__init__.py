@@ -1,0 +1,1 @@
+"""One record of observations, its quality control, and operators from model columns to H(x)."""

@@ -1,0 +1,38 @@
+"""The one table of observations, whichever file they came from and whichever command uses them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:  # `import torchrrkf` does not load pandas.
+    import pandas as pd
+
+HORIZONTAL = ("lat", "lon", "y", "x")
+VERTICAL = ("depth", "height", "pressure")
+NUMBERS = (*HORIZONTAL, *VERTICAL, "value", "error")
+ROLES = ("time", *HORIZONTAL, *VERTICAL, "station", "variable", "type", "value", "error")
+
+
+class Origin(NamedTuple):
+    """Where a run of `count` consecutive rows came from."""
+
+    source: str  # for messages
+    count: int  # type: ignore[assignment]
+    headings: Mapping[str, str]  # the user's own name of each role, which may state a unit
+
+
+@dataclass(frozen=True)
+class ObservationTable:
+    """A row for each observation. No row or column is ever dropped: a row gets a `status`.
+
+    Attributes:
+        rows: Numbered from 0. Those of `ROLES` that are known have that name, and `NUMBERS` are
+            float64, with NaN where unknown. `error` is a standard deviation. A grid's own axes
+            and the user's other columns keep their names. Quality control adds `status`.
+        origins: Of the rows, in their order.
+    """
+
+    rows: pd.DataFrame
+    origins: tuple[Origin, ...]
