@@ -6,6 +6,7 @@ The release runs `WRITERS`. Each of `USES` opens some of their files and returns
 import contextlib
 import io
 import os
+import re
 import shlex
 import shutil
 from pathlib import Path
@@ -42,6 +43,25 @@ def command(line):
 
 def numbers_in(dataset):
     return {name: values.to_numpy() for name, values in dataset.items() if name != "seconds"}
+
+
+def projected(values):
+    """A large array in a few numbers, which a change of any element moves, and its gaps."""
+    values = np.array(values.detach() if torch.is_tensor(values) else values, float)
+    weights, flat = waves(2, values.size).numpy(), values.ravel()
+    sums = [*(weights @ np.nan_to_num(flat)), weights[0] @ np.isnan(flat)]
+    return {"shape": values.shape, "sums": sums}
+
+
+def flags():
+    """Those that each command lists. A mapping may gain keys, so a command may gain flags."""
+    found = {}
+    for verb in ("twin", "assimilate", "update", "fit", "validate", "test", "doctor"):
+        listed = re.findall(r"^  (-\S+(?: \S+)*)", command(f"{verb} --help"), re.MULTILINE)
+        found[verb] = dict.fromkeys(
+            re.findall(r"(?<!\S)--?[\w-]+(?![\w.-])", " ".join(listed)), True
+        )
+    return found | {"--version": command("--version --traceback").split()[0]}
 
 
 def make_filters():
@@ -129,7 +149,10 @@ def _shortened(part):
     if "sweep" in part:
         return _shortened(part["sweep"][0])
     short = {"spin_up": 1, "every": 1, "count": 60}
-    return {k: short[k] if k in short else _shortened(v) for k, v in part.items()}
+    return {
+        k: min(v, short[k]) if k in short and isinstance(v, int) else _shortened(v)
+        for k, v in part.items()
+    }
 
 
 def shipped_configs():
@@ -141,6 +164,7 @@ def shipped_configs():
             filters = [from_config(config)[0].filter]
         else:
             command(f"twin {path} --print_config")
+            config = {"seed": 0} | config  # the default of `twin`, to which a config may refer
             filters = [build(config, f"filters.{k}") for k in range(len(config["filters"]))]
         found[path.stem] = [f"{type(filt).__name__} of {filt.system.size}" for filt in filters]
     return found
@@ -221,10 +245,14 @@ def assimilation_restart():
 
 
 def assimilation_flags():
-    flags = "--variable sst --stations stations.csv --out flags.nc --smooth --forecast 1 --reject 5"
-    flags += " --withhold 0.25 --seed 1 --step 1mo --start 1994-02-01 --end 1994-05-01"
-    flags += " --encoding cp1251 --columns value=reading --decimal . --date-order dmy --missing 77"
-    command(f"assimilate odd.csv {ASSIMILATE} {flags}")
+    options = (
+        "--variable sst --stations stations.csv --out flags.nc --smooth --forecast 1 --reject 5"
+    )
+    options += " --withhold 0.25 --seed 1 --step 1mo --start 1994-02-01 --end 1994-05-01"
+    options += (
+        " --encoding cp1251 --columns value=reading --decimal . --date-order dmy --missing 77"
+    )
+    command(f"assimilate odd.csv {ASSIMILATE} {options}")
     analysis = xr.load_dataset("flags.nc")
     withheld = {k: v for k, v in analysis.attrs.items() if k.startswith("withheld_")}
     return numbers_in(analysis) | withheld
@@ -295,7 +323,7 @@ def training_keys():
 
 WRITERS = [write_state_dicts, write_twin, write_assimilation, write_checkpoint]
 USES = [
-    *(state_dicts, shipped_configs, twin_result, twin_restart, twin_keys),
+    *(flags, state_dicts, shipped_configs, twin_result, twin_restart, twin_keys),
     *(assimilation_outputs, assimilation_restart, assimilation_flags, assimilation_in_python),
     *(checkpoint, checkpoint_in_twin, checkpoint_resumed, checkpoint_scored, training_keys),
 ]

@@ -4,10 +4,20 @@ import contextlib
 import math
 import shutil
 
+import released_analyses
 import released_files
+import released_grids
+import released_methods
 import released_program
+import released_updates
 
-USES = {use.__name__: use for use in (*released_program.USES, *released_files.USES)}
+_WITH_FILES = (released_files, released_methods, released_analyses, released_updates)
+WRITERS = [write for module in _WITH_FILES for write in module.WRITERS]
+USES = {
+    use.__name__: use
+    for module in (released_program, released_grids, *_WITH_FILES)
+    for use in module.USES
+}
 
 
 def run(name, release, scratch):

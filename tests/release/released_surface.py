@@ -10,6 +10,7 @@ MODULES = [
     for part in (
         *("", ".filters", ".steps", ".models", ".reduction", ".io", ".training"),
         *(".experiments", ".experiments.scores", ".experiments.assimilation"),
+        *(".assimilation", ".config", ".twin", ".twin.scores"),
     )
 ]
 # Met in configs and in `except` clauses, though no module exports them.
@@ -24,7 +25,8 @@ RESULTS = {"Analysis", "BalancedTruncation", "Estimate", "LinearInverseModel", "
 RESULTS |= {"PrincipalComponents", "Snapshot", "Update"}
 OPEN_BASES = {"Inflation", "Injection", "Taper", "LinearOperator"}
 # Words of the manual that are also the names of internal methods.
-COINCIDENCES = {"at", "build", "map", "size", "to", "validate"}
+COINCIDENCES = {"advance", "at", "axes", "bounds", "build", "check", "linear", "map", "operator"}
+COINCIDENCES |= {"size", "spreads", "start", "to", "uniform", "validate"}
 
 
 def exported():
@@ -81,7 +83,8 @@ def _members(kind, bases, words):
         for name in sorted(words & vars(owner).keys() - members.keys()):
             value = getattr(kind, name)
             if name[0] != "_":
-                members[name] = signature(value) if inspect.isroutine(value) else None
+                is_method = inspect.isroutine(value) and callable(value)  # no cached property
+                members[name] = signature(value) if is_method else None
     return members
 
 

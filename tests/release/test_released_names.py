@@ -49,7 +49,7 @@ def test_imports_configs_and_pickles_find_each_name_where_it_was_defined(surface
         assert getattr(importlib.import_module(home), name) is value
         assert pickle.loads(f"c{home}\n{name}\n.".encode()) is value
         spellings = [path, f"{home}.{name}", f"{home}.{name}".replace("torchrrkf.", "rk.")]
-        if module.count(".") < 2 and not module.endswith(("io", "training", "experiments")):
+        if module.removeprefix("torchrrkf") in ("", ".filters", ".steps", ".models", ".reduction"):
             spellings.append(name)
         for spelling in spellings:
             found = in_config(spelling)

@@ -1,8 +1,9 @@
 """Has a release write its folder of fixtures. Those of earlier releases are never written again.
 
 Put a `twin.yaml` and a `training.yaml` into tests/release/COMMIT/files, starting from the last
-release's. Add uses of what is new to released_program.py and released_files.py, and leave the
-existing ones as they are. Then, with that commit unpacked in SOURCE:
+release's. Add uses of what is new to the files that released_numbers.py imports, and leave the
+existing ones as they are: a release's tests run only the uses that it had. Then, with that commit
+unpacked in SOURCE:
 
     PYTHONPATH=SOURCE python tests/release/write.py tests/release/COMMIT
 """
@@ -14,7 +15,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import released_files
 import released_numbers
 import released_surface
 
@@ -37,11 +37,12 @@ def main(release):
         scratch = Path(temporary)
         with contextlib.chdir(shutil.copytree(release / "files", scratch / "files")):
             shutil.copytree(source / "configs", "configs")
-            for write in released_files.WRITERS:
+            for write in released_numbers.WRITERS:
                 write()
         uses = released_numbers.USES
         numbers = {name: released_numbers.run(name, scratch, scratch) for name in uses}
-        shutil.copytree(scratch / "files", release / "files", dirs_exist_ok=True)
+        caches = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(scratch / "files", release / "files", ignore=caches, dirs_exist_ok=True)
     write_lines(release / "numbers.json", numbers)
 
 
