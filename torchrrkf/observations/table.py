@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 if TYPE_CHECKING:  # `import torchrrkf` does not load pandas.
     import pandas as pd
@@ -36,3 +38,10 @@ class ObservationTable:
 
     rows: pd.DataFrame
     origins: tuple[Origin, ...]
+
+    def by_heading(self, role: str) -> Iterator[tuple[str, np.ndarray]]:
+        """Each heading of a role's column, which may name a field or a unit, and its rows."""
+        own, counts = [o.headings.get(role) for o in self.origins], [o.count for o in self.origins]
+        for heading in dict.fromkeys(own):
+            if heading is not None:
+                yield heading, np.repeat([name == heading for name in own], counts)

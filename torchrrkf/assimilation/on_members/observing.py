@@ -8,14 +8,13 @@ import pandas as pd
 
 from torchrrkf.assimilation.on_members import levels, probes
 from torchrrkf.assimilation.on_members.analysis import moments
-from torchrrkf.assimilation.on_members.fields import Field, find_field, require_field, unit_of
+from torchrrkf.assimilation.on_members.fields import Field, find_field, require_field
+from torchrrkf.assimilation.on_members.locating import locate_rows
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.survey import Survey
 from torchrrkf.assimilation.on_members.tables import by_heading, place_roles
-from torchrrkf.grids.axes import Axis
-from torchrrkf.grids.geometry import Geometry
 from torchrrkf.io.names import listed
-from torchrrkf.io.units import conversion, stated_unit
+from torchrrkf.observations.table import ObservationTable, Origin
 from torchrrkf.warnings import QualityControlWarning, SetupWarning, warn
 
 USED = "used"
@@ -45,10 +44,15 @@ def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Prediction
         leave_out("without a place", table["lon"].abs() > _FURTHEST)
     leave_out("of an unknown variable", ~table["variable"].isin(list(survey.fields)))
     leave_out("without a positive error", ~((table["error"] > 0) & (table["error"] < np.inf)))
-    pieces = []
+    origins = tuple(Origin("", *part) for part in table.attrs["parts"])
+    observations, pieces = ObservationTable(table, origins), []
     for name in table["variable"][table["status"] == USED].unique():
         survey.check(name)
-        pieces += _probe(table, survey, survey.fields[name], options.land)
+        rows = np.flatnonzero((table["variable"] == name) & (table["status"] == USED))
+        found = locate_rows(observations, rows, survey.ensemble, survey.fields[name], options.land)
+        pieces += found.pieces
+        for reason, missed in found.missed.items():
+            table.loc[missed, "status"] = reason.value
         if name not in survey.varying:
             leave_out("of a field without spread", table["variable"] == name)
 
@@ -112,47 +116,6 @@ def _errors(table: pd.DataFrame, noise_std: float | None) -> pd.Series:
     if not errors.isna().any():
         warn("--noise-std is not used, as every observation has an error of its own", SetupWarning)
     return errors.fillna(noise_std)
-
-
-def _probe(
-    table: pd.DataFrame, survey: Survey, field: Field, land: float | None
-) -> list[probes.Piece]:
-    """Marks the rows that miss the field. Those that hit it get their `depth` on its axis."""
-    if others := [dim for dim in field.others if field.variable.sizes[dim] > 1]:
-        raise ValueError(
-            f"{field.variable.file}: {field.name!r} is observed, but its axis {others[0]!r} is not "
-            "one of the observations' coordinates. If it is the vertical, give its coordinate the "
-            "attribute axis = 'Z'; if it counts the members, give --member-axis"
-        )
-    rows = np.flatnonzero((table["variable"] == field.name) & (table["status"] == USED))
-    geometry = field.surface.geometry
-    for role in field.surface.coordinates.keys() & {"x", "y"}:
-        for heading, under in by_heading(table, role):
-            unit = unit_of(field.surface.coordinates[role])
-            table.loc[rows[under[rows]], role] *= conversion(stated_unit(heading), unit)
-    places = table[list(geometry.axes)].to_numpy()[rows]
-    if levels.has_levels(field):
-        if "depth" not in table:
-            raise ValueError(
-                f"{field.name!r} has levels, so its observations need a column {field.vertical!r}. "
-                "If it has another name, give --columns depth=NAME"
-            )
-        depths = table["depth"].to_numpy()[rows]
-        for heading, under in by_heading(table, "depth"):
-            if (own := under[rows]).any():
-                depths[own] = levels.on_axis(depths[own], heading, field)
-        table.loc[rows, "depth"] = depths = np.where(np.isfinite(depths), depths, np.nan)
-        axis = Axis("level", field.levels, None, False)
-        geometry = Geometry([axis, *geometry.parts], geometry.sphere, "level")
-        places = np.c_[depths, places]
-    given, count = ~np.isnan(places).any(-1), len(table)
-    pieces = probes.locate(survey.ensemble, field, geometry, places[given], rows[given])
-    inside = probes.rows_read(pieces, count)[rows]
-    pieces = probes.at_sea(survey.ensemble, pieces, land, count)
-    table.loc[rows[~probes.rows_read(pieces, count)[rows]], "status"] = "on land"
-    table.loc[rows[~inside], "status"] = "outside the grid"
-    table.loc[rows[~given], "status"] = "without a depth"
-    return pieces
 
 
 def _why_none(table: pd.DataFrame, fields: Mapping[str, Field]) -> str:
