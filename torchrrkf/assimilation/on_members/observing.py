@@ -12,8 +12,8 @@ from torchrrkf.assimilation.on_members.fields import Field, find_field, require_
 from torchrrkf.assimilation.on_members.locating import locate_rows
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.survey import Survey
-from torchrrkf.assimilation.on_members.tables import by_heading, place_roles
 from torchrrkf.io.names import listed
+from torchrrkf.io.observations.reading import by_heading, place_roles
 from torchrrkf.observations.table import ObservationTable, Origin
 from torchrrkf.warnings import QualityControlWarning, SetupWarning, warn
 

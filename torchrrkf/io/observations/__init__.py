@@ -1,0 +1,1 @@
+"""Observations from files of any registered format, or from pandas, as one table."""
