@@ -13,9 +13,8 @@ from members import AXES, DIMS, read, write, write_each
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchrrkf import assimilation
-from torchrrkf.assimilation.bounds import ValidRange
-from torchrrkf.assimilation.on_members.stores.packing import pack
 from torchrrkf.cli.main import main
+from torchrrkf.io.stores.packing import pack
 
 CLASSIC = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"]
 
@@ -98,7 +97,9 @@ def test_the_files_keep_all_but_the_updated_numbers(tmp_path, form):
 def test_packing_stays_in_range_and_off_the_fill_value(
     kind, attrs, bounds, values, numbers, beyond
 ):
-    found = pack(np.array(values, float), np.ones(len(values), kind), attrs, ValidRange(*bounds))
+    found = pack(
+        np.array(values, float), np.ones(len(values), kind), attrs, bounds or (-np.inf, np.inf)
+    )
     assert found[0].dtype == kind and found[1] == beyond
     assert_array_equal(found[0], np.array(numbers, kind))
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from torchrrkf.assimilation.on_members.fields import Field, Surface, unit_of
 from torchrrkf.assimilation.on_members.options import Options
-from torchrrkf.assimilation.on_members.stores.base import Variable
 from torchrrkf.grids.geometry import sounds_vertical
 from torchrrkf.grids.labelled import evidence
+from torchrrkf.io.stores.base import Variable
 
 _TIME = re.compile(r"t|(\w+_)?time\w*|date|step|record")
 _NEMO = {"lat": "gphi[tuvf]", "lon": "glam[tuvf]"}

@@ -10,9 +10,9 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from torchrrkf.assimilation.on_members.ensemble import UNFINISHED
-from torchrrkf.assimilation.on_members.stores.opening import flush
-from torchrrkf.assimilation.on_members.stores.zarrs import is_zarr
 from torchrrkf.io.names import listed
+from torchrrkf.io.stores.opening import flush
+from torchrrkf.io.stores.zarrs import is_zarr
 from torchrrkf.warnings import DataWarning, warn
 
 FIGURE = "update.png"

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchrrkf.assimilation.on_members.progress import Progress
-from torchrrkf.assimilation.on_members.stores import opening
-from torchrrkf.assimilation.on_members.stores.base import Index, Variable
-from torchrrkf.assimilation.on_members.stores.blocks import Blocks
 from torchrrkf.io.names import listed
+from torchrrkf.io.stores import opening
+from torchrrkf.io.stores.base import Index, Variable
+from torchrrkf.io.stores.blocks import Blocks
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.runtime.processes import Processes
 

@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members.stores.base import Index, Variable
-from torchrrkf.assimilation.on_members.stores.blocks import Box, shape_of
-from torchrrkf.assimilation.on_members.stores.opening import read_values
 from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.meshes import Mesh
 from torchrrkf.io.names import listed
+from torchrrkf.io.stores.base import Index, Variable
+from torchrrkf.io.stores.blocks import Box, shape_of
+from torchrrkf.io.stores.opening import read_values
 from torchrrkf.io.units import spelled
 
 

@@ -19,7 +19,6 @@ from torchrrkf.assimilation.on_members.method import UpdateMethod
 from torchrrkf.assimilation.on_members.observing import observe
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.report import Report
-from torchrrkf.assimilation.on_members.stores import opening
 from torchrrkf.assimilation.on_members.survey import Survey, check_contents
 from torchrrkf.assimilation.on_members.tiles import summary
 from torchrrkf.assimilation.on_members.tiles.assembly import assemble
@@ -28,6 +27,7 @@ from torchrrkf.assimilation.on_members.tiles.plan import Tiling
 from torchrrkf.assimilation.on_members.tiles.updating import update_tiles
 from torchrrkf.io import TableFormat
 from torchrrkf.io.observations.reading import place_roles, read_observations
+from torchrrkf.io.stores import opening
 
 
 class Job:

@@ -9,10 +9,10 @@ import numpy as np
 
 from torchrrkf.assimilation.on_members.ensemble import MemberFiles, MemberGroup
 from torchrrkf.assimilation.on_members.fields import Field, is_land
-from torchrrkf.assimilation.on_members.stores.blocks import Box
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.sensors import ASHORE
 from torchrrkf.io.sentinels import find_sentinels
+from torchrrkf.io.stores.blocks import Box
 from torchrrkf.warnings import QualityControlWarning, warn
 
 _AT_ONCE = 2**16  # observations

@@ -20,10 +20,10 @@ from torchrrkf.assimilation.on_members.fields import (
     require_field,
 )
 from torchrrkf.assimilation.on_members.options import Options
-from torchrrkf.assimilation.on_members.stores.base import Index, Variable
-from torchrrkf.assimilation.on_members.stores.blocks import Box
-from torchrrkf.assimilation.on_members.stores.opening import read_values
 from torchrrkf.io.names import listed
+from torchrrkf.io.stores.base import Index, Variable
+from torchrrkf.io.stores.blocks import Box
+from torchrrkf.io.stores.opening import read_values
 from torchrrkf.warnings import DataWarning, warn
 
 _BLOWN_UP = 100

@@ -12,11 +12,11 @@ import numpy as np
 
 from torchrrkf.assimilation.on_members.ensemble import MemberFiles, MemberGroup
 from torchrrkf.assimilation.on_members.fields import Field
-from torchrrkf.assimilation.on_members.stores import opening
-from torchrrkf.assimilation.on_members.stores.base import Store
-from torchrrkf.assimilation.on_members.stores.blocks import paste
 from torchrrkf.assimilation.on_members.tiles.journal import Journal
 from torchrrkf.assimilation.on_members.tiles.plan import Tiling
+from torchrrkf.io.stores import opening
+from torchrrkf.io.stores.base import Store
+from torchrrkf.io.stores.blocks import paste
 from torchrrkf.warnings import DataWarning, warn
 
 

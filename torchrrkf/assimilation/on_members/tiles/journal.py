@@ -23,7 +23,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members.stores.opening import files_of, flush
+from torchrrkf.io.stores.opening import files_of, flush
 from torchrrkf.warnings import RestartWarning, warn
 
 VERSION = 1

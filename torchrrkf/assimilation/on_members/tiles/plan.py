@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torchrrkf.assimilation.on_members.fields import Field
-from torchrrkf.assimilation.on_members.stores.blocks import Blocks, Box
+from torchrrkf.io.stores.blocks import Blocks, Box
 
 _NUMBERS = 2**23  # in a tile of the usual size
 _BESIDE = 12  # numbers that are kept for each state, beside the members' own

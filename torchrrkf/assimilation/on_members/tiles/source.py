@@ -13,9 +13,9 @@ import numpy as np
 
 from torchrrkf.assimilation.on_members.ensemble import MemberFiles, MemberGroup
 from torchrrkf.assimilation.on_members.fields import Field
-from torchrrkf.assimilation.on_members.stores.blocks import Blocks, paste, shape_of
 from torchrrkf.assimilation.on_members.tiles.journal import Journal
 from torchrrkf.assimilation.on_members.tiles.plan import Tile, Tiling
+from torchrrkf.io.stores.blocks import Blocks, paste, shape_of
 
 _REREAD = 2  # times that a chunk may be read, on average
 

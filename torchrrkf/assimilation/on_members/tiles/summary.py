@@ -11,9 +11,9 @@ from torchrrkf.assimilation.on_members import plots
 from torchrrkf.assimilation.on_members.analysis import AnalysedCells
 from torchrrkf.assimilation.on_members.fields import Field
 from torchrrkf.assimilation.on_members.method import UpdateMethod
-from torchrrkf.assimilation.on_members.stores.blocks import Box, shape_of
 from torchrrkf.assimilation.on_members.tiles.journal import Journal
 from torchrrkf.assimilation.on_members.tiles.plan import Tiling
+from torchrrkf.io.stores.blocks import Box, shape_of
 from torchrrkf.warnings import DataWarning, SetupWarning, warn
 
 _COUNTS = ("cells", "reached", "bounded", "clipped", "signed", "negative")

@@ -10,11 +10,11 @@ from torchrrkf.assimilation.on_members.analysis import AnalysedCells, Evidence, 
 from torchrrkf.assimilation.on_members.ensemble import MemberFiles
 from torchrrkf.assimilation.on_members.fields import Field, is_land
 from torchrrkf.assimilation.on_members.method import UpdateMethod
-from torchrrkf.assimilation.on_members.stores.packing import pack
 from torchrrkf.assimilation.on_members.tiles import summary
 from torchrrkf.assimilation.on_members.tiles.journal import Journal
 from torchrrkf.assimilation.on_members.tiles.plan import Tile, Tiling
 from torchrrkf.assimilation.on_members.tiles.source import TileReader
+from torchrrkf.io.stores.packing import pack
 
 
 def update_tiles(
@@ -95,7 +95,7 @@ def _store(
         if bounds:
             counts["bounded"] += int(np.count_nonzero((new < bounds.low) | (new > bounds.high)))
         try:
-            numbers[at], beyond = pack(new, numbers[at], item.attrs, bounds)
+            numbers[at], beyond = pack(new, numbers[at], item.attrs, (bounds.low, bounds.high))
         except ValueError as error:
             raise ValueError(f"{member}: {field.name!r}: {error}") from None
         new = item.decoded(numbers[at])

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from torchrrkf.assimilation.bounds import ValidRange
-from torchrrkf.assimilation.on_members.stores.base import decoded
 from torchrrkf.io.netcdf.packing import valid_range
+from torchrrkf.io.stores.base import decoded
 
 
 def pack(
-    values: np.ndarray, old: np.ndarray, attrs: Mapping[str, Any], bounds: ValidRange
+    values: np.ndarray, old: np.ndarray, attrs: Mapping[str, Any], bounds: tuple[float, float]
 ) -> tuple[np.ndarray, int]:
     """The nearest numbers of `old`'s type that are within `bounds`, and do not read as missing.
 
@@ -43,7 +42,7 @@ def pack(
     limits = np.iinfo(kind) if whole else np.finfo(kind)
     low, high = inward(*valid_range(xr.Variable("cell", old, attrs)))
     low, high = max(low, float(limits.min)), min(high, float(limits.max))
-    wanted = ((values - offset) / scale).clip(*inward(bounds.low, bounds.high))
+    wanted = ((values - offset) / scale).clip(*inward(*bounds))
     wanted = np.rint(wanted) if whole else wanted
     beyond = (wanted < low) | (wanted > high)
     numbers, before = wanted.clip(low, high).astype(kind), old.view(kind)

@@ -10,10 +10,10 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from torchrrkf.assimilation.on_members.stores.base import Index, Store, Variable
-from torchrrkf.assimilation.on_members.stores.netcdf import NetCDFStore
-from torchrrkf.assimilation.on_members.stores.zarrs import ZarrStore
 from torchrrkf.io.netcdf.opening import opened_file
+from torchrrkf.io.stores.base import Index, Store, Variable
+from torchrrkf.io.stores.netcdf import NetCDFStore
+from torchrrkf.io.stores.zarrs import ZarrStore
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members.stores.base import Index, Variable
+from torchrrkf.io.stores.base import Index, Variable
 
 
 def is_zarr(path: Path) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from torchrrkf.assimilation.on_members.stores.base import Index, Variable
+from torchrrkf.io.stores.base import Index, Variable
 
 _CACHE = 2**20  # bytes. Chunks are read whole, and the usual cache of each variable would add up.
 
