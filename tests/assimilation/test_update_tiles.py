@@ -21,6 +21,7 @@ from torchrrkf.assimilation.on_members import ensemble, plots, progress
 from torchrrkf.assimilation.on_members.destination import Destination
 from torchrrkf.assimilation.on_members.tiles import journal, source
 from torchrrkf.cli.main import main
+from torchrrkf.io.stores.netcdf import NetCDFStore
 
 pytestmark = launches.forks
 LINE = "update old/*.nc --observations obs.csv --half-width 150 --tile-size 90 --out new --no-plot"
@@ -202,7 +203,7 @@ def test_no_chunk_is_read_for_each_tile(tmp_path, monkeypatch, chunks):
     temp, table, sizes = made.ocean()["temp"], made.readings()[::3], []
     layout = {"dims": {"temp": ("ens", *DIMS["temp"])}, "options": {"temp": {"chunksizes": chunks}}}
     path = made.write(tmp_path / "all.nc", {"temp": temp}, made.AXES | {"ens": 6}, **layout)
-    store = ensemble.opening.NetCDFStore
+    store = NetCDFStore
 
     def counted(self, item, index, read=store.read):
         numbers = read(self, item, index)

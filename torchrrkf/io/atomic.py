@@ -29,12 +29,11 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     temporary = target.with_name(f".{target.stem}.partial-{os.getpid()}{target.suffix}")
     try:
         yield temporary
-        _flush(temporary, os.O_RDWR)
+        flush(temporary)
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
-        with suppress(OSError):  # not every system can flush a folder
-            _flush(target.parent, os.O_RDONLY)
+        flush(target.parent)
     except (OSError, RuntimeError) as error:
         if _is_out_of_room(error, temporary):
             raise OSError(
@@ -49,12 +48,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _flush(path: Path, mode: int) -> None:
-    descriptor = os.open(path, mode)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+def flush(path: Path) -> None:
+    """To the disk: a file, or the list of a folder's names."""
+    with suppress(*[OSError] * path.is_dir()):  # not every system can flush a folder
+        descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _is_out_of_room(error: Exception, temporary: Path) -> bool:

@@ -10,9 +10,9 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from torchrrkf.assimilation.on_members.ensemble import UNFINISHED
+from torchrrkf.io.atomic import flush
 from torchrrkf.io.names import listed
-from torchrrkf.io.stores.opening import flush
-from torchrrkf.io.stores.zarrs import is_zarr
+from torchrrkf.io.stores.opening import format_of
 from torchrrkf.warnings import DataWarning, warn
 
 FIGURE = "update.png"
@@ -40,11 +40,11 @@ class Destination:
     def _check_targets(self, inputs: Sequence[Path]) -> None:
         own = {_identity(path): path for path in inputs}
         around = {_identity(part): path for path in inputs for part in path.resolve().parents}
-        stores = {self.folder / name for path, name in self.names.items() if path.is_dir()}
+        formats = {self.folder / name: format_of(path) for path, name in self.names.items()}
         for target in (self.folder / name for name in (*self.names.values(), Path(FIGURE))):
             if not (base := _existing(target.parent)).is_dir():
                 raise ValueError(f"cannot write {target}: {base} is not a folder")
-            if target.is_dir() and not (target in stores and is_zarr(target)):
+            if target.is_dir() and not (target in formats and formats[target].recognises(target)):
                 raise ValueError(f"cannot write {target}: it is a folder")
             hit = [(around | own).get(_identity(target))] if target.exists() else []
             hit += [own.get(_identity(part)) for part in (base, *base.resolve().parents)]

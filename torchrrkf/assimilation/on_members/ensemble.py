@@ -118,7 +118,7 @@ class MemberFiles:
         self, part: MemberGroup, wanted: Iterable[tuple[str, Index]], copy: Path | None = None
     ) -> Iterator[np.ndarray]:
         """The stored numbers (members, ...) of each variable at its index; or those of a `copy`."""
-        with opening.reading(copy or part.path) as store:
+        with opening.reading(part.path, copy) as store:
             for name, index in wanted:
                 item = self.held[part.path][name]
                 yield part.by_member(item, index, store.read(item, {**index, **part.span}))

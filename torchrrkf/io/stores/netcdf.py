@@ -1,20 +1,36 @@
 """A NetCDF file as a `Store`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Self
 
 import netCDF4
 import numpy as np
 
-from torchrrkf.io.stores.base import Index, Variable
+from torchrrkf.io.netcdf.opening import opened_file
+from torchrrkf.io.stores.base import Index, Store, Variable
 
 _CACHE = 2**20  # bytes. Chunks are read whole, and the usual cache of each variable would add up.
 
 
-class NetCDFStore:
+class NetCDFStore(Store):
+    name = "NetCDF file"
+    generality = 1  # It takes any other file, and opening that says what is wrong with it.
+
     def __init__(self, file: netCDF4.Dataset, path: Path) -> None:
         self.file, self.path = file, path
         self._prepared: set[str] = set()
+
+    @staticmethod
+    def recognises(path: Path) -> bool:
+        return not path.is_dir()
+
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path, writable: bool = False) -> Iterator[Self]:
+        with netCDF4.Dataset(path.resolve(), "r+") if writable else opened_file(path) as file:
+            yield cls(file, path)
 
     def contents(self) -> dict[str, Variable]:
         return {variable.path: variable for variable in self._walk(self.file)}
@@ -55,8 +71,8 @@ class NetCDFStore:
     def write(self, item: Variable, index: Index, numbers: np.ndarray) -> None:
         self._raw(item)[item.selection(index)] = numbers
 
-    def lacks(self, item: Variable, index: Mapping[str, int]) -> int:
-        return 0
-
     def rounds(self, item: Variable) -> bool:
         return self._raw(item).quantization() is not None
+
+
+FORMAT = NetCDFStore

@@ -5,21 +5,26 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from torchrrkf.io.stores.base import Index, Variable
+from torchrrkf.io.stores.base import Index, Store, Variable
 
 
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+class ZarrStore(Store):
+    name = "Zarr store"
 
+    @staticmethod
+    def recognises(path: Path) -> bool:
+        return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
-class ZarrStore:
-    def __init__(self, path: Path, writable: bool = False) -> None:
-        if not is_zarr(path):
-            raise ValueError(f"{path} is a folder, but no Zarr store: name the members in it")
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path, writable: bool = False) -> Iterator[Self]:
+        yield cls(path, writable)
+
+    def __init__(self, path: Path, writable: bool) -> None:
         try:
             import zarr
             from zarr.storage import LocalStore
@@ -105,6 +110,9 @@ class ZarrStore:
 
     def rounds(self, item: Variable) -> bool:
         return bool(self._array(item).filters)
+
+
+FORMAT = ZarrStore
 
 
 def _attributes(array: Any) -> dict[str, Any]:

@@ -31,10 +31,11 @@ def assemble(ensemble: MemberFiles, plan: Tiling, journal: Journal) -> dict[Path
 
     def write(number: int) -> None:
         path, copy = paths[number], journal.scratch / f"{number}.partial"
+        own_format = opening.format_of(path)
         with journal.writing():
-            opening.copy(path, copy)
+            own_format.copy(path, copy)
         try:
-            with opening.changing(copy) as store:
+            with own_format.open(copy, writable=True) as store:
                 for part in (part for part in ensemble.parts if part.path == path):
                     for field in plan.fields:
                         if _write(store, part, field, ensemble, plan, journal, starts):

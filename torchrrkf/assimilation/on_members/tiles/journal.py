@@ -23,7 +23,8 @@ from typing import Any
 
 import numpy as np
 
-from torchrrkf.io.stores.opening import files_of, flush
+from torchrrkf.io.atomic import flush
+from torchrrkf.io.stores.base import files_of
 from torchrrkf.warnings import RestartWarning, warn
 
 VERSION = 1
