@@ -12,7 +12,7 @@ class Window(NamedTuple):
 
     A data module of your own yields the windows of a run in order, each from where the last ended.
 
-    Args:
+    Attributes:
         observations: (experiments, burn_in + T, p), with NaN where data is missing.
         states: The truth (experiments, T, n), with NaN where it is not known; or None.
         inputs: (burn_in + T, m), or with the experiments in front; or None.
