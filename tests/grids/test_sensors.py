@@ -124,3 +124,8 @@ def test_bad_input_names_its_cause(arguments, message):
 @pytest.mark.parametrize("state", [np.arange(3.0), torch.arange(3), [0, 1, 2]])
 def test_sensors_read_arrays_and_whole_numbers(state):
     close(rk.Grid({"x": [0, 1, 2]}).sensors([0.5, 1.25])(state), [0.5, 1.25])
+
+
+def test_a_longitude_that_marks_a_gap_is_no_place():
+    grid = rk.Grid({"lat": [0], "lon": [0, 90, 180, 270]})
+    close(readings(grid, [[0, 1, 2, 3]], [[0, -999], [0, -630], [0, 721]]), [np.nan, 1, np.nan])

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from torchrrkf.grids.axes import Axis, Stencil
+from torchrrkf.grids.cf import STANDARD_NAMES, VERTICAL_AXES
 from torchrrkf.grids.meshes import Mesh
 from torchrrkf.systems.coordinates import Coordinates
 
-LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "longitude")
-_VERTICAL = re.compile(
-    r"z|z_\w+|k|sigma|s_rho|s_w|(depth|height|alt|pres|layer|isobaric|bottom_top)\w*|[opn]?lev\w*"
-)
-
-
-def sounds_vertical(name: str) -> bool:
-    return bool(_VERTICAL.fullmatch(name.lower()))
+LATITUDES, LONGITUDES = ((role, STANDARD_NAMES[role]) for role in ("lat", "lon"))
+FURTHEST_LONGITUDE = 720  # Beyond, a mark such as −999 would wrap to a real place.
 
 
 def named(names: Iterable[str], usual: Sequence[str]) -> str | None:
     """The first of `names` that is one of the `usual`, in any case."""
     return next((name for name in names if name.lower() in usual), None)
+
+
+def is_on_earth(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Which of these are places, rather than NaN or a mark for a gap."""
+    return np.asarray((np.abs(lat) <= 90) & (np.abs(lon) <= FURTHEST_LONGITUDE))
 
 
 class Geometry:
@@ -75,7 +75,7 @@ class Geometry:
             raise ValueError(f"a sphere takes one axis beside latitude and longitude, not {free}")
         if chosen is not None and chosen not in free:
             raise ValueError(f"vertical is {chosen!r}, but must be one of {free}")
-        likely = [name for name in free if sounds_vertical(name) and len(self.axes) > 1]
+        likely = [n for n in free if re.fullmatch(VERTICAL_AXES, n.lower()) and len(self.axes) > 1]
         if len(self.axes) == 3:
             likely += [name for name in free if name.lower() not in ("x", "y")] + free
         return chosen or next(iter(likely), None)
@@ -114,7 +114,7 @@ class Geometry:
             cells = (cells[..., None] * math.prod(part.shape) + own.cells[:, None]).reshape(shape)
             weights = (weights[..., None] * own.weights[:, None]).reshape(shape)
         if self.sphere:
-            weights[np.abs(places[:, names.index(self.sphere[0])]) > 90] = 0
+            weights[~is_on_earth(*(places[:, names.index(name)] for name in self.sphere))] = 0
         return Stencil(cells, weights)
 
 

@@ -7,17 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchrrkf.grids.axes import Axis, as_array
-from torchrrkf.grids.geometry import Geometry, checked_periods, sounds_vertical
+from torchrrkf.grids.cf import evidence, is_model_name, signs, sounds_vertical
+from torchrrkf.grids.geometry import Geometry, checked_periods
 from torchrrkf.grids.meshes import Mesh
 
-_NOT_SPACE = re.compile(
-    r"t|(\w+_)?time\w*|date|step|record|month|year|mem|ens|ensemble(_?member)?s?|members?(_id)?"
-    r"|reali[sz]ation|number|experiment(_\d+)?|batch|sample|run"
-)
-_SPHERE = {
-    "latitude": (r"(nav_|geo|x|t)?lat(itude|s)?(_\w+)?", r"degrees?_?n(orth)?"),
-    "longitude": (r"(nav_|geo|x|t)?lon(gitude|g|s)?(_\w+)?", r"degrees?_?e(ast)?"),
-}
+_NOT_SPACE = re.compile(r"month|year|experiment(_\d+)?|batch|sample|run")  # nor time or members
+_SPHERE = ("lat", "lon")
 _KEPT = ("standard_name", "long_name", "units", "positive", "axis")
 
 
@@ -107,16 +102,6 @@ def _chosen(data: Any, variables: Sequence[str] | None, dims: Sequence[str] | No
     return [name for name in axes if axes[name] == max(axes.values())]
 
 
-def evidence(item: Any, role: str) -> int:
-    """How sure it is that this is the latitude or the longitude; 0 if it is not."""
-    names, units = _SPHERE[role]
-    standard = item.attrs.get("standard_name", "")
-    if standard.startswith(("grid_", "projection_")) or re.search("b(ou)?nds$", str(item.name)):
-        return 0
-    in_degrees = re.fullmatch(units, str(item.attrs.get("units", "")).strip().lower())
-    return (standard == role) + bool(in_degrees) + bool(re.fullmatch(names, str(item.name).lower()))
-
-
 def _sphere(field: Any) -> tuple[str, str] | None:
     stated = str(field.encoding.get("coordinates", field.attrs.get("coordinates", ""))).split()
     found = []
@@ -137,14 +122,12 @@ def _space(field: Any, dims: Sequence[str] | None, strict: bool = True) -> tuple
     surface = {dim for name in sphere or () for dim in field[name].dims}
 
     def in_space(dim: str) -> bool:
-        values = field[dim]
-        timed = values.dtype.kind in "Mm" or hasattr(next(values.values.flat, 0), "calendar")
-        timed = (
-            timed or values.attrs.get("axis") == "T" or " since " in str(values.attrs.get("units"))
-        )
-        if timed or values.attrs.get("standard_name") == "realization":
+        values, others = field[dim], ("time", "member")
+        dated = hasattr(next(values.values.flat, 0), "calendar")
+        if dated or any(signs(values, role).stated for role in others):
             return False
-        return surface == {dim} or not _NOT_SPACE.fullmatch(dim.lower())
+        named = _NOT_SPACE.fullmatch(dim.lower()) or any(is_model_name(dim, r) for r in others)
+        return surface == {dim} or not named
 
     space = tuple(dim for dim in field.dims if in_space(dim))
     if strict and not space:
@@ -198,7 +181,7 @@ def _geometry(
             axis = Axis(name, field[name].values, periods.get(name, periods.get(dim)), east)
             axis.dims = (dim,)
             parts.append(axis)
-    stated = [n for n in lines.values() if n in numeric and "positive" in numeric[n].attrs]
+    stated = [n for n in lines.values() if n in numeric and signs(numeric[n], "vertical").stated]
     return Geometry(parts, sphere, vertical or next(iter(stated), None))
 
 
@@ -206,7 +189,7 @@ def _plane(numeric: dict[str, Any], space: tuple[str, ...]) -> tuple[str, str] |
     """The coordinates y and x of a flat mesh, in the order in which the data lists them."""
     letters = {
         name: str(item.attrs.get("axis", "")).lower()
-        or {"easting": "x", "northing": "y"}.get(name.lower(), name[0].lower())
+        or next((role for role in "yx" if evidence(item, role)), name[0].lower())
         for name, item in numeric.items()
         if name not in space
     }

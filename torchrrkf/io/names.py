@@ -6,18 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from torchrrkf.grids.cf import COORDINATE_NAMES, DEPTH_NAMES, LEVEL_NAMES, simplify, without_unit
+
 # In order of preference, without case, spaces, punctuation or a unit in brackets.
 USUAL_NAMES = {
-    "time": "datetime timestamp date time validtime obstime obsdate observationdate "
-    "observationtime datetimeutc timeutc dateutc datum fecha yearmonth datetimegmt dategmt timegmt "
-    "utc obtime obendtime obdate messdatum yyyymmddhhmm yyyymmddhh yyyymmdd yyyymm times "
-    "datetimelocal datelocal localdate valid",
+    "time": COORDINATE_NAMES["time"],
     "station": "station stationid site siteid stationcode sitecode stationnumber stationno stn "
     "stnid stid stationname sitename sensor sensorid buoy platform location name id siteno "
     "sitenumber stationsid locationid locationname monitoringlocationid staid",
-    "lat": "lat latitude lats decimallatitude navlat xlat declatva sitelatitude stationlatitude",
-    "lon": "lon longitude long lng lons decimallongitude navlon xlong declongva sitelongitude "
-    "stationlongitude",
+    "lat": COORDINATE_NAMES["lat"],
+    "lon": COORDINATE_NAMES["lon"],
     "value": "value values obs observation observed obsvalue val measurement reading datavalue "
     "samplemeasurement arithmeticmean",
     "error": "error err errors std stddev stdev sd sigma uncertainty noise noisestd errorstd "
@@ -31,8 +29,8 @@ USUAL_NAMES = {
     "minute": "minute minutes min mn mi mm",
     "second": "second seconds sec ss",
     "zone": "tzcd tz timezone",
-    "x": "x xm xkm easting",
-    "y": "y ym ykm northing",
+    "x": COORDINATE_NAMES["x"],
+    "y": COORDINATE_NAMES["y"],
     "depth": "depth depthm obsdepth sampledepth sensordepth z level lev plev layer pressure pres "
     "height altitude",
     "variable": "variable variablename var varname field parameter quantity",
@@ -43,21 +41,12 @@ _KINDS = {
     "quantity": r"(parameter|param|parm|variable|var|element|pollutant|species|quantity|datatype"
     r"|characteristic|measurand|analyte|component|observedproperty)(name|code|cd|id)?",
     "unit": r"(value|measure|measurement|result)?(units?|uom)(ofmeasure|ofmeasurement|name|code)?",
-    "depth": r"(sample|sensor|obs|nominal)?depth(m|cm|ft)?|z|zlev|plev|lev|pressurelevel",
-    "level": r"level|layer|height|heightm|alt|altitude|elev|elevation|pres|pressure",
+    "depth": DEPTH_NAMES,
+    "level": LEVEL_NAMES,
     "flag": r".*(flags?|qc|qualifiers?|quality(code|control|level)?|attributes)|(qc|flag).*"
     r"|qa|qf|qn\d*|status|valid|validity|approvalstatus|\d+cd",
     "remark": r"remarks?|comments?|notes?",
 }
-# A unit without brackets, as in latitude_deg or lon_degrees_east.
-_WITH_UNIT = re.compile(
-    r"(lat|latitude|lon|long|longitude)(dd|deg|degrees?)?([nsew]|north|south|east|west)?"
-)
-
-
-def simplify(name: str) -> str:
-    """A name without case, spaces, punctuation or a unit in brackets."""
-    return re.sub(r"[\W_]", "", re.split(r"(?<=.)[(\[]", name, maxsplit=1)[0]).casefold()
 
 
 def is_usual_name(name: str, role: str) -> bool:
@@ -92,9 +81,3 @@ def name_sites(names: np.ndarray, lat: pd.Series | None, lon: pd.Series | None) 
         names[nameless] = [f"{north:.4f}N {east:.4f}E" for north, east in positions]
     in_order = sorted(set(names), key=lambda name: (name.isdigit() and len(name), name))
     return pd.Categorical(names, in_order)
-
-
-def without_unit(name: str) -> str:
-    """A simplified name of a latitude or longitude without its unit."""
-    match = _WITH_UNIT.fullmatch(name)
-    return match[1] if match else name

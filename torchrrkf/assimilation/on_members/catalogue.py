@@ -3,16 +3,10 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from torchrrkf.assimilation.on_members.fields import Field, Surface, unit_of
+from torchrrkf.assimilation.on_members.fields import Field, Surface
 from torchrrkf.assimilation.on_members.options import Options
-from torchrrkf.grids.geometry import sounds_vertical
-from torchrrkf.grids.labelled import evidence
+from torchrrkf.grids import cf
 from torchrrkf.io.stores.base import Variable
-
-_TIME = re.compile(r"t|(\w+_)?time\w*|date|step|record")
-_NEMO = {"lat": "gphi[tuvf]", "lon": "glam[tuvf]"}
-_COMPASS = {"y": "northing", "x": "easting"}
-_LEVELS = re.compile(r"z(l|i|t|w|c|u|p1|axis\w*)|s[tw]_ocean|nav_lev|nz|nlev\w*|nvertlevels")
 
 
 class Catalogue:
@@ -29,7 +23,7 @@ class Catalogue:
         self._known = [*grid, *held.values()]
         self._surfaces: dict[tuple[object, ...], Surface] = {}
         self._claims = {
-            role: {item: sure for item in self._known if (sure := _sureness(item, role))}
+            role: {item: sure for item in self._known if (sure := _evidence(item, role))}
             for role in ("lat", "lon", "y", "x")
         }
 
@@ -63,7 +57,7 @@ class Catalogue:
 
         def is_time(dim: str) -> bool:
             own = self._along(item, dim)
-            if _TIME.fullmatch(dim.lower()) or any(map(_counts_time, own)):
+            if cf.is_model_name(dim, "time") or any(cf.signs(c, "time").stated for c in own):
                 return True
             placed = any(other in claims for other in own for claims in self._claims.values())
             spatial = placed or dim.lower() in ("x", "y") or self._is_vertical(item, dim)
@@ -87,13 +81,13 @@ class Catalogue:
         found = [
             other
             for other in self._along(item, dim)
-            if other.name == dim or (_upright(other) and "thick" not in other.name.lower())
+            if other.name == dim or (_is_level(other) and "thick" not in other.name.lower())
         ]
         return max(found, key=lambda other: other.name in stated, default=None)
 
     def _is_vertical(self, item: Variable, dim: str) -> bool:
         level = self._level(item, dim)
-        return _sounds_upright(dim) or (level is not None and _upright(level))
+        return cf.sounds_vertical(dim) or (level is not None and _is_level(level))
 
     def _space(self, item: Variable) -> dict[str, int]:
         apart = {*self.times(item), *self.member_axes}
@@ -126,33 +120,13 @@ class Catalogue:
         return Field(item, surface, vertical, level, others, times, self.options.record)
 
 
-def _sureness(item: Variable, role: str) -> int:
-    name, unit = item.name.lower(), unit_of(item)
-    in_degrees = unit.startswith("deg")
-    if role in _NEMO:
-        sure = evidence(item, "latitude" if role == "lat" else "longitude")
-        # long_wave, in W/m², is no longitude.
-        return (sure + bool(re.fullmatch(_NEMO[role], name))) * (in_degrees or not unit)
-    if in_degrees or re.search("b(ou)?nds$", name):
-        return 0
-    lettered = role in (str(item.attrs.get(key, "")).lower() for key in ("axis", "cartesian_axis"))
-    standard = item.attrs.get("standard_name") == f"projection_{role}_coordinate"
-    usual = rf"{role}(_?(rho|psi|[cghqtuv]|p1|stag|face|cell))?|{_COMPASS[role]}"
-    named = bool(re.fullmatch(usual, name)) or (name[0] == role and [*item.sizes] == [item.name])
-    return lettered + standard + named
+def _evidence(item: Variable, role: str) -> int:
+    """Nothing is converted, so a latitude in radians is none."""
+    return cf.evidence(item, role) if role in ("y", "x") or cf.may_be_degrees(item) else 0
 
 
-def _counts_time(item: Variable) -> bool:
-    return " since " in item.units or item.attrs.get("axis") == "T"
-
-
-def _sounds_upright(name: str) -> bool:
-    return sounds_vertical(name) or bool(_LEVELS.fullmatch(name.lower()))
-
-
-def _upright(item: Variable) -> bool:
-    lettered = "Z" in (str(item.attrs.get(key, "")).upper() for key in ("axis", "cartesian_axis"))
-    return lettered or "positive" in item.attrs or _sounds_upright(item.name)
+def _is_level(item: Variable) -> bool:
+    return any(cf.signs(item, "vertical"))
 
 
 def _kinship(item: Variable, other: Variable) -> int:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchrrkf.assimilation.on_members.progress import Progress
+from torchrrkf.grids import cf
 from torchrrkf.io.names import listed
 from torchrrkf.io.stores import opening
 from torchrrkf.io.stores.base import Index, Variable
@@ -19,9 +19,6 @@ from torchrrkf.runtime.processes import Processes
 
 UNFINISHED = "UPDATE_UNFINISHED"  # Lies in a folder while its members are being replaced.
 _BLOCK = 2**21  # values that are read at once, unless a chunk is larger
-_MEMBERS = re.compile(
-    r"(n_?)?(mem|ens|(ens(emble)?_?)?members?|ensembles?|reali[sz]ations?)(_?id)?|number"
-)
 
 
 class Member(NamedTuple):
@@ -80,13 +77,8 @@ class MemberFiles:
     def _add(self, path: Path, axis: str | None, alone: bool) -> None:
         held, first = self.held[path].values(), len(self.members)
         sizes = {dim: n for item in held for dim, n in item.sizes.items()}
-        stated = [
-            dim
-            for item in held
-            if item.attrs.get("standard_name") == "realization"
-            for dim in item.sizes
-        ]
-        found = [axis] if axis else stated + [d for d in sizes if _MEMBERS.fullmatch(d.lower())]
+        stated = [dim for item in held if cf.signs(item, "member").stated for dim in item.sizes]
+        found = [axis] if axis else stated + [d for d in sizes if cf.is_model_name(d, "member")]
         if axis and axis not in sizes:
             raise ValueError(f"{path} has no axis {axis!r}, only {listed(list(sizes))}")
         count, step = (sizes[found[0]], _together(held, found[0])) if found else (1, 1)

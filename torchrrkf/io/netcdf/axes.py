@@ -1,60 +1,46 @@
-"""Find the time, latitude, longitude and station names of a NetCDF variable.
+"""Choose the time, latitude, longitude and station names of a NetCDF variable."""
 
-Where attributes are lacking, cf_xarray misses XLAT, and takes `latent` for a latitude.
-"""
-
-import re
 from collections.abc import Iterable
 
 import xarray as xr
 
-from torchrrkf.io.names import is_usual_name, kind_of
+from torchrrkf.grids import cf
+from torchrrkf.io.names import is_usual_name
 
-STANDARD_NAMES = {"time": "time", "lat": "latitude", "lon": "longitude"}
-_UNITS = {
-    "time": r".* since .*|day as .*",
-    "lat": r"degrees?_?n(orth)?",
-    "lon": r"degrees?_?e(ast)?",
-}
-_LETTERS = {"time": "t", "lat": "y", "lon": "x"}
+STANDARD_NAMES = {role: cf.STANDARD_NAMES[role] for role in ("time", "lat", "lon")}
 
 
 def find_axis(variable: xr.DataArray, role: str) -> str | None:
     """The name of the coordinate that is the variable's "time", "lat" or "lon"."""
-    attached = str(variable.encoding.get("coordinates", "")).split()
-
-    def evidence(name: str) -> tuple[bool, ...]:
-        coordinate = variable.coords[name]
-        units = _units(coordinate)
-        lettered = _LETTERS[role] in (name.lower(), str(coordinate.attrs.get("axis", "")).lower())
+    attached, ranks = str(variable.encoding.get("coordinates", "")).split(), {}
+    for name, item in variable.coords.items():
+        signs, units = cf.signs(item, role), str(item.attrs.get("units", "")).strip().lower()
         # The y of a projection or of a rotated grid is no latitude, nor is a row number.
         in_degrees = units.startswith("degree") or (
-            not units and coordinate.dtype.kind == "f" and name in variable.dims
+            not units and item.dtype.kind == "f" and name in variable.dims
         )
-        unnamed = not str(coordinate.attrs.get("standard_name", ""))
-        return (*_signs(coordinate, role), lettered and unnamed and (role == "time" or in_degrees))
-
-    def rank(name: str) -> tuple[object, ...]:
-        coordinate = variable.coords[name]
+        lettered = signs.axis or str(name).lower() == cf.AXIS_LETTERS[role]
+        lettered &= not item.attrs.get("standard_name") and (role == "time" or in_degrees)
+        found = (signs.standard_name, signs.usual_name, signs.units, lettered)
         # A time without units only counts the records.
-        readable = role != "time" or coordinate.dtype.kind in "MOSU" or evidence(name)[2]
-        return (coordinate.size > 1 and readable, readable, evidence(name), name in attached)
-
-    names = [str(name) for name in variable.coords if any(evidence(str(name)))]
-    if role == "time":
-        names = [name for name in names if variable.coords[name].ndim <= 1]
-    return max(names, key=rank, default=None)
+        readable = role != "time" or item.dtype.kind in "OSU" or signs.units
+        modelled = role != "time" and cf.evidence(item, role)
+        if (any(found) or modelled) and (role != "time" or item.ndim <= 1):
+            varies = item.size > 1 and readable
+            ranks[str(name)] = (any(found), varies, readable, found, name in attached)
+    return max(ranks, key=ranks.__getitem__, default=None)
 
 
 def is_axis(variable: xr.DataArray, roles: Iterable[str] = tuple(STANDARD_NAMES)) -> bool:
-    """Whether a variable is a time, a latitude or a longitude."""
-    return any(any(_signs(variable, role)) for role in roles)
+    """Whether a variable, which may be a field, is a time, a latitude or a longitude."""
+    found = (cf.signs(variable, role) for role in roles)
+    return any(signs.standard_name or signs.usual_name or signs.units for signs in found)
 
 
 def is_vertical(variable: xr.DataArray) -> bool:
-    """Whether a variable is a depth, a height or another level."""
-    marked = "positive" in variable.attrs or str(variable.attrs.get("axis", "")).upper() == "Z"
-    return marked or kind_of(str(variable.name)) in ("depth", "level")
+    """Whether a variable, which may be a field, is a depth, a height or another level."""
+    signs = cf.signs(variable, "vertical")
+    return signs.stated or signs.usual_name or (signs.model_name and variable.name in variable.dims)
 
 
 def find_names(variable: xr.DataArray) -> list[str]:
@@ -74,15 +60,3 @@ def find_names(variable: xr.DataArray) -> list[str]:
 
     names = [str(name) for name, item in variable.coords.items() if not is_axis(item)]
     return sorted((name for name in names if any(evidence(name))), key=evidence, reverse=True)
-
-
-def _units(variable: xr.DataArray) -> str:
-    return str(variable.attrs.get("units", "")).strip().lower()
-
-
-def _signs(variable: xr.DataArray, role: str) -> tuple[bool, ...]:
-    return (
-        str(variable.attrs.get("standard_name", "")) == STANDARD_NAMES[role],
-        is_usual_name(str(variable.name), role),
-        bool(re.fullmatch(_UNITS[role], _units(variable))),
-    )

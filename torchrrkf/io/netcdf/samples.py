@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from torchrrkf.grids.geometry import FURTHEST_LONGITUDE
 from torchrrkf.io.names import kind_of
 from torchrrkf.io.netcdf.axes import STANDARD_NAMES, find_axis, find_names, is_vertical
 from torchrrkf.io.netcdf.packing import as_text, labels, unpack
@@ -172,5 +173,5 @@ def extra_axis(dataset: xr.Dataset, name: str, axis: str) -> ValueError:
 
 def check_degrees(degrees: np.ndarray, role: str, name: str) -> None:
     """Refuse metres, say, as a latitude or longitude."""
-    if (np.abs(degrees) > (90.001 if role == "lat" else 720)).any():
+    if (np.abs(degrees) > (90.001 if role == "lat" else FURTHEST_LONGITUDE)).any():
         raise ValueError(f"the coordinate {name!r} is not in degrees")
