@@ -17,7 +17,7 @@ from benchmarks.speed import Row
 
 MEMBERS = 20
 # A child inherits the peak memory of its parent, so a small one stands between.
-_WATCHER = """import resource, subprocess, sys
+WATCHER = """import resource, subprocess, sys
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
 used = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(used.ru_utime + used.ru_stime, used.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
@@ -39,11 +39,11 @@ CASES = (
 )
 
 
-def write_members(folder: Path, shape: tuple[int, ...]) -> list[Path]:
+def write_members(folder: Path, shape: tuple[int, ...], count: int = MEMBERS) -> list[Path]:
     """In single precision, over 120° by 300°, with a strip of land."""
     ends = {"depth": (5, 2000), "lat": (-60, 60), "lon": (0, 300)}
     dims, random = list(ends)[-len(shape) :], np.random.default_rng(0)
-    paths = [folder / f"member{number:02}.nc" for number in range(MEMBERS)]
+    paths = [folder / f"member{number:02}.nc" for number in range(count)]
     for path in paths:
         with netCDF4.Dataset(path, "w") as file:
             for dim, length in zip(dims, shape, strict=True):
@@ -72,7 +72,7 @@ def timed(arguments: list[object], count: int) -> Row:
     shared = os.environ | {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS")}
     shared |= {"WORLD_SIZE": str(count), "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
     shared |= {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    command = [sys.executable, "-c", _WATCHER, sys.executable, "-m", "torchrrkf", "update"]
+    command = [sys.executable, "-c", WATCHER, sys.executable, "-m", "torchrrkf", "update"]
     start = time.perf_counter()
     children = [
         subprocess.Popen(

@@ -1,17 +1,21 @@
 """Runs the checkout beside an earlier commit, with the same Python, and prints Markdown tables."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from benchmarks.__main__ import table
 from benchmarks.ours import STANDARD
-from benchmarks.releases import RELEASE, NoPackage, beside
+from benchmarks.releases import CHECKOUT, NoPackage, beside
 from benchmarks.scale import LARGE
 
-from comparison.results import numbers
+from comparison.cases import CASES
+from comparison.commands import commands
 from comparison.timing import scale, speed
 
-SECTIONS = {section.__name__: section for section in (numbers, speed, scale)}
+LAST_RELEASE = "5388b5b"
+DATA = CHECKOUT.parent / "shared" / "data" / "pacific_sst"
+TIMINGS = {section.__name__: section for section in (speed, scale)}
 FILTERS = {"speed": [*STANDARD, "KF"], "scale": list(LARGE)}
 
 
@@ -22,19 +26,25 @@ def count(text: str) -> int:
 
 
 def make_parser() -> argparse.ArgumentParser:
-    listing = "\n".join(f"  {name:9}{section.__doc__}" for name, section in SECTIONS.items())
+    cases, timings = (
+        "\n".join(f"  {name:15}{part.__doc__}" for name, part in parts.items())
+        for parts in (CASES, TIMINGS)
+    )
     parser = argparse.ArgumentParser(
         "scripts/against_release",
-        usage="%(prog)s [COMMIT] [numbers] [speed] [scale] [options]",
-        description=__doc__,
-        epilog=f"sections (speed and scale want a quiet machine, for five minutes):\n{listing}",
+        usage="%(prog)s [NAME ...] [options]",
+        description=f"{__doc__}\nTimes want a quiet machine. "
+        "A ratio above 1 means that the checkout takes more.",
+        epilog=f"whole commands, which run by default:\n{cases}\n\n"
+        f"filters alone, for five minutes each:\n{timings}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("words", nargs="*", metavar="COMMIT, SECTION", help=f"by default {RELEASE} and numbers")
-    add("--data", type=Path, metavar="DIR", help="with observations.csv and history.nc")
-    add("--filters", nargs="+", metavar="NAME", help="time only these")
-    add("--rounds", type=count, metavar="N", help="timings of each side (speed 5, scale 2)")
+    add("names", nargs="*", metavar="NAME", help="what to run, from the lists below")
+    add("--commit", default=LAST_RELEASE, help="the other side (the last release, %(default)s)")
+    add("--rounds", type=count, metavar="N", help="runs of each side (2; in speed, 5)")
+    add("--data", type=Path, default=DATA, metavar="DIR", help="(../shared/data/pacific_sst)")
+    add("--filters", nargs="+", metavar="NAME", help="in speed and scale, time only these")
     add("--batch", type=count, default=256, metavar="N", help="experiments in speed (256)")
     add("--size", type=count, default=10**6, metavar="N", help="states in scale (a million)")
     add("--eager", action="store_true", help="leave the compiled runs out of speed")
@@ -44,21 +54,27 @@ def make_parser() -> argparse.ArgumentParser:
 def main() -> None:
     parser = make_parser()
     options = parser.parse_intermixed_args()
-    names = [word for word in options.words if word in SECTIONS] or ["numbers"]
-    commit, *others = [word for word in options.words if word not in SECTIONS] or [RELEASE]
-    if others:
-        parser.error(f"give one commit, and sections among {', '.join(SECTIONS)}")
+    names = list(dict.fromkeys(options.names or CASES))
+    if unknown := set(names) - {*CASES, *TIMINGS}:
+        parser.error(f"no {', '.join(sorted(unknown))}: choose from {', '.join(CASES | TIMINGS)}")
+    options.cases = [name for name in names if name in CASES]
+    sections = [commands] * bool(options.cases) + [TIMINGS[n] for n in names if n in TIMINGS]
     known = [filt for name in names for filt in FILTERS.get(name, ())]
     if unknown := set(options.filters or ()) - set(known):
         choices = ", ".join(dict.fromkeys(known)) or "none"
         parser.error(f"no filter {', '.join(sorted(unknown))}: these sections time {choices}")
+    failed = []
     try:
-        with beside(commit) as trees:
-            for name in names:
-                print(f"\n## {SECTIONS[name].__doc__}\n", flush=True)
-                print(table(SECTIONS[name](trees, options)), flush=True)
+        with beside(options.commit) as trees:
+            for section in sections:
+                print(f"\n## {section.__doc__}\n", flush=True)
+                if rows := section(trees, options):
+                    print(table(rows), flush=True)
+                failed += [row["case"] for row in rows if "failed" in row]
     except NoPackage as error:
-        parser.error(f"{commit} is no section, and {error}")
+        parser.error(str(error))
+    if failed:
+        sys.exit(f"these ended with an error, which is shown above: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -35,7 +35,9 @@ def speed(trees: dict[str, Path], options: Namespace) -> list[Row]:
             print(f"{name}, {problem}, {how}", file=sys.stderr, flush=True)
             prepare = partial(contender, compiled=how == "compiled")
             times = in_turn(sides, prepare, options.rounds or 5)
-            rows.append({"filter": name, "problem": problem, "how": how} | _times(times, "µs", 1e6))
+            rows.append(
+                {"filter": name, "problem": problem, "how": how} | compared_times(times, "µs", 1e6)
+            )
     return rows
 
 
@@ -50,16 +52,20 @@ def scale(trees: dict[str, Path], options: Namespace) -> list[Row]:
         with processes(trees) as sides:  # fresh ones, since a peak never falls
             times = in_turn(sides, prepare, options.rounds or 2)
             peaks = {side: pool.submit(peak_bytes).result() for side, pool in sides.items()}
-        old, new = peaks.values()
-        memory = {f"{side} GB": peak / 1e9 for side, peak in peaks.items()}
-        rows.append({"filter": name} | _times(times, "s", 1) | memory | {"GB ratio": new / old})
+        rows.append({"filter": name} | compared_times(times, "s", 1) | compared_peaks(peaks))
     return rows
 
 
-def _times(times: dict[str, list[float]], unit: str, factor: float) -> Row:
+def compared_times(times: dict[str, list[float]], unit: str, factor: float) -> Row:
     """A ratio above 1 means that the checkout is slower. Its range over rounds shows the noise."""
     old, new = map(np.array, times.values())
     return {f"{side} {unit}": factor * min(seconds) for side, seconds in times.items()} | {
         "ratio": float(new.min() / old.min()),
         "by round": f"{(new / old).min():.2f} to {(new / old).max():.2f}",
     }
+
+
+def compared_peaks(peaks: dict[str, float]) -> Row:
+    """Of each side's bytes."""
+    old, new = peaks.values()
+    return {f"{side} GB": peak / 1e9 for side, peak in peaks.items()} | {"GB ratio": new / old}
