@@ -140,6 +140,11 @@ def test_cells_wrap_around_a_globe_and_end_at_a_regions_edge():
     assert place([-15, -5, 5, 15], [341, 339, 359, 19, 21]) == [0, -1, 1, 3, -1]
 
 
+def test_a_history_may_have_its_longitudes_first(clean):
+    turned = field(history=OCEAN.history.transpose("time", "lon", "lat"))
+    np.testing.assert_allclose(np.swapaxes(np.asarray(turned), 1, 2), clean, atol=1e-6)
+
+
 def test_a_curvilinear_grid(clean):
     lat, lon = xr.broadcast(OCEAN.history["lat"], OCEAN.history["lon"])
     coords = {"time": OCEAN.history["time"], "nav_lat": (("j", "i"), lat.data)}

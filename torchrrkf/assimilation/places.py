@@ -1,15 +1,15 @@
 """The places of a history: their areas, and which of them an observation falls in."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
+from torchrrkf.grids.axes import Axis
+from torchrrkf.grids.geometry import Geometry, is_on_earth
+from torchrrkf.grids.meshes import EARTH_RADIUS, Mesh, on_sphere
 from torchrrkf.io.netcdf.axes import find_axis, find_names
-
-_RADIUS = 6371  # km
-_SAME_STATION = 0.2 / _RADIUS  # radians: 200 m
 
 
 @dataclass(frozen=True)
@@ -42,17 +42,33 @@ class Places:
                 for axis in self.axes
             )
         self.rectilinear = layout.ndim == 2 and [axis.ndim for axis in self.axes] == [1, 1]
+        self._lon_first = self.rectilinear and self.axes[0].dims != layout.dims[:1]
         if layout.ndim > 1 and not np.isfinite(self.lat + self.lon).any():
             raise ValueError("the history has no latitudes and longitudes; read it with read_grid")
+
+    @cached_property
+    def _lines(self) -> list[Axis]:
+        """The latitudes and the longitudes of a rectilinear grid."""
+        if not np.isfinite(self.lat + self.lon).all():
+            raise ValueError("the history's latitudes or longitudes have gaps")
+        pairs = zip(("lat", "lon"), self.axes, strict=True)
+        return [Axis(role, axis.to_numpy(), as_cells=True) for role, axis in pairs]
+
+    @property
+    def _mesh(self) -> Mesh:
+        dims, shape = tuple(map(str, self.layout.dims)), self.layout.shape
+        columns = {"lat": self.lat.reshape(shape), "lon": self.lon.reshape(shape)}
+        return Mesh(dims, columns, True, nearest="station" if dims == ("station",) else "cell")
 
     def areas(self) -> np.ndarray:
         """Relative areas; equal for stations and lists of points."""
         if self.rectilinear:
-            height, width = (_Axis(axis.to_numpy()).widths() for axis in self.axes)
+            height, width = (axis.widths() for axis in self._lines)
             middle = self.axes[0].to_numpy().astype(float)
             south, north = (np.radians(np.clip(middle + s * height / 2, -90, 90)) for s in (-1, 1))
-            areas = np.outer(np.sin(north) - np.sin(south), width).ravel()
-        elif sides := self._sides():
+            areas = np.outer(np.sin(north) - np.sin(south), width)
+            areas = areas.ravel("F" if self._lon_first else "C")
+        elif sides := self._mesh.sides():
             areas = np.linalg.norm(np.cross(sides[0], sides[1]), axis=-1)
         else:
             return np.ones(self.layout.size)
@@ -61,7 +77,7 @@ class Places:
 
     def positions(self) -> np.ndarray:
         """(places, 3), in km from the Earth's centre; NaN where it is not known."""
-        return _RADIUS * _on_sphere(self.lat, self.lon)
+        return EARTH_RADIUS * on_sphere(self.lat, self.lon)
 
     def by_name(self, names: np.ndarray) -> np.ndarray:
         """Each name's station or −1. Case, and zeros that a spreadsheet took, do not matter."""
@@ -90,79 +106,12 @@ class Places:
         return f"{self.lat[place]:g}N {self.lon[place]:g}E"
 
     def by_position(self, lat: np.ndarray, lon: np.ndarray) -> Location:
-        valid = (np.abs(lat) <= 90) & (np.abs(lon) <= 360)
-        lat, lon = np.where(valid, lat, 0), np.where(valid, lon, 0)
-        if not self.rectilinear:
-            return Location.at(np.where(valid, self._nearest(lat, lon), -1))
-        rows, row_weights, in_rows = _Axis(self.axes[0].to_numpy()).bracket(lat)
-        columns, column_weights, in_columns = _Axis(self.axes[1].to_numpy()).bracket(lon)
-        corners = (rows[:, :, None] * self.layout.shape[1] + columns[:, None]).reshape(-1, 4)
-        weights = (row_weights[:, :, None] * column_weights[:, None]).reshape(-1, 4)
+        valid = is_on_earth(lat, lon)
+        order = slice(None, None, -1 if self._lon_first else 1)
+        geometry = Geometry(self._lines[order] if self.rectilinear else [self._mesh], None, None)
+        corners, weights = geometry.locate(np.where(valid[:, None], np.c_[lat, lon][:, order], 0))
         nearest = corners[np.arange(len(corners)), weights.argmax(1)]
-        return Location(np.where(valid & in_rows & in_columns, nearest, -1), corners, weights)
-
-    def _nearest(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-        placed = np.flatnonzero(np.isfinite(self.lat + self.lon))
-        if not placed.size:
-            return np.full(len(lat), -1)
-        tree = KDTree(_on_sphere(self.lat[placed], self.lon[placed]))
-        distance, nearest = tree.query(_on_sphere(lat, lon))
-        reach = np.full(len(placed), _SAME_STATION)
-        if sides := self._sides():
-            reach = 0.55 * np.sqrt(sum(np.square(side).sum(-1) for side in sides))[placed]
-        elif self.layout.dims != ("station",):
-            reach = 0.75 * tree.query(tree.data, [2])[0][:, 0]
-        return np.where(distance <= np.fmax(reach, _SAME_STATION)[nearest], placed[nearest], -1)
-
-    def _sides(self) -> list[np.ndarray]:
-        """The two sides of each cell of a curvilinear grid, as vectors; none for other layouts."""
-        if self.layout.ndim != 2 or min(self.layout.shape) < 2:
-            return []
-        points = _on_sphere(self.lat, self.lon).reshape(*self.layout.shape, 3)
-        return [side.reshape(-1, 3) for side in np.gradient(points, axis=(0, 1))]
-
-
-class _Axis:
-    """Degrees on a circle, so that neither their order nor their convention matters.
-
-    An axis that does not go all the way round has a hole: its one outstanding gap.
-    """
-
-    def __init__(self, degrees: np.ndarray) -> None:
-        if not np.isfinite(degrees).all():
-            raise ValueError("the history's latitudes or longitudes have gaps")
-        self.points, self.index, self.inverse = np.unique(
-            np.round(degrees.astype(float), 6) % 360, return_index=True, return_inverse=True
-        )
-        self.gaps = np.diff(self.points, append=self.points[0] + 360)
-        self.above, self.below = self.gaps / 2, np.roll(self.gaps, 1) / 2
-        widest = int(self.gaps.argmax())
-        after = (widest + 1) % len(self.gaps)
-        self.hole = -1
-        if len(self.gaps) == 1:
-            self.hole, self.above[0], self.below[0] = 0, 0.5, 0.5
-        elif self.gaps[widest] > 1.5 * max(self.gaps[widest - 1], self.gaps[after]):
-            self.hole = widest
-            self.above[widest], self.below[after] = self.below[widest], self.above[after]
-
-    def widths(self) -> np.ndarray:
-        return (self.above + self.below)[self.inverse]
-
-    def bracket(self, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The two indices around each position, their weights, and whether it is in a cell."""
-        degrees = np.round(degrees, 6) % 360
-        low = (np.searchsorted(self.points, degrees, "right") - 1) % len(self.points)
-        high = (low + 1) % len(self.points)
-        past = (degrees - self.points[low]) % 360
-        near_low, near_high = past <= self.above[low], self.gaps[low] - past <= self.below[high]
-        share = np.where(low == self.hole, near_high, past / self.gaps[low])
-        inside = (low != self.hole) | near_low | near_high
-        return self.index[np.stack([low, high], 1)], np.stack([1 - share, share], 1), inside
-
-
-def _on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    north, east = np.radians(lat), np.radians(lon)
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
+        return Location(np.where(valid & weights.any(1), nearest, -1), corners, weights)
 
 
 def match_names(names: np.ndarray, known: list[str]) -> np.ndarray:

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.grids.axes import shortest
+from torchrrkf.grids.meshes import EARTH_RADIUS
 
-EARTH_RADIUS = 6371.0
 # The nodes' spacing and the kernel's radius in lengths, by the number of axes.
 _RULES = {1: (0.5, 4.5), 2: (0.65, 3.4)}
 _FLAT = 0.02  # For a length of fewer radii, the sphere's curvature changes less than 1e-4.

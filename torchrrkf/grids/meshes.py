@@ -4,23 +4,45 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 from itertools import product
+from typing import Literal
 
 import numpy as np
 
 from torchrrkf.grids.axes import Stencil, shortest
 
+EARTH_RADIUS = 6371.0  # km
+_SAME_STATION = 0.2 / EARTH_RADIUS  # radians: 200 m
 _EDGE = 1e-6  # How far outside a cell, as a share of it, a place still belongs to it.
 _POLAR = 80.0  # Beyond this latitude, lines of latitude and longitude are too bent to draw cells.
 _PATCH = 512  # A mesh of more than this squared is searched a patch at a time, to bound the memory.
 
 
+def on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """(..., 3), at a distance of 1 from the centre."""
+    north, east = np.radians(lat), np.radians(lon)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
+
+
 class Mesh:
-    """Two coordinates over `dims`, NaN where unknown. On a sphere they are latitude, longitude."""
+    """Two coordinates over `dims`, NaN where unknown. On a sphere they are latitude, longitude.
+
+    With `nearest`, a place on a sphere is not interpolated. It takes the value of the "cell" that
+    it lies in, or of a "station" within 200 m.
+    """
 
     def __init__(
-        self, dims: tuple[str, ...], columns: Mapping[str, np.ndarray], spherical: bool
+        self,
+        dims: tuple[str, ...],
+        columns: Mapping[str, np.ndarray],
+        spherical: bool,
+        nearest: Literal["cell", "station"] | None = None,
     ) -> None:
-        self.dims, self.names, self.spherical = dims, tuple(columns), spherical
+        self.dims, self.names, self.spherical, self.nearest = (
+            dims,
+            tuple(columns),
+            spherical,
+            nearest,
+        )
         self._columns = list(columns.values())
         self.shape = self._columns[0].shape
 
@@ -37,8 +59,31 @@ class Mesh:
 
     def locate(self, places: np.ndarray) -> Stencil:
         """Interpolation to `places` (count, 2): bilinear in a cell, or linear in a triangle."""
+        if self.nearest:
+            return self._at_nearest(places)
         large = len(self.dims) == 2 and self._columns[0].size > _PATCH**2
         return self._by_patches(places) if large else self._at_once(places)
+
+    def sides(self) -> list[np.ndarray]:
+        """The two sides of each cell of a curvilinear grid, as vectors; none for other meshes."""
+        if len(self.shape) != 2 or min(self.shape) < 2:
+            return []
+        points = self._in_space(self._points).reshape(*self.shape, -1)
+        return [side.reshape(len(self._points), -1) for side in np.gradient(points, axis=(0, 1))]
+
+    def _at_nearest(self, places: np.ndarray) -> Stencil:
+        from scipy.spatial import KDTree
+
+        if not (known := np.flatnonzero(self._known)).size:
+            return Stencil(np.zeros((len(places), 1), int), np.zeros((len(places), 1)))
+        tree = KDTree(self._in_space(self._points[known]))
+        apart, nearest = tree.query(self._in_space(places), [1])
+        reach = np.zeros(len(known))
+        if sides := self.sides():
+            reach = 0.55 * np.sqrt(sum(np.square(side).sum(-1) for side in sides))[known]
+        elif self.nearest == "cell":
+            reach = 0.75 * tree.query(tree.data, [2])[0][:, 0]
+        return Stencil(known[nearest], 1.0 * (apart <= np.fmax(reach, _SAME_STATION)[nearest]))
 
     def _by_patches(self, places: np.ndarray) -> Stencil:
         stencil = Stencil(np.zeros((len(places), 4), int), np.zeros((len(places), 4)))
@@ -87,12 +132,7 @@ class Mesh:
         return stencil
 
     def _in_space(self, points: np.ndarray) -> np.ndarray:
-        if not self.spherical:
-            return points
-        north, east = np.radians(points[..., 0]), np.radians(points[..., 1])
-        return np.stack(
-            [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1
-        )
+        return on_sphere(points[..., 0], points[..., 1]) if self.spherical else points
 
     def _around(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:
         """`points` (count, corners, 2) in a plane with its origin at each of `places`."""

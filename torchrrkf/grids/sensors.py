@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrrkf.grids.axes import renormalized
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.systems.coordinates import Placement
 from torchrrkf.systems.operators import LinearOperator
 from torchrrkf.systems.settings import Array, as_tensor
-
-ASHORE = 1e-6  # Less weight than this on unmasked corners is round-off in a place on land.
 
 
 class Footprints(NamedTuple):
@@ -34,15 +33,13 @@ def footprints(
     given = ~np.isnan(places).any(-1)
     cells, shares = geometry.locate(places[given])
     cells += np.broadcast_to(variables, given.shape)[given][:, None] * mask.shape[1]
-    wet = shares * mask.ravel()[cells]
-    total = wet.sum(-1, keepdims=True)
-    wet = wet * (total > ASHORE) / total.clip(ASHORE)
+    weights = renormalized(shares, mask.ravel()[cells])
     shape = (*given.shape, cells.shape[1])
     result = Footprints(np.zeros(shape, int), np.zeros(shape), given.copy(), given.copy())
     result.states[given] = (np.cumsum(mask) - 1).clip(0)[cells]
-    result.weights[given] = wet
+    result.weights[given] = weights
     result.outside[given] = ~shares.any(-1)
-    result.on_land[given] = shares.any(-1) & ~wet.any(-1)
+    result.on_land[given] = shares.any(-1) & ~weights.any(-1)
     return result
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from torchrrkf.assimilation.from_history.climatology import harmonics
 from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.reports import Reports
+from torchrrkf.grids.axes import renormalized
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +32,7 @@ class Anomalies:
     def of(reports: Reports, model: Model) -> "Anomalies":
         """Subtract the climatology, interpolated to each site."""
         site, location = reports.site, reports.sites.location
-        weights = np.where(location.corners >= 0, location.weights, 0)
-        weights /= np.maximum(weights.sum(1, keepdims=True), 1e-300)
+        weights = renormalized(location.weights, location.corners >= 0)
         cycle = (model.cycle[:, location.corners] * weights).sum(-1)
         moment, steps = pd.factorize(reports.step)
         terms = harmonics(steps, model.periods).T

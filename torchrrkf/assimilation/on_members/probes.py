@@ -9,8 +9,8 @@ import numpy as np
 
 from torchrrkf.assimilation.on_members.ensemble import MemberFiles, MemberGroup
 from torchrrkf.assimilation.on_members.fields import Field, is_land
+from torchrrkf.grids.axes import LEAST_WEIGHT
 from torchrrkf.grids.geometry import Geometry
-from torchrrkf.grids.sensors import ASHORE
 from torchrrkf.io.sentinels import find_sentinels
 from torchrrkf.io.stores.blocks import Box
 from torchrrkf.warnings import QualityControlWarning, warn
@@ -71,7 +71,7 @@ def at_sea(
     for piece, kept in zip(pieces, wet, strict=True):
         np.add.at(totals, piece.rows, piece.weights * kept)
     for k, (piece, kept) in enumerate(zip(pieces, wet, strict=True)):
-        kept &= totals[piece.rows] > ASHORE
+        kept &= totals[piece.rows] > LEAST_WEIGHT
         misread[piece.rows[kept & blank[k]]] = True
         marks += first[k][kept & blank[k]][:1].tolist()
         pieces[k] = piece = piece.where(kept)
