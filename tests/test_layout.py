@@ -61,3 +61,18 @@ def test_every_warning_has_a_category():
     plain = r"^import warnings$.*\bwarnings\.warn\(|^from warnings import"
     others = [path for name, path in SOURCES.items() if name != "torchrrkf.warnings"]
     assert not [path for path in others if re.search(plain, path.read_text("utf-8"), re.M | re.S)]
+
+
+def test_only_one_file_hands_pointers_to_the_kernels():
+    def users(pattern):
+        return {
+            name for name, path in SOURCES.items() if re.search(pattern, path.read_text("utf-8"))
+        }
+
+    calling, pages = "torchrrkf.runtime.native.calling", "torchrrkf.runtime.pages"
+    # The others load libraries, or call the C library and OpenMP.
+    system = {pages, *(f"torchrrkf.runtime.{name}" for name in ("building", "openmp", "sharing"))}
+    assert users(r"\bctypes\b|\bcffi\b") <= system
+    assert users(r"data_ptr\(") == {calling, pages, "torchrrkf.runtime.memory"}
+    assert users(r"load_library\(") == {"torchrrkf.runtime.building", "torchrrkf.linalg.native"}
+    assert not users(r"\blibrary\([^()]*\)[.\[]|getattr\([\w.]*library\(")

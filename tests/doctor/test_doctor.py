@@ -8,13 +8,13 @@ import torch
 from torchrrkf.cli import doctor
 from torchrrkf.cli.main import main
 from torchrrkf.doctor import installation, trials
-from torchrrkf.linalg import native
+from torchrrkf.linalg import spectral
 
 
 @pytest.fixture(scope="module", autouse=True)
 def one_plain_run():
-    readings = {name: case.readings() for name, case in trials.CASES.items()}
-    plain = trials.plain_results(readings)
+    observations = {name: case.observations() for name, case in trials.CASES.items()}
+    plain = trials.plain_results(observations)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(trials, "plain_results", lambda asked: {name: plain[name] for name in asked})
         yield
@@ -49,14 +49,13 @@ def raising(result):
 @pytest.mark.parametrize("spoil", [slightly, in_float32, with_nan, raising])
 def test_a_wrong_kernel_is_caught(spoil, monkeypatch, capsys):
     monkeypatch.delenv("TORCHRRKF_NATIVE", raising=False)
-    sound = native.call
+    sound = spectral._EIGEN
 
-    def wrong(name, matrices, others, *arguments, **keywords):
-        sound(name, matrices, others, *arguments, **keywords)
-        if name == "eigen":
-            spoil(others[-1])
+    def wrong(matrix, values, vectors):
+        sound(matrix, values, vectors)
+        spoil(vectors)
 
-    monkeypatch.setattr(native, "call", wrong)
+    monkeypatch.setattr(spectral, "_EIGEN", wrong)
     monkeypatch.setattr(doctor, "describe", lambda _: [])
     monkeypatch.setattr(doctor, "CASES", ["UKF", "RRSQRT"])
     with pytest.raises(SystemExit, match="1"):

@@ -172,7 +172,7 @@ def test_many_states_equal_the_dense_answer(ordinary_runs):
 
 @pytest.mark.parametrize("gaps", [0, 0.1])
 def test_threads_share_many_tracks(gaps, monkeypatch, ordinary_runs):
-    monkeypatch.setattr(linear, "thread_count", lambda: 3)
+    monkeypatch.setattr("torchrrkf.runtime.native.calling.thread_count", lambda: 3)
     y = random(403, 12, 2)
     y[random(403, 12, 2, seed=1).abs() < gaps] = torch.nan
     filt = rk.filters.KF(system_s(process_noise=[[0.1], [0.2], [0.3]]))

@@ -13,7 +13,7 @@ from torchrrkf import filters
 
 
 class Case(NamedTuple):
-    """`gaps` is the share of readings that are missing, in each experiment its own."""
+    """`gaps` is the share of observations that are missing, in each experiment its own."""
 
     system: Callable[[], rk.System]
     filter: Callable[[rk.System], filters.Filter]
@@ -23,7 +23,7 @@ class Case(NamedTuple):
     smooths: bool = False
     needs_float64: bool = False
 
-    def readings(self) -> Tensor:
+    def observations(self) -> Tensor:
         y = rk.simulate(self.system(), self.steps, self.experiments).observations
         missing = np.random.default_rng(0).random(y.shape) < self.gaps
         return y.masked_fill(torch.from_numpy(missing), torch.nan)

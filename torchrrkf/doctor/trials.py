@@ -43,14 +43,14 @@ class Verdict(NamedTuple):
 
 def verdicts(device: torch.device, names: list[str], compiled: bool = False) -> Iterator[Verdict]:
     """One for each case. The fast path is timed in the widest dtype that the device has."""
-    readings = {name: CASES[name].readings() for name in names}
-    for name, (expected, plain_seconds) in plain_results(readings).items():
+    observations = {name: CASES[name].observations() for name in names}
+    for name, (expected, plain_seconds) in plain_results(observations).items():
         case, errors, seconds, failure = CASES[name], {}, math.nan, ""
         dtypes = [torch.float64] * has_float64(device) + [torch.float32] * (not case.needs_float64)
         try:
             for dtype in dtypes:
                 timed = dtype == dtypes[0]
-                found, taken = _run(case, readings[name], device, dtype, timed, compiled)
+                found, taken = _run(case, observations[name], device, dtype, timed, compiled)
                 errors[dtype], seconds = _error(found, expected), taken if timed else seconds
         except Exception as error:  # One device's fault in one case must not hide the others.
             failure = f"{type(error).__name__}: {error}"
@@ -58,7 +58,7 @@ def verdicts(device: torch.device, names: list[str], compiled: bool = False) -> 
             yield Verdict(name, plain_seconds, seconds, errors, failure)
 
 
-def plain_results(readings: dict[str, Tensor]) -> dict[str, tuple[Results, float]]:
+def plain_results(observations: dict[str, Tensor]) -> dict[str, tuple[Results, float]]:
     environment = {
         **os.environ,
         "TORCHRRKF_NATIVE": "0",
@@ -67,7 +67,7 @@ def plain_results(readings: dict[str, Tensor]) -> dict[str, tuple[Results, float
     }
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "exchange.pt")
-        torch.save(readings, file)
+        torch.save(observations, file)
         command = [sys.executable, "-P", "-m", __name__, str(file)]
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         if done.returncode:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf.grids.layout import FieldModel
-from torchrrkf.runtime.memory import memory_limit, readable
+from torchrrkf.runtime.memory import memory_id, memory_limit, readable
 from torchrrkf.systems.evaluation import Evaluation
 from torchrrkf.systems.modules import mixes, warn_of_training_mode
 from torchrrkf.systems.settings import Setting
@@ -42,7 +42,7 @@ class Findings:
 
         def keep(tensor: Tensor) -> Tensor:
             if tensor.grad_fn is not None and tensor.layout == torch.strided:
-                sizes[tensor.data_ptr()] = tensor.numel() * tensor.element_size()
+                sizes[memory_id(tensor)] = tensor.numel() * tensor.element_size()
             return tensor.detach()
 
         with nn.modules.module.register_module_forward_pre_hook(note):
@@ -51,7 +51,7 @@ class Findings:
             with torch.inference_mode(False), torch.enable_grad(), apart:
                 traced = model.on_members(states[:2].clone())
             self.parameters |= dict.fromkeys(parameters_behind(traced), role)
-        shared = {p.data_ptr() for p in self.parameters if p.layout == torch.strided}
+        shared = {memory_id(p) for p in self.parameters if p.layout == torch.strided}
         self.kept += sum(sizes[place] for place in sizes.keys() - shared) / traced[..., 0].numel()
         parts = model.operator.model.modules()
         if any(isinstance(part, FieldModel) and part.one_axis is None for part in parts):

@@ -14,9 +14,36 @@ from torchrrkf.linalg.products import product
 from torchrrkf.linalg.triangular import cholesky_rows
 from torchrrkf.linalg.updates import triangular_update
 from torchrrkf.runtime.internals import constant_when_compiled
+from torchrrkf.runtime.native.operands import Read, Write
 
 # A vector of larger matrices outgrows the cache, and a few large ones leave its lanes idle.
 _LARGEST, _LARGEST_FEW, _FEW = 256, 96, 3
+
+_WITH_NOISE = native.declare(
+    "cholesky",
+    "cholesky_with_noise",
+    rows=Read("*items height size", transposable=True),
+    variances=Read("*items size"),
+    result=Write("*items count size"),
+    inaccurate=Write("*items"),
+    share=float,
+    passes="items, height, size, count, rows.transposed, share",
+    requires=["count <= size"],
+)
+_UPDATE_FACTOR = native.declare(
+    "cholesky",
+    "update_factor",
+    seen=Read("*items height sensors"),
+    target=Read("*items 1 sensors"),
+    factor=Read("*items count size"),
+    shift=Write("*items size"),
+    result=Write("*items count size"),
+    density=Write("*items"),
+    inaccurate=Write("*items"),
+    share=float,
+    passes="items, height, sensors, count, size, share",
+    requires=["count <= height"],
+)
 
 
 def suits(matrices: Tensor, *others: Tensor) -> bool:
@@ -61,15 +88,11 @@ def _by_reflections(rows: Tensor, std: Tensor, count: int) -> Tensor:
 
 
 def _cholesky_with_noise(rows: Tensor, std: Tensor, count: int) -> Tensor:
-    result, doubts = _noise_shape(rows, std, count), rows.new_empty(rows.shape[:-2])
-    turned = rows.stride(-2) == 1
-    operands = [std.square().contiguous(), result, doubts]
-    numbers = (*rows.shape[-2:], count, turned, _least_share(rows))
-    native.call(
-        "cholesky_with_noise", rows.mT if turned else rows, operands, *numbers, source="cholesky"
-    )
-    if doubts.any():
-        again = doubts != 0
+    result, inaccurate = _noise_shape(rows, std, count), rows.new_empty(rows.shape[:-2])
+    stored = rows.mT.contiguous().mT if rows.stride(-2) == 1 else rows.contiguous()
+    _WITH_NOISE(stored, std.square().contiguous(), result, inaccurate, _least_share(rows))
+    if inaccurate.any():
+        again = inaccurate != 0
         result[again] = _by_reflections(rows[again], std[again], count)
     return result
 
@@ -86,12 +109,11 @@ def _by_transform(seen: Tensor, target: Tensor, factor: Tensor) -> tuple[Tensor,
 
 
 def _update_factor(seen: Tensor, target: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    results, doubts = _update_shape(seen, target, factor), seen.new_empty(seen.shape[:-2])
-    operands = [target.contiguous(), factor.contiguous(), *results, doubts]
-    numbers = (*seen.shape[-2:], *factor.shape[-2:], _least_share(seen))
-    native.call("update_factor", seen, operands, *numbers, source="cholesky")
-    if doubts.any():
-        again = doubts != 0
+    results, inaccurate = _update_shape(seen, target, factor), seen.new_empty(seen.shape[:-2])
+    operands = seen.contiguous(), target.contiguous(), factor.contiguous()
+    _UPDATE_FACTOR(*operands, *results, inaccurate, _least_share(seen))
+    if inaccurate.any():
+        again = inaccurate != 0
         safe = _by_transform(seen[again], target[again], factor[again])
         for result, part in zip(results, safe, strict=True):
             result[again] = part

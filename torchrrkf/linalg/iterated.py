@@ -55,7 +55,7 @@ def _by_singular_values(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def _inverse_square_root_forward(rows: Tensor) -> tuple[Tensor, Tensor]:
     """(I + rows rowsᵀ)^(−1/2), and its log determinant."""
-    rows, poison = finite_items(rows)
+    rows, invalid = finite_items(rows)
     gram, size = rows @ rows.mT, rows.shape[-2]
     bound = 1.01 + 1.01 * torch.linalg.matrix_norm(gram, keepdim=True)
     for power in _CONDITIONS:
@@ -68,7 +68,7 @@ def _inverse_square_root_forward(rows: Tensor) -> tuple[Tensor, Tensor]:
             break
     else:
         root, log_determinant = in_pieces(_by_singular_values, rows)
-    return (root + poison).contiguous(), (log_determinant + poison[..., 0, 0]).contiguous()
+    return (root + invalid).contiguous(), (log_determinant + invalid[..., 0, 0]).contiguous()
 
 
 def _inverse_square_root_shape(rows: Tensor) -> tuple[Tensor, Tensor]:

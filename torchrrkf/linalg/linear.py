@@ -1,19 +1,15 @@
 """Calls `cpp/linear.cpp`, which filters or smooths all steps of a linear system."""
 
-import ctypes
-import struct
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-import torch
 from torch import Tensor
 
 from torchrrkf.linalg import native
-from torchrrkf.runtime.devices import thread_count
+from torchrrkf.runtime.native.operands import OperandError, Read, ReadSeries, Sequenced, WriteSeries
 
-# A tensor (*batch, [steps], *own), how many axes are its own, and whether it has that of the steps.
-# A covariance with two is the rows of a factor; with fewer, it is variances.
-Operand: TypeAlias = tuple[Tensor, int, bool] | None
+# A covariance with two axes of its own is the rows of a factor; with fewer, it is variances.
+Operand: TypeAlias = Sequenced | None
 
 RECORDS = {  # with the number of their own axes
     "mean": 1,
@@ -29,7 +25,7 @@ RECORDS = {  # with the number of their own axes
 class Given(NamedTuple):
     """What a run reads. From `factor` on, they bear on the covariance."""
 
-    y: tuple[Tensor, int, bool]  # NaN in the gaps
+    y: Sequenced  # NaN in the gaps
     inputs: Operand
     pending: Operand  # the input of the forecast to the first step
     mean: Operand
@@ -52,41 +48,61 @@ class Wanted(NamedTuple):
     records: Sequence[Operand]  # in the order of `RECORDS`
 
 
+_SAME_GAPS = native.declare(
+    "linear", "have_same_gaps", y=Read("*tracks steps p"), passes="tracks, steps * p"
+)
+_MOVES = "steps-1+forecasts"
+_RUN = native.declare(
+    "linear",
+    "run",
+    y=ReadSeries("*batch steps p"),
+    inputs=ReadSeries("*batch steps m", optional=True),
+    pending=ReadSeries("*batch 1 m", optional=True),
+    start_mean=ReadSeries("*batch 1 n"),
+    start_factor=ReadSeries("*batch 1 n n"),
+    dynamics=ReadSeries(f"*batch {_MOVES} n n", optional=True),
+    drive=ReadSeries(f"*batch {_MOVES} n m", optional=True),
+    process_noise=ReadSeries(f"*batch {_MOVES} process_rows n", optional=True, reducible=True),
+    sensors=ReadSeries("*batch steps p n"),
+    feedthrough=ReadSeries("*batch steps p m", optional=True),
+    sensor_noise=ReadSeries("*batch steps sensor_rows p", reducible=True),
+    inflation=ReadSeries("*batch 1 n", optional=True, reducible=True),
+    end_mean=WriteSeries("*batch 1 n"),
+    end_factor=WriteSeries("*batch 1 n n", shared=True),
+    total=WriteSeries("*batch 1"),
+    mean=WriteSeries("*batch steps n", optional=True),
+    variance=WriteSeries("*batch steps n", optional=True),
+    factor=WriteSeries("*batch steps n n", optional=True),
+    log_likelihood=WriteSeries("*batch steps", optional=True),
+    forecast_mean=WriteSeries("*batch steps n", optional=True),
+    innovation=WriteSeries("*batch steps p", optional=True),
+    innovation_variance=WriteSeries("*batch steps p", optional=True),
+    steps=int,
+    forecasts=int,
+    compresses=int,
+    smooths=int,
+    passes="steps, forecasts, compresses, smooths",
+    requires=["inputs or not (drive or feedthrough)", "pending or not (drive and forecasts)"],
+)
+
+
 def serves(y: Tensor) -> bool:
     return native.serves(y, "linear")
 
 
 def have_same_gaps(y: Tensor) -> bool:
     """Whether all experiments of `y` (*batch, T, p) have NaN in the same places."""
-    y, length = y.contiguous(), y.shape[-2] * y.shape[-1]
-    numbers = (y.numel() // length, length, y.dtype is torch.float32)
-    function = native.library("linear").have_same_gaps  # type: ignore[union-attr]
-    return bool(function(ctypes.c_void_p(y.data_ptr()), *map(ctypes.c_int64, numbers)))
+    return bool(_SAME_GAPS(y.contiguous()))
 
 
-def run(
-    given: Given,
-    wanted: Wanted,
-    batch: tuple[int, ...],
-    forecasts: bool,
-    compresses: bool,
-    smooths: bool,
-) -> bool:
-    """Fills in `wanted`. False if shapes do not fit, or the numbers need more care than it has.
+def run(given: Given, wanted: Wanted, forecasts: bool, compresses: bool, smooths: bool) -> bool:
+    """Fills in `wanted`. False if operands do not fit, or the numbers need more care than it has.
 
     It `forecasts` to the first step too, and `compresses` each forecast's factor to a triangle.
     """
-    dtype = given.y[0].dtype
-    table = [dtype is torch.float32, forecasts, compresses, smooths, thread_count()]
-    table += (len(batch), *batch)
-    for operand in (*given, *wanted[:3], *wanted.records):
-        if operand is None:
-            table.append(0)
-            continue
-        tensor, own_axes, timed = operand
-        shape, address = tensor.shape, tensor.data_ptr()
-        if tensor.dtype is not dtype or not (address and tensor.is_cpu) or tensor.is_neg():
-            return False
-        table += (address, own_axes, timed, len(shape), *shape, *tensor.stride())
-    function = native.library("linear").run  # type: ignore[union-attr]
-    return bool(function(struct.pack(f"{len(table)}q", *table)))
+    y, _, timed = given.y
+    numbers = (y.shape[-2] if timed else 1, forecasts, compresses, smooths)
+    try:
+        return bool(_RUN(*given, *wanted[:3], *wanted.records, *numbers))
+    except OperandError:  # The ordinary cycle casts or broadcasts them, or names the user's fault.
+        return False

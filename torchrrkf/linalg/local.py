@@ -1,10 +1,9 @@
 """Updates at many places, each from the sensors near it, by the kernels of `cpp/local.cpp`.
 
-They read the ensemble where it lies and have no derivative. Where a Gram matrix would drown its
-small eigenvalues they leave the place to `updates.py`. The first axis counts the experiments.
+They read the ensemble where it lies and have no derivative. They leave a place to `updates.py` if
+its Gram matrix would lose small eigenvalues to round-off. The first axis counts the experiments.
 """
 
-import ctypes
 from collections.abc import Callable
 from typing import Any
 
@@ -14,12 +13,69 @@ from torch import Tensor
 from torchrrkf.linalg import native
 from torchrrkf.linalg.products import product
 from torchrrkf.linalg.updates import symmetric_apply, triangular_update
-from torchrrkf.runtime.devices import thread_count
 from torchrrkf.runtime.internals import in_tracer
+from torchrrkf.runtime.native.calling import NativeKernel
+from torchrrkf.runtime.native.operands import Read, Write
 
 LARGEST = 192  # Of the Gram matrix. Beyond this a vector of them outgrows the cache.
-_CHUNK = 2**22  # Numbers in the local problems of one chunk of drowned places.
+_CHUNK = 2**22  # Numbers in the local problems of one chunk of the places that are left.
 _LIBRARY = torch.library.Library("torchrrkf", "FRAGMENT")
+
+_NEARBY = {
+    "whitened": Read("items sensors length"),
+    "present": Read("items sensors", (torch.bool,), optional=True),
+    "indices": Read("places width", (torch.int64,)),
+    "weights": Read("tapers places width"),
+    "left": Write("items places", (torch.bool,)),
+}
+_EXTENTS = "items, sensors, length - 1, first, places, width, places * width * (tapers > 1)"
+_NEARBY_REQUIRES = ["tapers in (1, items)", "first >= 0"]
+_UPDATE = native.declare(
+    "local",
+    "update",
+    **_NEARBY,
+    states=Read("all_places most", (torch.int64,), optional=True),
+    shares=Read("all_places most", optional=True),
+    factor=Read("items length-1 columns"),
+    moved=Write("items length-1 columns"),
+    shift=Write("items columns"),
+    reached=Write("items size", (torch.bool,)),
+    common=Read("items commons length-1", optional=True),
+    pooled=Write("items places commons length", optional=True),
+    first=int,
+    passes=f"size, columns // size, most if states else 1, commons if common else 0, {_EXTENTS}",
+    requires=[
+        *_NEARBY_REQUIRES,
+        "size > 0 and columns % size == 0",
+        "first + places <= (all_places if states else size)",
+        "states or not shares",
+        "pooled or not common",
+    ],
+)
+_PREDICT = native.declare(
+    "local",
+    "predict",
+    **_NEARBY,
+    results=Write("items places 2"),
+    first=int,
+    passes=_EXTENTS,
+    requires=[*_NEARBY_REQUIRES, "first + places <= sensors"],
+)
+_TAPER = native.declare(
+    "local",
+    "taper",
+    centres=Read("places axes"),
+    sites=Read("sensors axes"),
+    periods=Read("axes"),
+    scales=Read("3"),
+    spans=Read("places 2", (torch.int64,)),
+    pool=Read("listed", (torch.int16, torch.int32)),
+    indices=Write("places width", (torch.int64,)),
+    weights=Write("places width"),
+    vertical=int,
+    split=int,
+    passes="places, width, axes, vertical, split, pool.itemsize",
+)
 
 
 def available(like: Tensor) -> bool:
@@ -45,47 +101,40 @@ def _writing(*results: str) -> Callable[[Callable[..., None]], Callable[..., Non
     return register
 
 
-def _call(name: str, like: Tensor, *structures: list[Tensor | int | None]) -> None:
-    """Each list is a C structure of pointers and 64-bit integers. Results must be contiguous."""
-    kept = [[v.contiguous() if isinstance(v, Tensor) else v for v in each] for each in structures]
-    words = [[v.data_ptr() if isinstance(v, Tensor) else v or 0 for v in each] for each in kept]
-    kind = "float" if like.dtype == torch.float32 else "double"
-    kernel = getattr(native.library("local"), f"{name}_{kind}")
-    kernel(*[(ctypes.c_int64 * len(each))(*each) for each in words])
+def _contiguous(*tensors: Tensor | None) -> list[Tensor | None]:
+    return [None if tensor is None else tensor.contiguous() for tensor in tensors]
 
 
 def _at_places(
-    name: str,
-    lines: Tensor,
+    kernel: NativeKernel,
+    whitened: Tensor,
     present: Tensor | None,
     indices: Tensor,
     weights: Tensor,
     first: int,
-    others: list[Tensor | int | None],
+    *others: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Runs a kernel, and returns chunks of the pairs of an experiment and a place that it left."""
-    (items, sensors, length), (places, width) = lines.shape, indices.shape
-    drowned = lines.new_zeros(items, places, dtype=torch.bool)
-    step = places * width if len(weights) > 1 else 0
-    sizes = (items, sensors, length - 1, first, places, width, step, thread_count())
-    _call(name, lines, [lines, present, indices, weights, drowned, *sizes], others)
-    if not drowned.any():
+    left = whitened.new_zeros(whitened.shape[0], indices.shape[0], dtype=torch.bool)
+    kernel(*_contiguous(whitened, present, indices, weights), left, *others, first)
+    if not left.any():
         return ()
-    return drowned.nonzero().split(max(1, _CHUNK // (length * (length + width))))
+    length, width = whitened.shape[-1], indices.shape[-1]
+    return left.nonzero().split(max(1, _CHUNK // (length * (length + width))))
 
 
 def _tapered(
-    lines: Tensor, indices: Tensor, weights: Tensor, item: Tensor, place: Tensor
+    whitened: Tensor, indices: Tensor, weights: Tensor, item: Tensor, place: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The target and the rows of those pairs."""
-    roots = weights.expand(len(lines), -1, -1)[item, place]
-    both = (lines[item[:, None], indices[place]] * roots[..., None]).mT
+    roots = weights.expand(len(whitened), -1, -1)[item, place]
+    both = (whitened[item[:, None], indices[place]] * roots[..., None]).mT
     return both[:, :1], both[:, 1:]
 
 
 @_writing("moved", "shift", "reached", "pooled")
 def update_places(
-    lines: Tensor,
+    whitened: Tensor,
     present: Tensor | None,
     indices: Tensor,
     weights: Tensor,
@@ -102,7 +151,7 @@ def update_places(
     """`symmetric_apply` at the places from `first` on.
 
     Args:
-        lines: (items, p, 1 + members): each sensor's innovation, and then its rows.
+        whitened: (items, p, 1 + members): each sensor's innovation, and then its anomalies.
         present: (items, p), or None if nothing is missing.
         indices: (places, k): the sensors of each place.
         weights: (items or 1, places, k): the root of their taper.
@@ -113,15 +162,15 @@ def update_places(
         factor: (items, members, times × n).
         moved: Gets the new factor.
         shift: (items, times × n): gets the shift of the mean.
-        reached: (items, n): is set where a reading has weight.
+        reached: (items, n): is set where an observation has weight.
         common: (items, m, members): further columns, which every place updates.
         pooled: (items, places, m, 1 + members): gets their shifts and changes.
     """
-    size, most = reached.shape[-1], 1 if states is None else states.shape[1]
-    times, commons = factor.shape[-1] // size, 0 if common is None else common.shape[1]
-    tensors = (factor, moved, shift, reached, states, shares, common, pooled)
-    fields: list[Tensor | int | None] = [*tensors, size, times, most, commons]
-    for pairs in _at_places("update", lines, present, indices, weights, first, fields):
+    results = (moved, shift, reached)
+    fields = (*_contiguous(states, shares, factor), *results, *_contiguous(common), pooled)
+    for pairs in _at_places(_UPDATE, whitened, present, indices, weights, first, *fields):
+        size, most = reached.shape[-1], 1 if states is None else states.shape[1]
+        times = factor.shape[-1] // size
         item, place = pairs.unbind(-1)
         own = (first + place)[:, None] if states is None else states[first + place]
         # A list of states is padded by repeating its last.
@@ -129,7 +178,7 @@ def update_places(
         later = torch.arange(times, device=own.device).repeat_interleave(most) * size
         at, share = (item[:, None], own.repeat(1, times) + later), share.repeat(1, times)
         before = factor.mT[at] if common is None else torch.cat([factor.mT[at], common[item]], 1)
-        mean, after, _ = symmetric_apply(*_tapered(lines, indices, weights, item, place), before)
+        mean, after, _ = symmetric_apply(*_tapered(whitened, indices, weights, item, place), before)
         count, change = most * times, after - before
         shift.index_put_(at, mean[:, :count] * share, accumulate=True)
         moved.mT.index_put_(at, change[:, :count] * share[..., None], accumulate=True)
@@ -138,7 +187,10 @@ def update_places(
 
 
 def prediction(target: Tensor, rows: Tensor, own: Tensor, stiff: bool = False) -> Tensor:
-    """The error and its variance (..., 2) of a sensor's line `own`, given `target` and `rows`."""
+    """A sensor's error and its variance (..., 2), given `target` and `rows`.
+
+    `own` is its whitened innovation, and then its anomalies.
+    """
     transform, _ = triangular_update(target, rows, stiff)
     predicted = product(own[..., None, 1:], transform.mT).squeeze(-2)
     error, variance = own[..., 0] - predicted[..., 0], 1 + predicted[..., 1:].square().sum(-1)
@@ -147,7 +199,7 @@ def prediction(target: Tensor, rows: Tensor, own: Tensor, stiff: bool = False) -
 
 @_writing("results")
 def predict_sensors(
-    lines: Tensor,
+    whitened: Tensor,
     present: Tensor | None,
     indices: Tensor,
     weights: Tensor,
@@ -155,10 +207,10 @@ def predict_sensors(
     results: Tensor,
 ) -> None:
     """`prediction` of the sensors from `first` on, with the arguments of `update_places`."""
-    for pairs in _at_places("predict", lines, present, indices, weights, first, [results]):
+    for pairs in _at_places(_PREDICT, whitened, present, indices, weights, first, results):
         item, place = pairs.unbind(-1)
-        given = _tapered(lines, indices, weights, item, place)
-        results[item, place] = prediction(*given, lines[item, first + place])
+        given = _tapered(whitened, indices, weights, item, place)
+        results[item, place] = prediction(*given, whitened[item, first + place])
 
 
 @_writing("indices", "weights")
@@ -188,6 +240,5 @@ def taper_candidates(
         indices: (places, k): gets the lists, padded.
         weights: (places, k): gets the roots, zero for the padding.
     """
-    tensors = (centres, sites, periods, scales, spans, pool, indices, weights)
-    sizes = (*indices.shape, sites.shape[1], vertical, split, pool.element_size(), thread_count())
-    _call("taper", sites, [*tensors, *sizes])
+    given = _contiguous(centres, sites, periods, scales, spans, pool)
+    _TAPER(*given, indices, weights, vertical, split)

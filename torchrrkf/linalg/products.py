@@ -7,8 +7,18 @@ from torchrrkf.linalg import checks, native
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.runtime import large
 from torchrrkf.runtime.internals import in_forward_mode
+from torchrrkf.runtime.native.operands import Read, Write
 
 _FEWEST_ITEMS, _LARGEST = 32, 96  # The range in which the CPU kernel beats BLAS.
+
+_PRODUCT = native.declare(
+    "kernels",
+    "product",
+    left=Read("*items rows inner", transposable=True),
+    right=Read("*items inner columns", transposable=True),
+    result=Write("*items rows columns"),
+    passes="items, rows, inner, columns, left.transposed, right.transposed",
+)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -63,11 +73,12 @@ gram_if_any = kernel(_gram_if_any, _gram_shape, _gram_backward)
 def _small_products(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype != right.dtype or left.shape[-1] != right.shape[-2] or not native.suits(left, 1):
         return left @ right
-    turned = [not part.is_contiguous() and part.mT.is_contiguous() for part in (left, right)]
-    stored = [part.mT if flag else part for part, flag in zip((left, right), turned, strict=True)]
+    stored = [
+        part if part.is_contiguous() or part.mT.is_contiguous() else part.contiguous()
+        for part in (left, right)
+    ]
     result = _shape(left, right)
-    arguments = (*left.shape[-2:], right.shape[-1], *turned)
-    native.call("product", stored[0], [stored[1].contiguous(), result], *arguments)
+    _PRODUCT(*stored, result)
     return result
 
 

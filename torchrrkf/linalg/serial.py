@@ -1,7 +1,7 @@
 """Taking in sensors one after another (Anderson 2001, 2003), in the units of `updates.py`.
 
-With a taper, each state and each sensor is a *line*: its k anomalies, and then its mean. A sensor
-adds its *move* to a line, times the taper and the covariance of the two.
+With a taper, each state and each sensor has its *ensemble*: its k anomalies, and then its mean. A
+sensor adds its *increment* to one, times the taper and the covariance of the two.
 """
 
 import torch
@@ -12,10 +12,33 @@ from torchrrkf.linalg.basics import identity, stack_rows
 from torchrrkf.linalg.loops import opaque_loop
 from torchrrkf.linalg.products import product
 from torchrrkf.linalg.triangular import cholesky_rows, log_det, triangular_inverse
+from torchrrkf.runtime.native.operands import Read, Write
 
 _AT_ONCE = 64  # sensors
 _GATHERED = 2**22  # numbers at a time
-_ROUND_OFF = 16  # What is left of a sensor within so many roundings is no news.
+_ROUND_OFF = 16  # What is left of a sensor within so many roundings counts as zero.
+
+_SENSORS_IN_TURN = native.declare(
+    "serial",
+    "sensors_in_turn",
+    ensembles=Read("*items count size"),
+    later=Read("count reach", (torch.int64,)),
+    weights=Read("*tapers count reach"),
+    result=Write("*items count size"),
+    passes="items, count, size, reach, count * reach * (tapers > 1)",
+    requires=["tapers in (1, items)"],
+)
+_STATES_IN_TURN = native.declare(
+    "serial",
+    "states_in_turn",
+    ensembles=Read("*items states times size"),
+    turns=Read("*items count size"),
+    sensors=Read("states reach", (torch.int64,)),
+    weights=Read("*tapers states reach"),
+    result=Write("*items states times size"),
+    passes="items, states, times, size, count, reach, states * reach * (tapers > 1)",
+    requires=["tapers in (1, items)"],
+)
 
 
 def serial_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor, Tensor]:
@@ -30,7 +53,7 @@ def serial_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Te
         if start:
             before, own, error = own, product(root, own), error - product(weights, own)
             if stiff:
-                own = own * _is_news(own, before, -2)
+                own = own * _exceeds_round_off(own, before, -2)
         unit = identity(own.shape[-1], own)
         upper = cholesky_rows(stack_rows(own, unit))
         inverse = triangular_inverse(upper)
@@ -42,90 +65,92 @@ def serial_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Te
     return stack_rows(weights, root), density
 
 
-def paired_dots(lines: Tensor, others: Tensor, table: Tensor) -> Tensor:
-    """The products (..., n, m) of `lines` (..., n, k) with the `others` (..., p, k) in `table`."""
+def paired_dots(vectors: Tensor, others: Tensor, table: Tensor) -> Tensor:
+    """The products (..., n, m) of `vectors` (..., n, k) and the `others` (..., p, k) in `table`."""
     if 4 * table.shape[-1] >= others.shape[-2]:
-        dots = product(lines, others.mT)
+        dots = product(vectors, others.mT)
         return dots.gather(-1, table.expand(*dots.shape[:-2], -1, -1))
     length = max(1, _GATHERED // (others[..., 0, :].numel() * table.shape[-1]))
     others, parts = others.contiguous(), []
-    for own, chosen in zip(lines.split(length, -2), table.split(length), strict=True):
+    for own, chosen in zip(vectors.split(length, -2), table.split(length), strict=True):
         rows = others.index_select(-2, chosen.flatten()).unflatten(-2, chosen.shape)
         parts.append(product(own.unsqueeze(-2), rows.mT).squeeze(-2))
     return torch.cat(parts, -2)
 
 
-def _is_news(left: Tensor, whole: Tensor, axis: int) -> Tensor:
+def _exceeds_round_off(left: Tensor, whole: Tensor, axis: int) -> Tensor:
     sizes = [part.detach().abs().amax(axis, keepdim=True) for part in (left, whole)]
     return sizes[0] > _ROUND_OFF * torch.finfo(left.dtype).eps * sizes[1]
 
 
-def sensors_in_turn(lines: Tensor, later: Tensor, weights: Tensor, stiff: bool) -> Tensor:
-    """Each sensor's line (..., p, k + 1) as it is when its turn comes; its mean is less the data.
+def sensors_in_turn(ensembles: Tensor, later: Tensor, weights: Tensor, stiff: bool) -> Tensor:
+    """Each sensor's ensemble (..., p, k + 1) when its turn comes. Its mean is less the data.
 
     `later` (p, m) lists the sensors after each that it reaches, with `weights` (..., p, m).
     """
     if stiff:
-        return _sensors_in_turn(lines, later, weights, stiff)
-    return _hidden_sensors(lines, later, weights)
+        return _sensors_in_turn(ensembles, later, weights, stiff)
+    return _hidden_sensors(ensembles, later, weights)
 
 
-def _sensors_in_turn(lines: Tensor, later: Tensor, weights: Tensor, stiff: bool = False) -> Tensor:
-    given, lines, turns = lines, lines.clone(memory_format=torch.contiguous_format), []
+def _sensors_in_turn(
+    ensembles: Tensor, later: Tensor, weights: Tensor, stiff: bool = False
+) -> Tensor:
+    given, ensembles, turns = ensembles, ensembles.clone(memory_format=torch.contiguous_format), []
     for sensor, (others, taper) in enumerate(zip(later, weights.unbind(-2), strict=True)):
-        own = lines[..., sensor : sensor + 1, :].clone()
+        own = ensembles[..., sensor : sensor + 1, :].clone()
         if stiff:
-            news = _is_news(own[..., :-1], given[..., sensor : sensor + 1, :-1], -1)
-            own = torch.cat([own[..., :-1] * news, own[..., -1:]], -1)
+            kept = _exceeds_round_off(own[..., :-1], given[..., sensor : sensor + 1, :-1], -1)
+            own = torch.cat([own[..., :-1] * kept, own[..., -1:]], -1)
         turns.append(own)
-        shared = torch.linalg.vecdot(lines.index_select(-2, others)[..., :-1], own[..., :-1])
-        lines.index_add_(-2, others, (shared * taper).unsqueeze(-1) * moves_of(own))
+        shared = torch.linalg.vecdot(ensembles.index_select(-2, others)[..., :-1], own[..., :-1])
+        ensembles.index_add_(-2, others, (shared * taper).unsqueeze(-1) * _increments(own))
     return torch.cat(turns, -2)
 
 
-def moves_of(turns: Tensor) -> Tensor:
-    """The moves (..., p, k + 1) of sensors whose lines, each at its turn, are `turns`."""
+def _increments(turns: Tensor) -> Tensor:
+    """The increments (..., p, k + 1) of sensors whose ensembles, each at its turn, are `turns`."""
     anomalies = turns[..., :-1]
     variance = -1 - anomalies.square().sum(-1, keepdim=True)
     return torch.cat([anomalies / (variance - (-variance).sqrt()), turns[..., -1:] / variance], -1)
 
 
-def _states_in_turn(lines: Tensor, turns: Tensor, sensors: Tensor, weights: Tensor) -> Tensor:
-    """The `lines` (..., n, times, k + 1) after the `sensors` (n, m) of each, in that order."""
-    moves = moves_of(turns).unsqueeze(-2)
+def _states_in_turn(ensembles: Tensor, turns: Tensor, sensors: Tensor, weights: Tensor) -> Tensor:
+    """The `ensembles` (..., n, times, k + 1) after the `sensors` (n, m) of each, in that order."""
+    increments = _increments(turns).unsqueeze(-2)
     anomalies = torch.nn.functional.pad(turns[..., :-1], (0, 1)).unsqueeze(-2)
     for sensor, taper in zip(sensors.mT.contiguous(), weights.unbind(-1), strict=True):
-        shared = torch.linalg.vecdot(lines, anomalies.index_select(-3, sensor)) * taper[..., None]
-        lines = torch.addcmul(lines, shared.unsqueeze(-1), moves.index_select(-3, sensor))
-    return lines.contiguous()
+        shared = (
+            torch.linalg.vecdot(ensembles, anomalies.index_select(-3, sensor)) * taper[..., None]
+        )
+        ensembles = torch.addcmul(
+            ensembles, shared.unsqueeze(-1), increments.index_select(-3, sensor)
+        )
+    return ensembles.contiguous()
 
 
-def _for_kernel(weights: Tensor, batch: torch.Size) -> tuple[Tensor, int]:
-    """The `weights` (..., a, b), and the step from one experiment's to the next."""
-    if weights.shape[:-2].numel() == 1:
-        return weights.contiguous(), 0
-    return weights.expand(*batch, -1, -1).contiguous(), weights.shape[-2:].numel()
+def _for_kernel(weights: Tensor, batch: torch.Size) -> Tensor:
+    """The `weights` (..., a, b), once for all experiments or else for each."""
+    shared = weights.shape[:-2].numel() == 1
+    return (weights if shared else weights.expand(*batch, -1, -1)).contiguous()
 
 
-def _fast_sensors(lines: Tensor, later: Tensor, weights: Tensor) -> Tensor:
-    if not native.serves(lines, "serial"):
-        return _sensors_in_turn(lines, later, weights)
-    weights, step = _for_kernel(weights.to(lines.dtype), lines.shape[:-2])
-    others = [later.long().contiguous(), weights, lines.new_empty(lines.shape)]
-    sizes = (*lines.shape[-2:], later.shape[-1], step)
-    native.call("sensors_in_turn", lines, others, *sizes, source="serial")
-    return others[-1]
+def _fast_sensors(ensembles: Tensor, later: Tensor, weights: Tensor) -> Tensor:
+    if not native.serves(ensembles, "serial"):
+        return _sensors_in_turn(ensembles, later, weights)
+    weights = _for_kernel(weights.to(ensembles.dtype), ensembles.shape[:-2])
+    result = ensembles.new_empty(ensembles.shape)
+    _SENSORS_IN_TURN(ensembles.contiguous(), later.long().contiguous(), weights, result)
+    return result
 
 
-def _fast_states(lines: Tensor, turns: Tensor, sensors: Tensor, weights: Tensor) -> Tensor:
-    if not native.serves(lines, "serial"):
-        return _states_in_turn(lines, turns, sensors, weights)
-    batch, result = lines.shape[:-3], lines.new_empty(lines.shape)
-    weights, step = _for_kernel(weights.to(lines.dtype), batch)
-    turns = turns.to(lines.dtype).expand(*batch, -1, -1).contiguous()
-    others = [turns, sensors.long().contiguous(), weights, result]
-    sizes = (*lines.shape[-3:], turns.shape[-2], sensors.shape[-1], step)
-    native.call("states_in_turn", lines.flatten(-3, -2), others, *sizes, source="serial")
+def _fast_states(ensembles: Tensor, turns: Tensor, sensors: Tensor, weights: Tensor) -> Tensor:
+    if not native.serves(ensembles, "serial"):
+        return _states_in_turn(ensembles, turns, sensors, weights)
+    batch, result = ensembles.shape[:-3], ensembles.new_empty(ensembles.shape)
+    weights = _for_kernel(weights.to(ensembles.dtype), batch)
+    turns = turns.to(ensembles.dtype).expand(*batch, -1, -1).contiguous()
+    _STATES_IN_TURN(ensembles.contiguous(), turns, sensors.long().contiguous(), weights, result)
     return result
 
 

@@ -8,6 +8,17 @@ from torchrrkf.linalg.basics import diagonal, in_pieces
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.linalg.products import product, sandwich
 from torchrrkf.runtime.large import column_squares
+from torchrrkf.runtime.native.operands import Read, Write
+
+_EIGEN = native.declare(
+    "kernels",
+    "eigen",
+    matrix=Read("*items size size"),
+    values=Write("*items count"),
+    vectors=Write("*items count size"),
+    passes="items, size, count",
+    requires=["count <= size"],
+)
 
 
 def eigen(matrix: Tensor, count: int | None = None) -> tuple[Tensor, Tensor]:
@@ -72,7 +83,7 @@ def _eigen_forward(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     size = matrix.shape[-1]
     if native.suits(matrix, size):
         values, vectors = _eigen_shape(matrix, count)
-        native.call("eigen", matrix, [values, vectors], size, count)
+        _EIGEN(matrix.contiguous(), values, vectors)
         return values, vectors
     finite = matrix.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
     values, vectors = in_pieces(torch.linalg.eigh, matrix.where(finite, 0))
@@ -105,7 +116,7 @@ def _leading_modes_forward(rows: Tensor, wanted: int, count: int) -> tuple[Tenso
     if checks.holds(~lost, ("all modes", rows.shape)):
         return values, vectors
     values = values * (values > 16 * epsilon * largest)
-    # The Gram matrix has drowned some modes. They matter if they are all that a column has.
+    # Some modes are lost to the Gram matrix's round-off. They matter if a column has no others.
     columns = column_squares(rows)
     lost &= ((columns > 0) & (columns < epsilon**0.5 * largest)).any(-1) & columns.isfinite().all(
         -1

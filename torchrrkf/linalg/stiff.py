@@ -1,6 +1,6 @@
 """The update for sensors that are far more precise than the forecast.
 
-Factorizing all sensors at once drowns the ordinary ones in the round-off of such a *stiff* one. So
+Factorizing all sensors at once loses the ordinary ones to the round-off of such a *stiff* one. So
 those go first, one at a time, by the closed form of Carlson (1973), which subtracts nothing large.
 This route reads values, and is never compiled.
 """
@@ -79,7 +79,7 @@ def _after(sensor: Tensor, rows: Tensor) -> Tensor:
     inner, outer = below.sqrt(), (below + sensor.square()).sqrt()
     own, share = rows * (inner / outer), sensor / outer / inner
     result = own - share * _sum_below(sensor * rows)
-    # What is left of a second sensor of the same thing must not pass for news of something else.
+    # What is left of a second sensor of the same thing is round-off, and must count as zero.
     size = (own.abs() + share.abs() * _sum_below((sensor * rows).abs())).detach()
     return result - result.detach() * (result.abs() < 8 * torch.finfo(rows.dtype).eps * size)
 
@@ -90,10 +90,10 @@ def _sum_below(rows: Tensor) -> Tensor:
 
 def symmetric_root(root: Tensor) -> Tensor:
     """The symmetric root of rootᵀ root, without squaring anything."""
-    finite, poison = finite_items(root.detach())
+    finite, invalid = finite_items(root.detach())
     left, values, right = in_pieces(torch.linalg.svd, finite)
     # With the bases held fixed, this has the value and also the gradient of the matrix root.
     values = values.clamp(min=torch.finfo(root.dtype).tiny)
     share = values.unsqueeze(-1) / (values.unsqueeze(-1) + values.unsqueeze(-2))
     core = share * (left.mT @ root @ right.mT)
-    return sandwich(right, core + core.mT) + poison
+    return sandwich(right, core + core.mT) + invalid

@@ -16,10 +16,19 @@ from torchrrkf.linalg.basics import identity
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.linalg.products import product
 from torchrrkf.linalg.triangular import rows_explained_by
+from torchrrkf.runtime.native.operands import Read, Write
 
 Update: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _SOURCE = "transforms"
+
+_ROTATION = native.declare(
+    _SOURCE,
+    "rotation",
+    white=Read("*items size size"),
+    result=Write("*items size+1 size+1"),
+    passes="items, size + 1",
+)
 
 
 def series_limit(rows: Tensor) -> float:
@@ -33,14 +42,24 @@ def with_fast_path(
     name: str, plain: Update, limit: Callable[[Tensor], float] = lambda _: math.inf
 ) -> Update:
     """`plain(target, rows)`, an update as in `updates.py`, by the kernel `name` where it suits."""
+    in_one_pass = native.declare(
+        _SOURCE,
+        name,
+        rows=Read("*items size width"),
+        target=Read("*items 1 width"),
+        transform=Write("*items size+1 size"),
+        density=Write("*items"),
+        left=Write("*items", (torch.bool,)),
+        limit=float,
+        passes="items, size, width, limit",
+    )
 
     def forward(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         largest = limit(rows)
         if largest and native.suits(rows, rows.shape[-2], _SOURCE):
             transform, density = _shapes(target, rows)
             left = torch.empty_like(density, dtype=torch.bool)
-            others = [target.contiguous(), transform, density, left]
-            native.call(name, rows, others, *rows.shape[-2:], largest, source=_SOURCE)
+            in_one_pass(rows.contiguous(), target.contiguous(), transform, density, left, largest)
             if 0 < (count := int(left.count_nonzero())) < left.numel():
                 transform[left], density[left] = plain(target[left], rows[left])
             if count < left.numel():
@@ -87,7 +106,7 @@ def _rotation(white: Tensor) -> Tensor:
     if not native.suits(white, white.shape[-1], _SOURCE):
         return _plain_rotation(white).contiguous()
     result = _rotation_shape(white)
-    native.call("rotation", white, [result], result.shape[-1], source=_SOURCE)
+    _ROTATION(white.contiguous(), result)
     return result
 
 

@@ -9,6 +9,31 @@ from torchrrkf.linalg import checks, native
 from torchrrkf.linalg.basics import diagonal, identity, pad_rows, stack_columns, stack_rows
 from torchrrkf.linalg.kernel import finite_items, kernel
 from torchrrkf.linalg.products import product
+from torchrrkf.runtime.native.operands import Read, Write
+
+_CHOLESKY_ROWS = native.declare(
+    "kernels",
+    "cholesky_rows",
+    factor=Read("*items height width"),
+    result=Write("*items pivots width"),
+    tolerance=float,
+    passes="items, height, width, pivots, tolerance",
+    requires=["pivots <= width"],
+)
+_TRANSPOSED_INVERSE = native.declare(
+    "kernels",
+    "transposed_inverse",
+    upper=Read("*items size size"),
+    result=Write("*items size size"),
+    passes="items, size",
+)
+_INVERSE_ROOT = native.declare(
+    "kernels",
+    "inverse_root",
+    rows=Read("*items size width"),
+    result=Write("*items size size"),
+    passes="items, size, width",
+)
 
 
 def cholesky_rows(factor: Tensor, count: int | None = None) -> Tensor:
@@ -111,19 +136,17 @@ def _rows_by_qr(factor: Tensor, count: int) -> Tensor:
 def _cholesky_rows_forward(factor: Tensor, count: int) -> Tensor:
     if native.suits(factor, count):
         result = _cholesky_rows_shape(factor, count)
-        native.call(
-            "cholesky_rows", factor, [result], *factor.shape[-2:], count, pivot_tolerance(factor)
-        )
+        _CHOLESKY_ROWS(factor.contiguous(), result, pivot_tolerance(factor))
         return result
-    factor, poison = finite_items(factor)
+    factor, invalid = finite_items(factor)
     products = factor[..., :count].mT @ factor
     empty = diagonal(products) == 0
     gram = products[..., :count] + torch.diag_embed(empty)
     upper = _cholesky_if_accurate(gram, ("rows", factor.shape))
     if upper is None:
-        return (_rows_by_qr(factor, count) + poison).contiguous()
+        return (_rows_by_qr(factor, count) + invalid).contiguous()
     rest = torch.linalg.solve_triangular(upper.mT, products[..., count:], upper=False)
-    return (torch.cat([upper, rest], -1) * ~empty.unsqueeze(-1) + poison).contiguous()
+    return (torch.cat([upper, rest], -1) * ~empty.unsqueeze(-1) + invalid).contiguous()
 
 
 def _cholesky_rows_shape(factor: Tensor, count: int) -> Tensor:
@@ -148,7 +171,7 @@ def _transposed_inverse_forward(upper: Tensor) -> Tensor:
     size = upper.shape[-1]
     if native.suits(upper, size):
         result = _square_shape(upper)
-        native.call("transposed_inverse", upper, [result], size)
+        _TRANSPOSED_INVERSE(upper.contiguous(), result)
         return result
     kept = diagonal(upper) != 0
     regular = upper * kept.unsqueeze(-2) + torch.diag_embed(~kept)
@@ -164,9 +187,9 @@ def _inverse_root_forward(rows: Tensor) -> Tensor:
     size = rows.shape[-2]
     if native.suits(rows, size):
         result = _square_shape(rows)
-        native.call("inverse_root", rows, [result], *rows.shape[-2:])
+        _INVERSE_ROOT(rows.contiguous(), result)
         return result
-    rows, poison = finite_items(rows)
+    rows, invalid = finite_items(rows)
     unit = identity(size, rows)
     # Reversing the indices makes the inverse upper triangular.
     upper = _cholesky_if_accurate((rows @ rows.mT).flip(-2, -1) + unit, ("root", rows.shape))
@@ -174,7 +197,7 @@ def _inverse_root_forward(rows: Tensor) -> Tensor:
         upper = torch.linalg.qr(stack_rows(rows.flip(-2).mT, unit), mode="r").R
         upper = upper * diagonal(upper).sign().unsqueeze(-1)
     inverse = torch.linalg.solve_triangular(upper, unit, upper=True)
-    return (inverse.mT.flip(-2, -1) + poison).contiguous()
+    return (inverse.mT.flip(-2, -1) + invalid).contiguous()
 
 
 def _square_shape(rows: Tensor) -> Tensor:

@@ -18,7 +18,19 @@ from torchrrkf.linalg.spectral import eigen
 from torchrrkf.linalg.stiff import solve_stiff, symmetric_root
 from torchrrkf.linalg.transforms import series_limit, with_fast_path
 from torchrrkf.linalg.triangular import cholesky_rows, inverse_root, log_det, ridge_solve
+from torchrrkf.runtime.native.operands import Read, Write
 from torchrrkf.warnings import NumericalWarning, warn
+
+_SYMMETRIC_UPDATE = native.declare(
+    "kernels",
+    "symmetric_update",
+    joined=Read("*items size+1 width"),
+    transform=Write("*items size+1 size"),
+    density=Write("*items"),
+    roots=Write("*items size"),
+    vectors=Write("*items size size"),
+    passes="items, size, width",
+)
 
 
 def triangular_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor, Tensor]:
@@ -136,16 +148,16 @@ def _symmetric_update_forward(joined: Tensor) -> tuple[Tensor, Tensor, Tensor, T
     size, width = joined.shape[-2] - 1, joined.shape[-1]
     if native.suits(joined, size):
         results = _symmetric_update_shape(joined)
-        native.call("symmetric_update", joined, list(results), size, width)
+        _SYMMETRIC_UPDATE(joined.contiguous(), *results)
     else:
         results = _from_spectrum(joined, *eigen(product(joined[..., 1:, :], joined[..., 1:, :].mT)))
     if not (results[2] > torch.finfo(joined.dtype).eps ** -0.25).any():
         return results
-    # The Gram matrix has drowned its small eigenvalues.
-    rows, poison = finite_items(joined[..., 1:, :])
+    # The Gram matrix's small eigenvalues are lost to round-off.
+    rows, invalid = finite_items(joined[..., 1:, :])
     square = torch.nn.functional.pad(rows, (0, max(0, size - width)))
     left, singular, _ = torch.linalg.svd(square, full_matrices=False)
-    return _from_spectrum(joined, singular.square(), (left.mT + poison).contiguous())
+    return _from_spectrum(joined, singular.square(), (left.mT + invalid).contiguous())
 
 
 def _symmetric_update_shape(joined: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -8,16 +8,37 @@ from torch import Tensor
 from torchrrkf.linalg import native
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.runtime import large
+from torchrrkf.runtime.native.operands import Read, Write
+
+_LORENZ63 = native.declare(
+    "lorenz63",
+    "advance",
+    state=Read("*items 3"),
+    settings=Read("*sets 3"),
+    result=Write("*items 3"),
+    time_step=float,
+    steps=int,
+    passes="items, 3 * (sets > 1), time_step, steps",
+    requires=["sets in (1, items)"],
+)
+_LORENZ96 = native.declare(
+    "lorenz96",
+    "step",
+    state=Read("*rings size"),
+    forcing=Read("*forcings 1"),
+    result=Write("*rings size"),
+    time_step=float,
+    passes="rings, size, forcings, time_step",
+    requires=["size > 0", "rings % forcings == 0 if forcings else not rings"],
+)
 
 
 def _lorenz63_steps(state: Tensor, settings: Tensor, time_step: float, steps: int) -> Tensor:
     """Advances `state` (..., 3). `settings` (..., 3) are sigma, rho and beta."""
     result, shared = _shape(state, settings), settings.numel() == 3
     settings = settings if shared else settings.expand_as(result)
-    others = [settings.contiguous(), result]
-    numbers = (0 if shared else 3, float(time_step), operator.index(steps))
-    states = state.expand_as(result).unsqueeze(-2)
-    native.call("advance", states, others, *numbers, source="lorenz63")
+    operands = state.expand_as(result).contiguous(), settings.contiguous(), result
+    _LORENZ63(*operands, float(time_step), operator.index(steps))
     return result
 
 
@@ -26,10 +47,9 @@ def _lorenz96_steps(state: Tensor, forcing: Tensor, time_step: float, steps: int
     if forcing.ndim > 1:
         state = torch.broadcast_tensors(state, forcing)[0]
         forcing = forcing.expand(*state.shape[-forcing.ndim : -1], 1).contiguous()
-    numbers = (state.shape[-1], forcing.numel(), float(time_step))
     for _ in range(steps):
         result = large.empty(state.shape, state)
-        native.call("step", state.unsqueeze(-2), [forcing, result], *numbers, source="lorenz96")
+        _LORENZ96(state.contiguous(), forcing, result, float(time_step))
         state = result
     return state
 

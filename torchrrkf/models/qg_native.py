@@ -9,6 +9,20 @@ from torch import Tensor
 from torchrrkf.linalg import native
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.models.integration import may_step_natively
+from torchrrkf.runtime.native.operands import Read, Write
+
+_OCEAN = native.declare(
+    "ocean",
+    "advance",
+    state=Read("*items points*points"),
+    settings=Read("*items 3"),
+    result=Write("*items points*points"),
+    points=int,
+    froude=float,
+    time_step=float,
+    steps=int,
+    passes="items, points, froude, time_step, steps",
+)
 
 
 def suits(state: Tensor, settings: Tensor) -> bool:
@@ -20,9 +34,9 @@ def _ocean_steps(
 ) -> Tensor:
     """Advances `state` (..., points²). `settings` (..., 3) are rossby, friction and wind."""
     result, points = _shape(state, settings), math.isqrt(state.shape[-1])
-    others = [settings.expand(*result.shape[:-1], 3).contiguous(), result]
+    settings = settings.expand(*result.shape[:-1], 3).contiguous()
     numbers = (points, float(froude), float(time_step), operator.index(steps))
-    native.call("advance", state.expand_as(result).unsqueeze(-2), others, *numbers, source="ocean")
+    _OCEAN(state.expand_as(result).contiguous(), settings, result, *numbers)
     return result
 
 

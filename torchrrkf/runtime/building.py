@@ -14,10 +14,12 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from torchrrkf.runtime.caches import cache_folders, digest, processor_key, require_room
 from torchrrkf.runtime.compilers import Compiler, find_compiler, run_compiler, warn_once
+
+Library: TypeAlias = ctypes.CDLL
 
 _ROOM = 2**22  # bytes, for one library
 _PATIENCE, _ABANDONED = 120, 3600  # seconds
@@ -28,7 +30,7 @@ _SILENCE = "TORCHRRKF_NATIVE=0 does without the kernels in silence"
 class Built(NamedTuple):
     """A library and its file, or neither. `trouble` is for a warning, and `notes` were overcome."""
 
-    library: ctypes.CDLL | None
+    library: Library | None
     path: Path | None
     trouble: str = ""
     notes: tuple[str, ...] = ()
@@ -38,7 +40,7 @@ def is_switched_off() -> bool:
     return os.environ.get("TORCHRRKF_NATIVE") == "0"
 
 
-def load_library(main: Path) -> ctypes.CDLL | None:
+def load_library(main: Path) -> Library | None:
     """The library of the source file `main` and the headers beside it; or None, with a warning."""
     if is_switched_off():
         return None
@@ -86,17 +88,17 @@ def _with_headers(source: Path) -> set[Path]:
     return {source}.union(*(_with_headers(source.parent / name) for name in names))
 
 
-def _kept(name: str, notes: list[str]) -> tuple[ctypes.CDLL, Path] | None:
+def _kept(name: str, notes: list[str]) -> tuple[Library, Path] | None:
     found = (_sound(folder, name, notes) for folder in cache_folders(create=False))
     return next(filter(None, found), None)
 
 
-def _sound(folder: Path, name: str, notes: list[str]) -> tuple[ctypes.CDLL, Path] | None:
+def _sound(folder: Path, name: str, notes: list[str]) -> tuple[Library, Path] | None:
     with suppress(OSError):
         for path in sorted(folder.glob(f"{name}-*.so")):
             with suppress(OSError):
                 if path.stem.endswith(digest(path.read_bytes())):
-                    return ctypes.CDLL(str(path)), path
+                    return Library(str(path)), path
                 path.unlink()
                 notes.append(f"a damaged library was removed from {folder}")
     return None
@@ -104,7 +106,7 @@ def _sound(folder: Path, name: str, notes: list[str]) -> tuple[ctypes.CDLL, Path
 
 def _made(
     main: Path, name: str, compiler: Compiler, notes: list[str]
-) -> tuple[ctypes.CDLL, Path] | None:
+) -> tuple[Library, Path] | None:
     for folder in cache_folders():
         try:
             require_room(folder, _ROOM)
@@ -115,7 +117,7 @@ def _made(
     return None
 
 
-def _compile(main: Path, name: str, compiler: Compiler, folder: Path) -> tuple[ctypes.CDLL, Path]:
+def _compile(main: Path, name: str, compiler: Compiler, folder: Path) -> tuple[Library, Path]:
     for left in folder.glob("building-*"):  # by a build that was killed
         with suppress(OSError):
             if time.time() - left.stat().st_mtime > _ABANDONED:
@@ -124,7 +126,7 @@ def _compile(main: Path, name: str, compiler: Compiler, folder: Path) -> tuple[c
         built = Path(scratch, "library.so")
         run_compiler([*compiler.words, str(main), "-o", str(built), *(compiler.flags or ())])
         path = built.replace(folder / f"{name}-{digest(built.read_bytes())}.so")
-    return ctypes.CDLL(str(path)), path
+    return Library(str(path)), path
 
 
 @contextmanager

@@ -37,6 +37,11 @@ def require_memory(needed: float, what: str, way_out: str, device: torch.device 
         )
 
 
+def memory_id(tensor: torch.Tensor) -> int:
+    """Equal for tensors that start at the same place in memory, so that it is counted once."""
+    return tensor.data_ptr()
+
+
 def readable(size: float) -> str:
     size = min(size, 1e300)  # a Python integer can be too large for a float
     for unit in ("kB", "MB", "GB", "TB", "PB"):

@@ -52,7 +52,7 @@ class Processes:
     ) -> None:
         """Do `work` on every `count`-th task, until all are done or one has failed anywhere.
 
-        `told` hears how many are done in all. The counts are summed in the background, so no
+        `told` gets the number done in all. The counts are summed in the background, so no
         process waits for a slower one before the end, and each soon learns of a death.
         """
         own, done, failure = deque(tasks[self.rank :: self.count]), 0, None

@@ -135,7 +135,7 @@ class LinearLoop:
         ]
         wanted = Wanted((mean, 1, False), (factor, 2, False), (total, 0, False), kept)
         compresses = self.always_compresses or given.process_noise is not None
-        if not linear.run(given, wanted, batch, forecasts, compresses, smooths):
+        if not linear.run(given, wanted, forecasts, compresses, smooths):
             return None
         return mean, factor.expand(*batch, -1, -1) if batch else factor, total
 

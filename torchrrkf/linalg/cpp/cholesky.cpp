@@ -3,7 +3,7 @@
 // It takes half the operations of Householder's, and they are all matrix products, but it squares
 // the condition number. So each item reports whether its pivots can be trusted.
 
-#include "lanes.h"
+#include "exports.h"
 
 namespace {
 
@@ -89,13 +89,13 @@ __attribute__((noinline)) void eliminate(const Matrix<V>& of_upper, const Matrix
 // Returns 1 in the lanes where a squared pivot is not above `share` of its diagonal entry.
 template <class V>
 V factorize(Matrix<V> a, int count, int columns, Scalar<V> share) {
-  V doubtful{};
+  V inaccurate{};
   for (int i = 0; i < count; i += tall) {
     V floors[tall];
     for (int r = 0; r < tall; r++) floors[r] = larger(share * a(i + r, i + r), V{} + tiny<V>);
     for (int j = i; j < i + tall; j += wide) eliminate<false>(a, a, i, j, 0);
     for (int r = i; r < i + tall; r++) {
-      if (r < count) doubtful = a(r, r) > floors[r - i] ? doubtful : V{} + 1;
+      if (r < count) inaccurate = a(r, r) > floors[r - i] ? inaccurate : V{} + 1;
       const V reciprocal = a(r, r) = r < count ? 1 / root(a(r, r)) : V{};
       for (int j = r + 1; j < i + tall; j++) a(r, j) *= reciprocal;
       for (int k = r + 1; k < i + tall; k++)
@@ -103,7 +103,7 @@ V factorize(Matrix<V> a, int count, int columns, Scalar<V> share) {
     }
     for (int j = i + tall; j < columns; j += wide) eliminate<true>(a, a, i, j, 0);
   }
-  return doubtful;
+  return inaccurate;
 }
 
 // Fills `to` (height × width) with the items (rows × columns), and zeros beside them.
@@ -136,7 +136,7 @@ void store(Group<V> group, Scalar<V>* to, Matrix<V> from, int rows, int columns)
 
 // `rows` (height × n) may be stored transposed.
 template <class V, class T>
-void cholesky_with_noise(const T* rows, const T* variances, T* out, T* doubts, int64_t items,
+void cholesky_with_noise(const T* rows, const T* variances, T* out, T* flags, int64_t items,
                          int height, int n, int count, bool turned, double share, int threads) {
   const int width = padded(n), across = turned ? width : height, along = turned ? height : width;
   const size_t scratch_size =
@@ -148,12 +148,12 @@ void cholesky_with_noise(const T* rows, const T* variances, T* out, T* doubts, i
     form_gram(gram, turned ? given.turned() : given, padded(count), width, height);
     group.load(space.next, variances, n, n);
     for (int i = 0; i < count; i++) gram(i, i) += space.next[i];
-    const V doubtful = factorize(gram, count, width, T(share));
+    const V inaccurate = factorize(gram, count, width, T(share));
     for (int i = 0; i < count; i++) {
       gram(i, i) = 1 / gram(i, i);
       std::fill(&gram(i, 0), &gram(i, i), V{});
     }
-    store(group, out, gram, count, n), group.store(doubts, &doubtful, 1);
+    store(group, out, gram, count, n), group.store(flags, &inaccurate, 1);
   });
 }
 
@@ -162,7 +162,7 @@ void cholesky_with_noise(const T* rows, const T* variances, T* out, T* doubts, i
 // `count` of them.
 template <class V, class T>
 void update_factor(const T* seen, const T* targets, const T* factors, T* shifts, T* out,
-                   T* densities, T* doubts, int64_t items, int k, int p, int count, int n,
+                   T* densities, T* flags, int64_t items, int k, int p, int count, int n,
                    double share, int threads) {
   const int size = padded(k), width = padded(n);
   const size_t scratch_size = Space<V>::needed(size, width) + Space<V>::needed(size + wide, p) +
@@ -178,7 +178,7 @@ void update_factor(const T* seen, const T* targets, const T* factors, T* shifts,
     load(group, {&rows(size, 0), rows.row, 1}, wide, p, targets, 1, p);
     form_gram(gram, rows.turned(), size, size + wide, p);
     for (int i = 0; i < size; i++) gram(i, i) += 1;
-    V doubtful = factorize(gram, size, size + wide, T(share));
+    V inaccurate = factorize(gram, size, size + wide, T(share));
 
     V *shift = space.next, whole{}, explained{}, density{}, shrinkage = V{} + 1;
     for (int j = 0; j < n; j += wide) {
@@ -199,46 +199,13 @@ void update_factor(const T* seen, const T* targets, const T* factors, T* shifts,
           density[l] += std::log(shrinkage[l]), shrinkage[l] = 1;
     }
     density -= (whole - explained) / 2;
-    doubtful = 1 + whole - explained > T(share) * (1 + whole) ? doubtful : V{} + 1;
+    inaccurate = 1 + whole - explained > T(share) * (1 + whole) ? inaccurate : V{} + 1;
     group.store(shifts, shift, n), store(group, out, stored, count, n);
-    group.store(densities, &density, 1), group.store(doubts, &doubtful, 1);
+    group.store(densities, &density, 1), group.store(flags, &inaccurate, 1);
   });
-}
-
-#if defined(__AVX512F__)
-constexpr int vector_bytes = 64;
-#elif defined(__AVX__)
-constexpr int vector_bytes = 32;
-#else
-constexpr int vector_bytes = 16;
-#endif
-
-// One or two matrices run on the narrowest vectors, which waste least on idle lanes.
-template <class T, class Work>
-void on_vectors(int64_t items, Work work) {
-  if (items <= 2) return work(typename Vector<T, 16>::type{});
-  work(typename Vector<T, vector_bytes>::type{});
 }
 
 }  // namespace
 
-using N = int64_t;
-#define EXPORT_KERNELS(T)                                                                         \
-  extern "C" void cholesky_with_noise_##T(const T* rows, const T* variances, T* out, T* doubts,   \
-                                          N items, N height, N n, N count, N turned,              \
-                                          double share, N threads) {                              \
-    on_vectors<T>(items, [=](auto vector) {                                                       \
-      cholesky_with_noise<decltype(vector)>(rows, variances, out, doubts, items, height, n,       \
-                                            count, turned, share, threads);                       \
-    });                                                                                           \
-  }                                                                                               \
-  extern "C" void update_factor_##T(const T* seen, const T* targets, const T* factors, T* shifts, \
-                                    T* out, T* densities, T* doubts, N items, N k, N p, N count,  \
-                                    N n, double share, N threads) {                               \
-    on_vectors<T>(items, [=](auto vector) {                                                       \
-      update_factor<decltype(vector)>(seen, targets, factors, shifts, out, densities, doubts,     \
-                                      items, k, p, count, n, share, threads);                     \
-    });                                                                                           \
-  }
-EXPORT_KERNELS(float)
-EXPORT_KERNELS(double)
+EXPORT_IN_LANES(cholesky_with_noise)
+EXPORT_IN_LANES(update_factor)

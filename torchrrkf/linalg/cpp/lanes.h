@@ -14,6 +14,17 @@ template <class T, int bytes>
 struct Vector {
   typedef T type __attribute__((vector_size(bytes)));
 };
+
+#if defined(__AVX512F__)
+constexpr int vector_bytes = 64;
+#elif defined(__AVX__)
+constexpr int vector_bytes = 32;
+#else
+constexpr int vector_bytes = 16;
+#endif
+template <class T> using Widest = typename Vector<T, vector_bytes>::type;
+template <class T> using Narrowest = typename Vector<T, 16>::type;
+
 template <class V> using Scalar = std::decay_t<decltype(V{}[0])>;
 template <class V> constexpr int lanes = sizeof(V) / sizeof(Scalar<V>);
 template <class V> constexpr Scalar<V> epsilon = std::numeric_limits<Scalar<V>>::epsilon();

@@ -26,7 +26,7 @@ class Run {
 
   Rows<double> mean = vectors(n), next = vectors(n), errors = vectors(p), white = vectors(p);
   Rows<double> inputs = vectors(shared.drive.width), likelihood = vectors(1), total = vectors(1);
-  Rows<double> shift = vectors(shared.width);  // of the mean, and then of the smoother's passenger
+  Rows<double> shift = vectors(shared.width);  // of the mean, and then of the smoother's augmented state
   Pack magnitudes{};                           // of all results, to see an overflow
 
   // What the smoother keeps: for each step its vectors, and the number of its link.
@@ -59,7 +59,7 @@ class Run {
       compare(step);
       analyse(step);
       note(mean), note(inputs), note(shared.variance), note(likelihood);
-      if (shared.doubtful || overflowed()) return false;
+      if (shared.gives_up || overflowed()) return false;
       problem.smooths ? keep(step) : record(step, mean, shared.factor, shared.variance);
     }
     tracks.write_vectors(END_MEAN, 0, mean);
@@ -97,7 +97,7 @@ class Run {
     for (int j = 0; shared.exact && j < p; j++)  // An exact sensor's spread must exceed round-off.
       for (int v = 0; v < packs; v++) {
         const Pack noise = 1000 * problem.epsilon() * magnitude(predicted[j][v]);
-        shared.doubtful |= any((noise >= shared.spreads[j]) & (Pack{} + shared.spreads[j] > 0));
+        shared.gives_up |= any((noise >= shared.spreads[j]) & (Pack{} + shared.spreads[j] > 0));
       }
     errors.set([&](int j, int v) { return errors[j][v] - predicted[j][v]; });
     tracks.write_vectors(FORECAST_MEAN, step, mean);
@@ -116,12 +116,12 @@ class Run {
     shift.clear(), likelihood.clear();
     for (int j = 0; j < p; j++) {
       if (!any(shared.present[j] != 0)) continue;
-      Pack* news = white[j];
-      combine<1, -1>(news, sensors.rows.entries(j), sensors.spans[j], shift);
+      Pack* innovations = white[j];
+      combine<1, -1>(innovations, sensors.rows.entries(j), sensors.spans[j], shift);
       const C precision = shared.precisions[j], *gain = shared.gains.entries(j);
       in_runs(0, packs, [&](auto count, int v) {
         Pack own[count];
-        for (int c = 0; c < count; c++) own[c] = news[v + c], distance[v + c] += own[c] * own[c] * precision;
+        for (int c = 0; c < count; c++) own[c] = innovations[v + c], distance[v + c] += own[c] * own[c] * precision;
         for (int i = 0; i < shift.height; i++)
           for (int c = 0; c < count; c++) shift[i][v + c] += gain[i] * own[c];
       });
@@ -228,7 +228,7 @@ bool run_all(const Problem& problem, int64_t block, int each) {
 }
 
 template <class T>
-bool same_gaps(const T* y, int64_t tracks, int64_t length) {
+bool have_same_gaps(const T* y, int64_t tracks, int64_t length, int /* threads */) {
   for (const T* own = y + length; own < y + tracks * length; own += length) {
     using V = typename Vector<T, sizeof(Pack)>::type;
     const auto differ = [](auto a, auto b) { return (a == a) != (b == b); };
@@ -241,16 +241,7 @@ bool same_gaps(const T* y, int64_t tracks, int64_t length) {
   return true;
 }
 
-}  // namespace
-
-extern "C" int have_same_gaps(const void* y, int64_t tracks, int64_t length, int64_t single) {
-  return single ? same_gaps(static_cast<const float*>(y), tracks, length)
-                : same_gaps(static_cast<const double*>(y), tracks, length);
-}
-
-extern "C" int run(const int64_t* table) {
-  const Problem problem(table);
-  if (!problem.is_sound()) return false;
+bool run(const Problem& problem) {
   // Beyond this size, a matrix in each lane outgrows the cache, and rows fill the lanes anyway.
   if (problem.size <= 24 && problem.sharing < lanes<Pack> && problem.tracks > 2 * problem.sharing)
     return run_all<Pack>(problem, problem.tracks, lanes<Pack>);
@@ -260,3 +251,11 @@ extern "C" int run(const int64_t* table) {
   const int64_t each = packs_for<double>((problem.sharing + parts - 1) / parts) * lanes<Pack>;
   return run_all<double>(problem, problem.sharing, each);
 }
+
+template <class T>
+bool run(Table table) { return run(Problem(table, std::is_same_v<T, float>)); }
+
+}  // namespace
+
+EXPORT(have_same_gaps, have_same_gaps<T>)
+EXPORT(run, run<T>)

@@ -36,11 +36,11 @@ class Factor {
   C* vector(int length) { return store.vector<C>(length); }
 
  public:
-  // A smoother's passenger, the ξ of the last factor, has the columns from `past` on.
+  // A smoother's augmented state, the ξ of the last factor, has the columns from `past` on.
   const int past = packs * per_pack<C>, width = problem.smooths ? 2 * past : n;
   const bool correlated = problem[SENSOR_NOISE].event_axes == 2;
   const int coupled = correlated ? p : 0;
-  bool doubtful = false;  // whether the ordinary loop must take over
+  bool gives_up = false;  // whether the ordinary loop must take over
   bool exact = false;     // whether some sensor has no noise
   bool repeated = false;  // whether this cycle was the last one again
 
@@ -193,7 +193,7 @@ class Factor {
   C floor_of(int j) {
     const C spread = root(innovation_variance(0, j));
     const auto reads = (noise_std[j] == 0) & (present[j] != 0);
-    doubtful |= any(reads & (spread <= std::max(1000 * problem.epsilon(), 1 / widest) * spreads[j]));
+    gives_up |= any(reads & (spread <= std::max(1000 * problem.epsilon(), 1 / widest) * spreads[j]));
     spreads[j] = reads ? spread : spreads[j];
     return 16 * problem.epsilon() * spread;
   }
@@ -239,7 +239,7 @@ class Factor {
       for (int k = white_sensors.spans[j].first; k < white_sensors.spans[j].end; k++) terms += row[k] * row[k] * variance(0, k);
       const auto blurred = terms * (problem.epsilon() * problem.epsilon()) > 1e-3 * found;
       const auto too_wide = ((found > widest * widest) | blurred) & (noise_variance(0, j) > 0);
-      doubtful |= any((marginals[j] > limit * found) | too_wide | (found > 1e40));
+      gives_up |= any((marginals[j] > limit * found) | too_wide | (found > 1e40));
       precisions[j] = 1 / found, count += present[j];
       determinant.times(found * used_std[j] * used_std[j]);
     }

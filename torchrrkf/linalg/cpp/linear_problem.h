@@ -1,6 +1,7 @@
-// A run of linear.cpp as linalg/linear.py describes it: a table of whole numbers.
+// A run of linear.cpp as linalg/linear.py declares it.
 #pragma once
 
+#include "exports.h"
 #include "linear_rows.h"
 
 // In the order of the fields of `Given` and of `Wanted`.
@@ -18,7 +19,7 @@ struct Operand {
   int event_axes = 0, batch_axes = 0;
   bool timed = false;
   const int64_t *shape = nullptr, *strides = nullptr;
-  int64_t steps = 0, rows = 1, columns = 1, step_stride = 0, row_stride = 0, column_stride = 0;
+  int64_t rows = 1, columns = 1, step_stride = 0, row_stride = 0, column_stride = 0;
 
   explicit operator bool() const { return data; }
   // These count the batch axes from the last.
@@ -26,14 +27,14 @@ struct Operand {
   int64_t stride(int axis) const { return length(axis) > 1 ? strides[batch_axes - 1 - axis] : 0; }
 
   const int64_t* parse(const int64_t* table) {
-    if (!(data = reinterpret_cast<void*>(*table++))) return table;
+    if (!data) return table;
     event_axes = table[0], timed = table[1];
     int axis = table[2];
     shape = table + 3, strides = shape + axis, table = strides + axis;
-    if ((batch_axes = axis - event_axes - timed) < 0) return table;
+    batch_axes = axis - event_axes - timed;
     if (event_axes > 0) axis--, columns = shape[axis], column_stride = strides[axis];
     if (event_axes > 1) axis--, rows = shape[axis], row_stride = strides[axis];
-    if (timed) axis--, steps = shape[axis], step_stride = strides[axis];
+    if (timed) axis--, step_stride = strides[axis];
     return table;
   }
 };
@@ -42,16 +43,16 @@ struct Problem {
   bool single, forecasts, compresses, smooths;
   int threads, axes, size, sensors;
   int64_t steps, tracks = 1, sharing = 1;  // So many tracks in a row have one covariance.
-  const int64_t* batch;
   Operand operands[NAMES];
   std::vector<int> order;  // the batch axes, those along which the covariance is shared first
 
-  explicit Problem(const int64_t* table)
-      : single(table[0]), forecasts(table[1]), compresses(table[2]), smooths(table[3]),
-        threads(table[4]), axes(table[5]), batch(table + 6) {
-    table = batch + axes;
-    for (Operand& operand : operands) table = operand.parse(table);
-    size = operands[END_MEAN].columns, sensors = operands[Y].columns, steps = operands[Y].timed ? operands[Y].steps : 1;
+  Problem(Table table, bool single) : single(single) {
+    for (Operand& operand : operands) operand.data = table.take<void*>();
+    steps = table.take<int64_t>();
+    for (bool* flag : {&forecasts, &compresses, &smooths}) *flag = table.take<bool>();
+    threads = table.take<int>();
+    for (Operand& operand : operands) table.next = operand.parse(table.next);
+    axes = operands[END_MEAN].batch_axes, size = operands[END_MEAN].columns, sensors = operands[Y].columns;
     for (const bool shared : {true, false})
       for (int axis = 0; axis < axes; axis++)
         if ((operands[END_FACTOR].length(axis) == 1) == shared)
@@ -59,27 +60,8 @@ struct Problem {
   }
 
   const Operand& operator[](Name name) const { return operands[name]; }
-  int64_t length(int axis) const { return batch[axes - 1 - axis]; }
+  int64_t length(int axis) const { return operands[END_MEAN].length(axis); }
   double epsilon() const { return single ? 0x1p-23 : 0x1p-52; }
-
-  // Whether every index will be within its tensor.
-  bool is_sound() const {
-    const int64_t n = size, p = sensors, m = operands[INPUTS].columns, moves = steps - !forecasts;
-    const auto is = [&](Name name, int64_t count, int64_t rows, int64_t columns) {
-      const Operand& it = operands[name];
-      bool fits = it.batch_axes >= 0 && it.batch_axes <= axes && (!it.timed || it.steps == count);
-      for (int axis = 0; fits && axis < it.batch_axes; axis++)
-        fits = it.length(axis) == 1 || it.length(axis) == length(axis);
-      return !it || (fits && (!rows || it.rows == rows) && (!it.event_axes || it.columns == columns));
-    };
-    const Operand &drive = operands[DRIVE], &inputs = operands[INPUTS], &pending = operands[PENDING];
-    const bool fed = (!operands[FEEDTHROUGH] || inputs) && (!drive || inputs) &&
-                     (!drive || !forecasts || pending);
-    return fed && is(Y, steps, 1, p) && is(INPUTS, steps, 1, m) && is(PENDING, 0, 1, m) &&
-           is(START_MEAN, 0, 1, n) && is(START_FACTOR, 0, n, n) && is(DYNAMICS, moves, n, n) &&
-           is(DRIVE, moves, n, m) && is(PROCESS_NOISE, moves, 0, n) && is(SENSORS, steps, p, n) &&
-           is(FEEDTHROUGH, steps, p, m) && is(SENSOR_NOISE, steps, 0, p) && is(INFLATION, 0, 1, n);
-  }
 };
 
 // Some consecutive tracks, and their places in each operand. Spare lanes repeat the last track.

@@ -1,5 +1,6 @@
 // The local analysis, from the sensors' table to the new ensemble in one pass, a place per SIMD lane.
 
+#include "exports.h"
 #include "tapers.h"
 #include "transform.h"
 
@@ -45,7 +46,7 @@ class Update {
     if (near.gather(item, group)) {
       transform.factorize();
       near.mark(item, group, transform.bound);
-      used = transform.bound > near.limit() ? V{} : near.heard;
+      used = transform.bound > near.limit() ? V{} : near.observed;
       if (many && !near.dual) form_matrix();
     }
     const int64_t total = fields.most * fields.times;
@@ -84,7 +85,7 @@ class Update {
         const int64_t state = fields.states ? fields.states[place * fields.most + slot] : place;
         offsets[c][l] = time * fields.size + state, adjacent[c] &= offsets[c][l] == offsets[c][0] + l;
         shares[c][l] = fields.shares ? fields.shares[place * fields.most + slot] : 1;
-        if (near.heard[l]) fields.reached[item * fields.size + state] = true;
+        if (near.observed[l]) fields.reached[item * fields.size + state] = true;
       }
     }
     touched = 0;
@@ -160,7 +161,7 @@ class Predict {
   void operator()(int64_t item, Group<V> group) {
     near.gather(item, group);
     const int n = near.order, size = n + 1, length = members + 1;
-    group.load(own, around.lines + (item * around.sensors + around.first) * length, length, length);
+    group.load(own, around.whitened + (item * around.sensors + around.first) * length, length, length);
     V error = own[0], squares{}, explained{};
     for (int i = 1; i < length; i++) squares += own[i] * own[i];
     if (near.dual && n)
@@ -183,23 +184,24 @@ class Predict {
   }
 };
 
-#if defined(__AVX512F__)
-constexpr int vector_bytes = 64;
-#elif defined(__AVX__)
-constexpr int vector_bytes = 32;
-#else
-constexpr int vector_bytes = 16;
-#endif
+using N = int64_t;
 
-#define EXPORT(T, V)                                                                    \
-  using V = Vector<T, vector_bytes>::type;                                              \
-  extern "C" void update_##T(const Surroundings<T>* around, const Fields<T>* fields) {  \
-    for_places<V, Update<V>>(*around, *fields);                                         \
-  }                                                                                     \
-  extern "C" void predict_##T(const Surroundings<T>* around, T* const* results) {       \
-    for_places<V, Predict<V>>(*around, *results);                                       \
-  }                                                                                     \
-  extern "C" void taper_##T(const Candidates<T>* candidates) { taper<V>(*candidates); }
+template <class T>
+void update(const T* whitened, const bool* present, const N* indices, const T* weights, bool* left,
+            const N* states, const T* shares, const T* factor, T* moved, T* shift, bool* reached,
+            const T* common, T* pooled, N size, N times, N most, N commons, Extents extents) {
+  const Surroundings<T> around{extents, whitened, present, indices, weights, left};
+  const Fields<T> fields{factor, moved, shift, reached, states, shares, common, pooled, size, times, most, commons};
+  for_places<Widest<T>, Update<Widest<T>>>(around, fields);
+}
 
-EXPORT(float, Floats)
-EXPORT(double, Doubles)
+template <class T>
+void predict(const T* whitened, const bool* present, const N* indices, const T* weights, bool* left,
+             T* results, Extents extents) {
+  const Surroundings<T> around{extents, whitened, present, indices, weights, left};
+  for_places<Widest<T>, Predict<Widest<T>>>(around, results);
+}
+
+EXPORT(update, update<T>)
+EXPORT(predict, predict<T>)
+EXPORT(taper, taper<Widest<T>>)

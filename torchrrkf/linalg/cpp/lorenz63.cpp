@@ -1,5 +1,6 @@
 // The time steps of `models/lorenz63.py`, on blocks of states that stay in the first cache.
 
+#include "exports.h"
 #include "square.h"
 
 using N = int64_t;
@@ -40,10 +41,4 @@ void advance(const T* states, const T* settings, T* out, N count, N settings_ste
   });
 }
 
-#define EXPORT(T)                                                                            \
-  extern "C" void advance_##T(const T* states, const T* settings, T* out, N count,           \
-                              N settings_step, double time_step, N steps, N threads) {       \
-    advance<T>(states, settings, out, count, settings_step, time_step, steps, threads);      \
-  }
-EXPORT(float)
-EXPORT(double)
+EXPORT(advance, advance<T>)

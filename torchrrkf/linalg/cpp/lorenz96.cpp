@@ -3,6 +3,7 @@
 // Each lane holds an arc, with a halo of which each slope uses up two cells on the left and one on
 // the right.
 
+#include "exports.h"
 #include "square.h"
 
 using N = int64_t;
@@ -66,10 +67,4 @@ void step(const T* states, const T* forcings, T* out, N rings, N size, N forcing
   });
 }
 
-#define EXPORT(T)                                                                          \
-  extern "C" void step_##T(const T* states, const T* forcings, T* out, N rings, N size,    \
-                           N forcing_count, double time_step, N threads) {                 \
-    step<T>(states, forcings, out, rings, size, forcing_count, time_step, threads);        \
-  }
-EXPORT(float)
-EXPORT(double)
+EXPORT(step, step<T>)

@@ -48,18 +48,21 @@ inline void read_across(V (&tile)[size], const Scalar<V>* const* from, int offse
   }
 }
 
-// See update_places in local.py.
-template <class T>
-struct Surroundings {
-  const T* lines;
-  const bool* present;
-  const int64_t* indices;
-  const T* weights;
-  bool* drowned;
+struct Extents {
   int64_t items, sensors, members, first, places, width, weights_step, threads;
 };
 
-// R is (members × sensors heard), and d their innovations. `gram` is the upper triangle of
+// See update_places in local.py.
+template <class T>
+struct Surroundings : Extents {
+  const T* whitened;
+  const bool* present;
+  const int64_t* indices;
+  const T* weights;
+  bool* left;  // the places whose Gram matrix is too ill-conditioned
+};
+
+// R is (members × sensors used), and d their innovations. `gram` is the upper triangle of
 // [· (R d)ᵀ; · R Rᵀ]; or with fewer sensors than members that of the `dual`, [· dᵀ; · Rᵀ R].
 template <class V>
 class Nearby {
@@ -74,7 +77,7 @@ class Nearby {
   const Buffer<V> panel, gram;  // the panel is [dᵀ; R], whole in the dual case
   int order, span;              // of the Gram matrix without its border; between the panel's rows
   bool dual;
-  V heard, trace;
+  V observed, trace;
 
   explicit Nearby(const Surroundings<T>& around)
       : around(around), members(around.members), side(1 + std::min(around.members, around.width)),
@@ -82,10 +85,10 @@ class Nearby {
         panel((members + 1) * (1 | std::min<int64_t>(around.width, std::max(longest, members)))),
         gram(side * side) {}
 
-  // Above this an eigenvalue drowns the small ones in its round-off.
+  // Beside an eigenvalue above this, the small ones are lost to round-off.
   static T limit() { return 1 / std::sqrt(epsilon<V>); }
 
-  // Returns whether any of the places hears a sensor.
+  // Returns whether any of the places has an observation.
   bool gather(int64_t item, Group<V> group) {
     const int count = list(item, group), length = members + 1;
     dual = count < members, order = std::min(count, members), trace = V{};
@@ -112,14 +115,14 @@ class Nearby {
 
   void mark(int64_t item, Group<V> group, V bound) const {
     for (int l = 0; l < group.count; l++)
-      around.drowned[item * around.places + group.first + l] = bound[l] > limit();
+      around.left[item * around.places + group.first + l] = bound[l] > limit();
   }
 
  private:
-  // Keeps the sensors that have a weight and a reading, and pads to the longest list.
+  // Keeps the sensors that have a weight and an observation, and pads to the longest list.
   int list(int64_t item, Group<V> group) {
     const int width = around.width, length = members + 1;
-    const T* lines = around.lines + item * around.sensors * length;
+    const T* whitened = around.whitened + item * around.sensors * length;
     const bool* present = around.present ? around.present + item * around.sensors : nullptr;
     T* scale = reinterpret_cast<T*>(+scales);
     const T** source = sources.get();
@@ -129,14 +132,14 @@ class Nearby {
       const T* weights = around.weights + item * around.weights_step + (group.first + l) * width;
       int count = 0;
       for (int j = 0; j < width; j++) {
-        source[count * size + l] = lines + indices[j] * length, scale[count * size + l] = weights[j];
+        source[count * size + l] = whitened + indices[j] * length, scale[count * size + l] = weights[j];
         count += (weights[j] != 0) & (!present || present[indices[j]]);
       }
       counts[l] = count, most = std::max(most, count);
     }
     for (int l = 0; l < size; l++) {
-      heard[l] = counts[l] > 0;
-      for (int j = counts[l]; j < most; j++) source[j * size + l] = lines, scale[j * size + l] = 0;
+      observed[l] = counts[l] > 0;
+      for (int j = counts[l]; j < most; j++) source[j * size + l] = whitened, scale[j * size + l] = 0;
     }
     return most;
   }

@@ -6,17 +6,10 @@
 
 #include <vector>
 
-#include "lanes.h"
+#include "exports.h"
 
 namespace {
 
-#if defined(__AVX512F__)
-constexpr int vector_bytes = 64;
-#elif defined(__AVX__)
-constexpr int vector_bytes = 32;
-#else
-constexpr int vector_bytes = 16;
-#endif
 constexpr int band = 6;  // Rows transformed at once: their 12 sums fill the registers.
 constexpr double pi = 3.14159265358979323846;
 
@@ -33,7 +26,7 @@ struct Array {
 // What all states share. A row of the spectrum holds the odd waves, and from `width` on the even.
 template <class T>
 struct Basin {
-  using V = typename Vector<T, vector_bytes>::type;
+  using V = Widest<T>;
   static constexpr int panel = 2 * lanes<V>;
   const int64_t points, inner = points - 2, half = (inner + 1) / 2;
   const int64_t width = (half + panel - 1) / panel * panel;
@@ -210,11 +203,4 @@ void advance(const T* states, const T* settings, T* out, int64_t items, int64_t 
 
 }  // namespace
 
-#define EXPORT(T)                                                                            \
-  extern "C" void advance_##T(const T* states, const T* settings, T* out, int64_t items,     \
-                              int64_t points, double froude, double time_step, int64_t steps, \
-                              int64_t threads) {                                             \
-    advance(states, settings, out, items, points, froude, time_step, steps, threads);        \
-  }
-EXPORT(float)
-EXPORT(double)
+EXPORT(advance, advance<T>)

@@ -1,32 +1,33 @@
 // The loops over sensors of serial.py, which names their arguments.
 
+#include "exports.h"
 #include "square.h"
 
 using N = int64_t;
 
-// A sensor's turn is its padded anomalies, with zero for the mean, and then its move.
+// A sensor's turn is its padded anomalies, with zero for the mean, and then its increment.
 template <class T>
-void prepare_turn(T* turn, const T* line, int size, int m) {
+void prepare_turn(T* turn, const T* ensemble, int size, int m) {
   std::fill(turn, turn + 2 * m, T(0));
-  std::copy_n(line, size - 1, turn);
+  std::copy_n(ensemble, size - 1, turn);
   const T variance = 1 + dot(turn, turn, m), share = -1 / (variance + std::sqrt(variance));
-  for (int k = 0; k < size - 1; k++) turn[m + k] = share * line[k];
-  turn[m + size - 1] = -line[size - 1] / variance;
+  for (int k = 0; k < size - 1; k++) turn[m + k] = share * ensemble[k];
+  turn[m + size - 1] = -ensemble[size - 1] / variance;
 }
 
 template <class T>
-inline void take_turn(T* line, const T* turn, T weight, int m) {
-  if (weight != 0) add_multiple(line, weight * dot(line, turn, m), turn + m, 0, m);
+inline void take_turn(T* ensemble, const T* turn, T weight, int m) {
+  if (weight != 0) add_multiple(ensemble, weight * dot(ensemble, turn, m), turn + m, 0, m);
 }
 
 template <class T>
-void sensors_in_turn(const T* lines, const N* later, const T* weights, T* out, N items, N count,
+void sensors_in_turn(const T* ensembles, const N* later, const T* weights, T* out, N items, N count,
                      int size, N reach, N weights_step, int threads) {
   const int m = padded<T>(size);
   for_items<T>(items, threads, (count + 2) * m, [=](N item, T* own) {
     T* turn = own + count * m;
     std::fill(own, turn, T(0));
-    for (N i = 0; i < count; i++) std::copy_n(lines + (item * count + i) * size, size, own + i * m);
+    for (N i = 0; i < count; i++) std::copy_n(ensembles + (item * count + i) * size, size, own + i * m);
     for (N i = 0; i < count; i++) {
       std::copy_n(own + i * m, size, out + (item * count + i) * size);
       prepare_turn(turn, own + i * m, size, m);
@@ -37,10 +38,10 @@ void sensors_in_turn(const T* lines, const N* later, const T* weights, T* out, N
 }
 
 template <class T>
-void states_in_turn(const T* lines, const T* turns, const N* sensors, const T* weights, T* out,
+void states_in_turn(const T* ensembles, const T* turns, const N* sensors, const T* weights, T* out,
                     N items, N states, N times, int size, N count, N reach, N weights_step,
                     int threads) {
-  constexpr int block = 16;  // Lines side by side, since each must wait for its last sensor.
+  constexpr int block = 16;  // Variables side by side, since each must wait for its last sensor.
   const int m = padded<T>(size);
   const N total = states * times, blocks = (total + block - 1) / block;
   const std::unique_ptr<T[]> storage(new T[items * count * 2 * m]);
@@ -54,7 +55,7 @@ void states_in_turn(const T* lines, const T* turns, const N* sensors, const T* w
     N starts[block];
     std::fill(own, own + block * m, T(0));
     for (int i = 0; i < height; i++) {
-      std::copy_n(lines + (item * total + first + i) * size, size, own + i * m);
+      std::copy_n(ensembles + (item * total + first + i) * size, size, own + i * m);
       starts[i] = (first + i) / times * reach;
     }
     for (N e = 0; e < reach; e++)
@@ -65,16 +66,5 @@ void states_in_turn(const T* lines, const T* turns, const N* sensors, const T* w
   });
 }
 
-#define EXPORT(T)                                                                                  \
-  extern "C" void sensors_in_turn_##T(const T* lines, const N* later, const T* weights, T* out,    \
-                                      N items, N count, N size, N reach, N step, N threads) {      \
-    sensors_in_turn(lines, later, weights, out, items, count, size, reach, step, threads);         \
-  }                                                                                                \
-  extern "C" void states_in_turn_##T(const T* lines, const T* turns, const N* sensors,             \
-                                     const T* weights, T* out, N items, N states, N times, N size, \
-                                     N count, N reach, N step, N threads) {                        \
-    states_in_turn(lines, turns, sensors, weights, out, items, states, times, size, count, reach,  \
-                   step, threads);                                                                 \
-  }
-EXPORT(float)
-EXPORT(double)
+EXPORT(sensors_in_turn, sensors_in_turn<T>)
+EXPORT(states_in_turn, states_in_turn<T>)

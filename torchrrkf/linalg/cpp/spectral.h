@@ -13,14 +13,14 @@ void eigen(const T* in, T* values, T* vectors, int64_t items, int n, int count, 
     V *z = a + n * n, *sorted = z + count * n, *places = sorted + n, *leaning = places + n;
     group.load(a, in, n * n, n * n);
     const Spectrum<V> spectrum(a, n, count, leaning + n);
-    const V *d = spectrum.values, poison = spectrum.poison;
+    const V *d = spectrum.values, invalid = spectrum.invalid;
     for (int i = 0; i < n; i++) {
       V rank{};
       for (int k = 0; k < i; k++) rank += d[k] >= d[i] ? V{} + 1 : V{};
       for (int k = i + 1; k < n; k++) rank += d[k] > d[i] ? V{} + 1 : V{};
       for (int l = 0; l < lanes<V>; l++) {
-        const int r = poison[l] == 0 ? int(rank[l]) : i;
-        places[r][l] = i, sorted[r][l] = d[i][l] + poison[l];
+        const int r = invalid[l] == 0 ? int(rank[l]) : i;
+        places[r][l] = i, sorted[r][l] = d[i][l] + invalid[l];
       }
       leaning[i] = V{} + 1 / std::sqrt(T(i + 2));
     }
@@ -29,7 +29,7 @@ void eigen(const T* in, T* values, T* vectors, int64_t items, int n, int count, 
     for (int i = 0; i < count; i++) {
       V lean{};
       for (int k = 0; k < n; k++) lean += z[i * n + k] * leaning[k];
-      const V sign = (lean < 0 ? V{} - 1 : V{} + 1) + poison;
+      const V sign = (lean < 0 ? V{} - 1 : V{} + 1) + invalid;
       for (int k = 0; k < n; k++) z[i * n + k] *= sign;
     }
     group.store(values, sorted, count), group.store(vectors, z, count * n);
@@ -62,16 +62,16 @@ void symmetric_update(const T* in, T* transforms, T* densities, T* roots, T* vec
       for (int c = 0; c < at_once; c++) places[c] = V{} + T(i + c);
       spectrum.vectors(places, std::min(at_once, n - i), z + i * n);
     }
-    const V poison = spectrum.poison;
-    V *d = spectrum.values, *weights = a, *result = a + n, density = -gram[0] / 2 + poison;
-    std::fill(weights, weights + n, poison);
+    const V invalid = spectrum.invalid;
+    V *d = spectrum.values, *weights = a, *result = a + n, density = -gram[0] / 2 + invalid;
+    std::fill(weights, weights + n, invalid);
     for (int i = 0; i < n; i++) {
       const V value = larger(d[i], V{}) + 1;
       V along{};
       for (int k = 0; k < n; k++) along += z[i * n + k] * gram[k + 1];
       const V share = along / value;
       for (int k = 0; k < n; k++) weights[k] += share * z[i * n + k];
-      density += along * share / 2, d[i] = root(value) + poison;
+      density += along * share / 2, d[i] = root(value) + invalid;
     }
     group.store(roots, d, n), group.store(vectors, z, n * n);
     for (int i = 0; i < n; i++) {

@@ -15,7 +15,7 @@ class Spectrum {
  public:
   static constexpr int at_once = 4;  // eigenvectors
   V* values;  // in no order
-  V poison{};  // NaN in the lanes that have no result, else zero
+  V invalid{};  // NaN in the lanes that have no result, else zero
 
   static size_t scratch_size(int n) { return size_t(n) * (3 + at_once + 2 * sweeps_per_value * n); }
 
@@ -29,14 +29,14 @@ class Spectrum {
       V largest{}, bad{};
       for (int j = i; j < n; j++)
         largest = larger(magnitude(a[i * n + j]), largest), bad += a[i * n + j] - a[i * n + j];
-      scale = larger(largest, scale), poison += bad;
+      scale = larger(largest, scale), invalid += bad;
     }
     const V shrink = scale > tiny<V> ? 1 / scale : V{};
     for (int i = 0; i < n; i++)
-      for (int j = i; j < n; j++) a[i * n + j] = poison == 0 ? a[i * n + j] * shrink : V{};
+      for (int j = i; j < n; j++) a[i * n + j] = invalid == 0 ? a[i * n + j] * shrink : V{};
     tridiagonalize(a, n, values, off, weights, work);
     diagonalize(wanted);
-    for (int i = 0; i < n; i++) values[i] *= scale, poison += values[i] - values[i];
+    for (int i = 0; i < n; i++) values[i] *= scale, invalid += values[i] - values[i];
   }
 
   // Writes as rows the eigenvectors of values[places[c]], for c below `count` ≤ at_once.
@@ -68,7 +68,7 @@ class Spectrum {
         int& k = found[l];
         for (; k < n - 1 && std::abs(e[k][l]) <= epsilon<V>; k++) e[k][l] = 0;
         if (k == n - 1) continue;
-        if (exhausted) poison[l] = std::numeric_limits<T>::quiet_NaN();
+        if (exhausted) invalid[l] = std::numeric_limits<T>::quiet_NaN();
         top = std::min(top, k), upper[l] = d[k][l], lower[l] = d[k + 1][l], coupling[l] = e[k][l];
       }
       if (top == n - 1 || exhausted || largest_are_above(top, wanted)) return;

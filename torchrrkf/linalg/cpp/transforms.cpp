@@ -1,5 +1,6 @@
 // The transforms of ensemble filters, one experiment at a time. See transforms.py.
 
+#include "exports.h"
 #include "gram.h"
 
 using N = int64_t;
@@ -122,16 +123,14 @@ void rotation(const T* whites, T* out, N items, int n, int threads) {
   });
 }
 
-#define EXPORT_UPDATE(name, T)                                                                    \
-  extern "C" void name##_##T(const T* rows, const T* targets, T* transforms, T* densities,        \
-                             bool* left, N items, N n, N width, double limit, N threads) {        \
-    update(name<T>, rows, targets, transforms, densities, left, items, n, width, limit, threads); \
-  }
-#define EXPORT(T)                                                                                 \
-  EXPORT_UPDATE(inverse, T) EXPORT_UPDATE(half_gain, T)                                           \
-  EXPORT_UPDATE(symmetric, T) EXPORT_UPDATE(finite_size, T)                                       \
-  extern "C" void rotation_##T(const T* whites, T* out, N items, N n, N threads) {                \
-    rotation(whites, out, items, n, threads);                                                     \
-  }
-EXPORT(float)
-EXPORT(double)
+template <class T, bool solve(Gram<T>&, T*, T&)>
+void update_by(const T* rows, const T* targets, T* transforms, T* densities, bool* left, N items,
+               int n, int width, double limit, int threads) {
+  update(solve, rows, targets, transforms, densities, left, items, n, width, limit, threads);
+}
+
+EXPORT(inverse, update_by<T, inverse<T>>)
+EXPORT(half_gain, update_by<T, half_gain<T>>)
+EXPORT(symmetric, update_by<T, symmetric<T>>)
+EXPORT(finite_size, update_by<T, finite_size<T>>)
+EXPORT(rotation, rotation<T>)
