@@ -76,3 +76,9 @@ def test_only_one_file_hands_pointers_to_the_kernels():
     assert users(r"data_ptr\(") == {calling, pages, "torchrrkf.runtime.memory"}
     assert users(r"load_library\(") == {"torchrrkf.runtime.building", "torchrrkf.linalg.native"}
     assert not users(r"\blibrary\([^()]*\)[.\[]|getattr\([\w.]*library\(")
+
+
+def test_the_engine_knows_the_parts_by_their_bases():
+    imported = {m for name, path in SOURCES.items() if ".engine" in name for m in imported_by(path)}
+    parts = {name for name in imported if re.match(r"torchrrkf\.steps\.\w+\.", name)}
+    assert {name.rpartition(".")[2] for name in parts} <= {"base", "open"}

@@ -11,6 +11,7 @@ from torchrrkf.systems.constraints import Bounds
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.covariances import Dense, Diagonal, Gaussian, LowRank, StateDependent
 from torchrrkf.systems.ensemble import Ensemble
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import Linear, LinearOperator, Select
 from torchrrkf.systems.parameters.augmentation import Parameter, augment
 from torchrrkf.systems.settings import Learned, PerState
@@ -46,6 +47,7 @@ __all__ = [
     "augment",
     "filters",
     "models",
+    "pure",
     "reduction",
     "simulate",
     "steps",

@@ -15,12 +15,11 @@ from torchrrkf import linalg
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.observing import compare
 from torchrrkf.engine.readings import Data
-from torchrrkf.steps.analysis.base import Analysed
-from torchrrkf.steps.belief import Belief, Comparison, Exactness
+from torchrrkf.steps.analysis.base import Analysed, AnalysisMemory
+from torchrrkf.steps.belief import Belief, Comparison, Exactness, with_noise
 from torchrrkf.steps.extras import Extras, packed, unpacked
-from torchrrkf.steps.inflation.base import Inflation, Update, inflate
-from torchrrkf.steps.inflation.each_state import Multipliers
-from torchrrkf.steps.propagation.base import Forecast, with_noise
+from torchrrkf.steps.inflation.base import Inflation, Multipliers, Update, inflate
+from torchrrkf.steps.propagation.base import Forecast
 from torchrrkf.steps.share import variance_of
 from torchrrkf.steps.truncation.base import Truncation
 from torchrrkf.steps.weights import carried_weights
@@ -47,6 +46,7 @@ class Stage(NamedTuple):
     truncation: Truncation | None = None  # stands in for a forecast truncation that varies
     stiff: bool = False  # whether to take the careful route of `linalg.stiff`
     earlier: tuple[Transition, ...] = ()  # those before `transition` in a window, oldest first
+    inner: tuple[tuple[Any, Any], ...] = ()  # as in `Innovations`
 
 
 class Diagnostics(NamedTuple):
@@ -97,7 +97,12 @@ def cycle(method: Method, carry: Carry, data: Data, stage: Stage, detailed: bool
 
     comparison = compare(method, belief, data, stage.measurement, stage.stiff)
     forecast = belief if belief.augmented.coupling is None else belief.carrying(coupling=None)
-    belief, density, reached = method.analysis(forecast, comparison.seen, stage.prepared, draws)
+    if carry.extras and (remembered := unpacked(AnalysisMemory, carry.extras)):
+        forecast = forecast._replace(memory=remembered.value)
+    seen = comparison.seen._replace(inner=stage.inner) if stage.inner else comparison.seen
+    belief, density, reached = method.analysis.analyse(forecast, seen, stage.prepared, draws)
+    if belief.memory is not None:
+        carry = carry._replace(extras=carry.extras | packed(AnalysisMemory(belief.memory)))
     belief, loss = _truncate(
         method, method.analysis_truncation, belief, None, loss, draws, detailed
     )
@@ -116,12 +121,12 @@ def conclude(
         update = Update(
             forecast.mean, forecast.factor, mean, factor, seen, memory, *loss, None, method.share
         )
-        for part in method.steered:
+        for part in method.inflation_fields:
             nearby = partial(
                 method.analysis.nearby, stage.prepared, seen, data.step, mean.shape[-1]
             )
-            steered = part.steer(update, unpacked(Multipliers, extras), nearby)
-            update, extras = update._replace(multipliers=steered.spread), extras | packed(steered)
+            adapted = part.adapt(update, unpacked(Multipliers, extras), nearby)
+            update, extras = update._replace(multipliers=adapted.spread), extras | packed(adapted)
         factor, memory = _inflate(method.inflation, update, reached)
     inflated = factor
     mean, factor = method.settled(mean, inflated, belief.weights)

@@ -21,7 +21,8 @@ def with_failures_apart(
         return first
     factor = first.state.factor.where(~failed[..., None, None], torch.nan)
     first = replace(first, state=replace(first.state, factor=factor))
-    if not (first.log_likelihood.requires_grad or factor.requires_grad) or failed.all():
+    results = (first.log_likelihood, first.state.mean, factor)
+    if not any(result.requires_grad for result in results) or failed.all():
         return first
     # An overflow inside a model puts NaN in the gradient of every shared parameter, however its
     # result is masked. So run again, with each failed experiment a copy of a healthy one.

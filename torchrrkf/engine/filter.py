@@ -25,6 +25,7 @@ from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.internals import compile_apart, in_transform
 from torchrrkf.runtime.pages import reusing_memory
 from torchrrkf.runtime.sharing import share_cores
+from torchrrkf.steps.analysis.base import Use
 from torchrrkf.systems.settings import Array, as_count
 from torchrrkf.warnings import NumericalWarning, warn
 
@@ -37,11 +38,12 @@ class Filter(Carrier):
 
     Args:
         system: What is estimated: a `System`.
-        propagation: `Tangent`, `SigmaPoints`, `Members` or `Particles`.
-        forecast_truncation: `Compress`, `Eigen`, `Cholesky`, `Subspace` or `Projection`. `Members`
-            takes no truncation; the others need this one or the next.
+        propagation: `Tangent`, `SigmaPoints`, `Members`, `Particles` or `MeanOnly`.
+        forecast_truncation: `Compress`, `Eigen`, `Cholesky`, `Subspace` or `Projection`. `Tangent`
+            and `SigmaPoints` need this one or the next, and the others take none.
         analysis: `Kalman` (the default) or `Confined`; with `Members`, `Perturbed`, `Symmetric`,
-            `Local`, `HalfGain`, `FiniteSize` or `Serial`; with `Particles`, `Reweighting`.
+            `Local`, `HalfGain`, `FiniteSize`, `Serial` or an `EnsembleAnalysis` of your own; with
+            `Particles`, `Reweighting`; with `MeanOnly`, a `MeanAnalysis`.
         analysis_truncation: A truncation after the analysis.
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
@@ -122,8 +124,8 @@ class Filter(Carrier):
         Returns:
             An `Estimate`, whose `mean` and `variance` are `(*batch, T, n)`.
         """
-        if self.analysis.no_smoother:
-            raise ValueError(f"{type(self).__name__} cannot smooth: {self.analysis.no_smoother}")
+        if reason := self.analysis.obstacle(Use.SMOOTHING):
+            raise ValueError(f"{type(self).__name__} cannot smooth: {reason}")
         if self._team is not None:
             raise ValueError("a distributed filter cannot smooth")
         if lag is not None and not self.has_members:
@@ -273,8 +275,7 @@ class Filter(Carrier):
         def compiled(function: Any) -> Any:
             return compile_apart(function, **{"dynamic": False, **options})
 
-        windowed = self.analysis.lag is not None
-        self.compiled_cycle = compiled_window(compiled) if windowed else compiled(cycle)
+        self.compiled_cycle = compiled_window(compiled) if self.window else compiled(cycle)
         return self
 
     def __getstate__(self) -> dict[str, Any]:

@@ -22,11 +22,11 @@ from torchrrkf.engine.smoothers import Smoother
 from torchrrkf.engine.state import FilterState
 from torchrrkf.engine.tally import Tally, choose
 from torchrrkf.engine.window import windowed_cycle
-from torchrrkf.steps.analysis.reweighting import warn_of_collapse
+from torchrrkf.steps.analysis.base import OfWeightedMembers
 from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.extras import unpacked
-from torchrrkf.steps.inflation.each_state import Multipliers
-from torchrrkf.steps.propagation.members import Members
+from torchrrkf.steps.inflation.base import Multipliers
+from torchrrkf.steps.propagation.base import OfEnsemble
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.draws import Draws, experiment_keys
 from torchrrkf.systems.roots import Root
@@ -38,7 +38,7 @@ def cycle_of(method: Method) -> Callable[..., Outcome]:
     """The uncompiled cycle."""
     if method.share:
         return distributed_cycle
-    return cycle if method.analysis.lag is None else windowed_cycle
+    return cycle if method.window is None else windowed_cycle
 
 
 class Loop:
@@ -78,8 +78,8 @@ class Loop:
         for snapshot in smoothed(tally.smoother) if tally.smoother else ():
             recorder.add(snapshot)
         assert tally.carry is not None
-        if method.weighted and self.replacements is None:
-            warn_of_collapse(tally.carry.extras, self.start)
+        if isinstance(method.analysis, OfWeightedMembers) and self.replacements is None:
+            method.analysis.report_run(tally.carry.extras, self.start)
         state = self._state(tally.carry)
         tally.rounding.report(self.like.dtype, state.failed)
         return Estimate(recorder.stacked(), tally.log_likelihood, state, tally.lost, tally.rejected)
@@ -156,7 +156,7 @@ class Loop:
             return self.constant_stage
         system, step = self.method.system, self.start + index
         truncation = self.method.forecast_truncation
-        lag = 0 if first else self.method.analysis.lag or 0
+        lag = self.method.window.lag if self.method.window and not first else 0
         prepared = self.method.analysis.prepare(system, step)
         stage = Stage(
             None if first else system.transition(step - 1),
@@ -165,6 +165,7 @@ class Loop:
             prepared if self.request.forecasts else self.method.analysis.unscored(prepared),
             None if truncation is None else truncation.prepare(system, step),
             earlier=tuple(system.transition(max(0, step - back)) for back in range(lag, 1, -1)),
+            inner=tuple((a, a.unscored(a.prepare(system, step))) for a in self.method.inner),
         )
         if not (first or self.changing) and stage.truncation is None:
             self.constant_stage = stage  # type: ignore[assignment]
@@ -178,7 +179,7 @@ class Loop:
                 first_rows(method.share, mean, covariance, Draws(self.keys, data.step)),
                 None,
             )
-        elif isinstance(method.propagation, Members):
+        elif isinstance(method.propagation, OfEnsemble):
             draws = Draws(self.keys, data.step)
             factor, root = method.propagation.start(mean, covariance, draws), None
         else:
@@ -234,14 +235,14 @@ class Loop:
 
     def _snapshot(self, index: int, outcome: Outcome) -> Snapshot:
         carry, found = outcome.carry, outcome.diagnostics
-        steered = unpacked(Multipliers, carry.extras) if self.method.steered else None
+        adapted = unpacked(Multipliers, carry.extras) if self.method.inflation_fields else None
         return Snapshot(
             index,
             self.start + index,
             carry.belief.mean,
             outcome.variance,
             outcome.log_likelihood,
-            carry.memory if steered is None else steered.spread,
+            carry.memory if adapted is None else adapted.spread,
             carry.failed_at,
             None if found is None else found.forecast_mean,
             None if found is None else found.innovation,

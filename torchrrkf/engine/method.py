@@ -15,22 +15,25 @@ from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.launching import process_count
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.runtime.team import Team
-from torchrrkf.steps.analysis.base import AnalysisStep
-from torchrrkf.steps.analysis.kalman import Kalman
-from torchrrkf.steps.analysis.reweighting import Reweighting
+from torchrrkf.steps.analysis.base import (
+    AnalysisStep,
+    Demands,
+    OfMembers,
+    OfWeightedMembers,
+    Use,
+    announce,
+    is_localized,
+)
+from torchrrkf.steps.analysis.open import MeanAnalysis
 from torchrrkf.steps.belief import members_of, moments_of
-from torchrrkf.steps.inflation.base import Inflation, InflationLike, as_inflation
-from torchrrkf.steps.inflation.each_state import AdaptiveStateInflation
-from torchrrkf.steps.inflation.restoring import RelaxToPriorPerturbations
+from torchrrkf.steps.defaults import default_analysis, default_truncation
+from torchrrkf.steps.inflation.base import Inflation, InflationField, InflationLike, as_inflation
 from torchrrkf.steps.part import Part
-from torchrrkf.steps.propagation.base import Propagation
-from torchrrkf.steps.propagation.members import Members
-from torchrrkf.steps.propagation.particles import Particles
+from torchrrkf.steps.propagation.base import OfEnsemble, OfWeightedEnsemble, Propagation
 from torchrrkf.steps.share import Share
 from torchrrkf.steps.truncation.base import Truncation
-from torchrrkf.steps.truncation.compress import CompressIfTall
-from torchrrkf.steps.truncation.ordering import needs_inputs
 from torchrrkf.steps.weights import Weights
+from torchrrkf.steps.window.base import Windowed
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.changes import Revisions, Watch, revisions
 from torchrrkf.systems.constraints import Bounds
@@ -40,7 +43,7 @@ from torchrrkf.systems.operators import Model, as_module
 from torchrrkf.systems.settings import POSITIVE, Setting, Value, as_count, broadcast_batch
 from torchrrkf.systems.system import System, output_size
 from torchrrkf.systems.time_varying import Schedule, entries, entry
-from torchrrkf.systems.trials import ROLES, Trial, without_trace
+from torchrrkf.systems.trials import ROLES, Trial, needs_inputs, without_trace
 
 _MOST_NOISE_ROWS = 2048  # For a filter of reduced rank that appends them to its factor.
 
@@ -69,10 +72,14 @@ class Method(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        if not isinstance(propagation, Propagation):
+            raise TypeError(f"propagation must be one such as Members(20), not {propagation!r:.60}")
         self.system, self.seed = system, as_count(seed, "seed", 0)
         self.propagation = propagation
+        if forecast_truncation is None and analysis_truncation is None:
+            forecast_truncation = default_truncation(propagation)
         self.forecast_truncation = forecast_truncation
-        self.analysis = Kalman() if analysis is None else analysis
+        self.analysis = default_analysis() if analysis is None else analysis
         self.analysis_truncation = analysis_truncation
         self.inflation, self.constraint = inflation, constraint  # type: ignore[assignment]
         self.gate = gate  # type: ignore[assignment]
@@ -88,6 +95,11 @@ class Method(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "system" and not isinstance(value, System):
             raise TypeError(f"a filter takes a System first, not {type(value).__name__}")
+        if name == "analysis" and not isinstance(value, AnalysisStep):
+            raise TypeError(
+                "analysis must be an instance of an analysis in torchrrkf.steps, or of a subclass "
+                f"of EnsembleAnalysis, EnsembleTransform or MeanAnalysis, not {value!r:.60}"
+            )
         if name == "inflation":
             value = as_inflation(value)
         elif name == "constraint" and value is not None:
@@ -116,10 +128,11 @@ class Method(nn.Module):
         # An ensemble that fits in no one process must get as far as `distribute`.
         self.require_memory((), process_count() if self.has_members else 1)
         self.check()
-        self.analysis.team, self.share = self._team, None
+        self.share = None
+        announce(self.analysis, Demands(self._team, bool(self.inflation_fields)))
         for part in self.parts():
             part.check(self.system)
-        if self._team is not None and isinstance(self.propagation, Members):
+        if self._team is not None and isinstance(self.propagation, OfEnsemble):
             self.share = Share(self._team, self.propagation.members)
         self._checked = self._revisions()  # with what the parts have built in their checks
 
@@ -135,12 +148,13 @@ class Method(nn.Module):
         self.rules = [rule for rule in (self.constraint, system.limits) if rule is not None]
         self.clips = [rule for rule in self.rules if isinstance(rule, Bounds)]
         self.swept = [each for each in modules if isinstance(each, Setting) and each.batch_shape]
-        self.steered = [each for each in modules if isinstance(each, AdaptiveStateInflation)]
-        self.analysis.lists_nearby |= bool(self.steered)
+        self.inflation_fields = [each for each in modules if isinstance(each, InflationField)]
+        self.localized, self.state_angles = is_localized(self.analysis), system.circle("states")
         self.schedules = [each for each in modules if isinstance(each, Schedule)]
-        self.has_members, self.linear = isinstance(self.propagation, Members), system.linear
-        self.weighted = isinstance(self.propagation, Particles)
+        self.has_members, self.linear = isinstance(self.propagation, OfEnsemble), system.linear
+        self.weighted = isinstance(self.propagation, OfWeightedEnsemble)
         self._models = revisions(system.dynamics, system.observation)
+        self.inner = self._inner_analyses()
         self._parts, self.moves = self.parts(), system.operator("dynamics")
         self._constraint_batch = () if self.constraint is None else broadcast_batch(self.constraint)
 
@@ -154,7 +168,7 @@ class Method(nn.Module):
             if self._findings is None or self._findings[0] != models:
                 may_be_random = self.has_members or not self.propagation.has_covariance
                 # Iterations need the same run each time, and a window of no length runs only once.
-                may_be_random = may_be_random if (lag := self.analysis.lag) is None else not lag
+                may_be_random = may_be_random if self.window is None else not self.window.lag
                 with without_trace():
                     self._findings = (models, Findings(trial, may_be_random))
             self._findings[1].report(self, batched)
@@ -189,7 +203,18 @@ class Method(nn.Module):
         return states
 
     def parts(self) -> list[Part]:
-        return [child for child in self.children() if isinstance(child, Part)]
+        return [child for child in self.children() if isinstance(child, Part)] + self.inner
+
+    def _inner_analyses(self) -> list[AnalysisStep]:
+        """Those that a user's analysis calls."""
+        analyses = [each for each in self.analysis.modules() if isinstance(each, AnalysisStep)]
+        return [inner for each in analyses for inner in each.inner_analyses()]
+
+    @property
+    def window(self) -> Windowed | None:
+        """The analysis, if it runs the model itself."""
+        analysis = self.analysis
+        return analysis if isinstance(analysis, Windowed) else None
 
     @property
     def lossy_truncation(self) -> Truncation | None:
@@ -224,25 +249,33 @@ class Method(nn.Module):
         """Raises if the parts do not go with each other, or with the system."""
         name, system, before = type(self).__name__, self.system, self.forecast_truncation
         truncates = before is not None or self.analysis_truncation is not None
-        if self.has_members != self.analysis.needs_members or self.has_members == truncates:
+        analysis, inflations = self.analysis, self.inflation.modules() if self.inflation else ()
+        if isinstance(analysis, MeanAnalysis) and self.propagation.has_covariance:
+            raise ValueError("a MeanAnalysis updates no covariance, so it goes with MeanOnly")
+        if self.has_members != isinstance(analysis, OfMembers) or self.has_members == truncates:
             raise ValueError(
                 "Members goes with an ensemble analysis (Symmetric, Perturbed, Local) and no "
                 "truncation; any other propagation needs a truncation, such as Compress"
             )
-        if self.weighted != isinstance(self.analysis, Reweighting):
+        if self.weighted != isinstance(analysis, OfWeightedMembers):
             raise ValueError("Particles and Reweighting go only with each other")
         if system.cross_covariance is not None and before and not before.keeps_coupling(system):
             raise ValueError(
                 f"{name} truncates before the analysis, so it takes no cross_covariance"
             )
+        if system.cross_covariance is not None and analysis.wants_states():
+            raise ValueError(
+                f"{type(analysis).__name__} sees nothing of the process noise, so it takes no "
+                "cross_covariance"
+            )
         if self.gate is not None and not self.propagation.has_covariance:
             raise ValueError(f"a gate needs a covariance, and {name} carries none")
-        if self.analysis.lag is not None and not self.has_members and self.inflation is not None:
+        if self.window is not None and not self.has_members and self.inflation is not None:
             raise ValueError(f"{name} inflates its background: give it inflation= as you build it")
-        if len(self.steered) > 1:
+        if len(self.inflation_fields) > 1:
             raise ValueError("a filter takes only one AdaptiveStateInflation")
-        relaxes = any(isinstance(each, RelaxToPriorPerturbations) for each in self.modules())
-        if relaxes and not self.analysis.keeps_members:
+        relaxes = any(isinstance(each, Inflation) and each.needs_pairs for each in inflations)
+        if relaxes and analysis.obstacle(Use.PAIRING):
             raise ValueError(
                 "RelaxToPriorPerturbations pairs each member with its forecast, so it needs an "
                 "ensemble Kalman filter without rotate; RelaxToPriorSpread does not"
@@ -250,9 +283,7 @@ class Method(nn.Module):
         perturbs = self.inflation is not None and self.inflation.needs_dropped
         if perturbs and self.lossy_truncation is None:
             raise ValueError(f"RandomPerturbation needs a truncation, and {name} has none")
-        if self.lossy_truncation and (
-            before is None or isinstance(before, CompressIfTall) or perturbs
-        ):
+        if self.lossy_truncation and (before is None or before.appends_noise or perturbs):
             rows = self._noise_rows()
             if rows > max(_MOST_NOISE_ROWS, self.lossy_truncation.rank or 0):
                 raise ValueError(
@@ -268,16 +299,18 @@ class Method(nn.Module):
     def memory_estimate(self, batch_size: int = 1) -> int:
         """Roughly the peak bytes of a cycle on `batch_size` experiments, without gradients."""
         size, rows = self.system.size, self._rows()
-        inner = rows
-        if self.has_members and not self.analysis.squares_members:
-            inner = min(rows, output_size(entry(self.system.observation, 0)) or size)
+        inner = self.analysis.matrix_width(
+            rows, output_size(entry(self.system.observation, 0)) or size
+        )
         numbers = 6 * rows * (size + inner) + size * self.analysis.held_per_state(rows)
         return batch_size * numbers * self.system.prior.mean.element_size()
 
     def _rows(self) -> int:
         size, truncation = self.system.size, self.lossy_truncation
         rank = min(size, truncation.rank or size) if truncation else size
-        return self.propagation.rows_propagated(max(rank, self.analysis.own_rows))
+        return self.propagation.rows_propagated(
+            max(rank, self.window.own_rows if self.window else 0)
+        )
 
     def warn_of_large_graph(self, cycles: int) -> None:
         """Warns if `cycles`, summed over experiments, would hoard memory for a gradient."""

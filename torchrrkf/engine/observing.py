@@ -8,8 +8,8 @@ from torchrrkf import linalg
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.precise.exact_sensors import with_floor
 from torchrrkf.engine.readings import Data
-from torchrrkf.steps.belief import Belief, Comparison, Innovations, moments_of
-from torchrrkf.steps.slope import Slope
+from torchrrkf.steps.belief import Belief, Comparison, Innovations, members_of, moments_of
+from torchrrkf.steps.misfit import Misfit
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.stages import Measurement
 
@@ -24,17 +24,19 @@ def compare(
 ) -> Comparison:
     sensors = measurement.observation.at(data.step, data.inputs, bounds=method.bounds)
     reading, circle = data.reading, sensors.operator.circle
+    images = reading.predicted
+    if images is None and method.analysis.wants_states():
+        images = sensors.of_states(members_of(belief.mean, belief.factor), ensemble=True).clone()
     if belief.weights is not None and (circle or not sensors.operator.linear):
         images = sensors.of_states(belief.weights.members(belief.mean, belief.factor))
         if circle:  # Each member's own misfit takes the short way round.
             images = circle.near(images, reading.values[..., None, : images.shape[-1]])
         predicted, rows = belief.weights.moments(images)
-    elif reading.predicted is None:
+    elif images is None:
         predicted, rows = method.propagation.through(sensors, belief.mean, belief.factor)
+        images = None if method.propagation.has_covariance else predicted.unsqueeze(-2)
     else:
-        predicted, rows = moments_of(
-            circle.gathered(reading.predicted) if circle else reading.predicted
-        )
+        predicted, rows = moments_of(circle.gathered(images) if circle else images)
     count, given = predicted.shape[-1], reading.values.shape[-1]
     # Input validation cannot know the size of a function that it has not called.
     if count > given or (count < given and not measurement.varies):
@@ -54,12 +56,12 @@ def compare(
     if present is not None:
         innovation = innovation.where(present, 0)
         # Where a sensor is missing, a user's function may give NaN.
-        if reading.predicted is not None or not sensors.operator.linear:
+        if images is not None or not sensors.operator.linear:
             seen_rows = rows.where(present.unsqueeze(-2), 0)
     noise, exactness = measurement.noise, None
     if measurement.exact:
         known = predicted if present is None else predicted.where(present, 0)
-        noise, exactness = with_floor(noise, seen_rows, known, present, not method.analysis.local)
+        noise, exactness = with_floor(noise, seen_rows, known, present, not method.localized)
     whitener = noise.whitener(count, present)
     seen = Innovations(
         whitener.apply(innovation.unsqueeze(-2)),
@@ -67,11 +69,16 @@ def compare(
         present,
         innovation,
         stiff,
+        Misfit(
+            values,
+            sensors,
+            noise,
+            whitener,
+            images,
+            reading.predicted is not None,
+            method.state_angles,
+        ),
     )
-    if method.analysis.needs_slope:
-        if reading.predicted is not None:
-            raise ValueError("a background needs the observation itself, and takes no predicted=")
-        seen = seen._replace(slope=Slope(sensors, whitener, belief.mean, count))
     used = count if present is None else present.sum(-1).to(rows.dtype)
     constant = whitener.log_det + used * (math.log(2 * math.pi) / 2)
     if rejected is not None:

@@ -18,7 +18,7 @@ from torchrrkf.engine.state import FilterState
 from torchrrkf.runtime.team import is_sharded
 from torchrrkf.steps.belief import moments_of
 from torchrrkf.steps.extras import Extras, unpacked
-from torchrrkf.steps.propagation.members import Members
+from torchrrkf.steps.propagation.base import OfEnsemble
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.covariances import check_size
 from torchrrkf.systems.draws import as_experiment_ids
@@ -121,7 +121,7 @@ def analysis_request(
     """One step whose forecast is `members`. `memory` is what the parts last remembered."""
     method.refresh()
     system, like = method.system, method.system.prior.mean
-    assert isinstance(method.propagation, Members)
+    assert isinstance(method.propagation, OfEnsemble)
     if method.weighted:
         raise ValueError("a particle filter moves no member, but weighs them: use `step`")
     count = method.propagation.members

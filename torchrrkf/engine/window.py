@@ -22,7 +22,7 @@ from torchrrkf.engine.readings import Data
 from torchrrkf.steps.analysis.base import Analysed
 from torchrrkf.steps.belief import Belief, Comparison
 from torchrrkf.steps.extras import packed, unpacked
-from torchrrkf.steps.propagation.members import Members
+from torchrrkf.steps.propagation.base import OfEnsemble
 from torchrrkf.steps.window.base import Leg, Runs, Span, Windowed
 from torchrrkf.systems.draws import Draws
 
@@ -40,8 +40,7 @@ class PastWindow(NamedTuple):
 def windowed_cycle(
     method: Method, carry: Carry, data: Data, stage: Stage, detailed: bool, runs: Runs | None = None
 ) -> Outcome:
-    analysis = method.analysis
-    assert isinstance(analysis, Windowed)
+    analysis = _analysis(method)
     if analysis.uses_autograd and not analysis.own_rows and method.gate is not None:
         raise ValueError("a gate needs the forecast's variance: give probes, or direct=True")
     if analysis.uses_autograd and torch.is_inference_mode_enabled():
@@ -95,7 +94,7 @@ def compiled_window(compiled: Callable[[Any], Any]) -> Callable[..., Outcome]:
     whole, runs = compiled(windowed_cycle), Runs(*map(compiled, Runs()))
 
     def advance(method: Method, carry: Carry, data: Data, stage: Stage, detailed: bool) -> Outcome:
-        analysis = method.analysis
+        analysis = _analysis(method)
         if analysis.lag or analysis.uses_autograd or not stage.measurement.observation.linear:
             return windowed_cycle(method, carry, data, stage, detailed, runs)
         return whole(method, carry, data, stage, detailed, None)
@@ -120,9 +119,14 @@ class _Comparer:
         return found
 
 
+def _analysis(method: Method) -> Windowed:
+    assert method.window is not None
+    return method.window
+
+
 def _steady(method: Method, data: Data, stage: Stage) -> bool:
     sensors = stage.measurement.observation
-    fixed = sensors.linear and sensors.ours and not sensors.linear_takes_step
+    fixed = sensors.linear and sensors.pure and not sensors.linear_takes_step
     plain = not (stage.stiff or stage.measurement.exact or torch.compiler.is_compiling())
     return fixed and plain and data.reading.present is None and method.gate is None
 
@@ -137,7 +141,7 @@ def _noisy(method: Method) -> bool:
 
 def _opened(method: Method, belief: Belief) -> PastWindow:
     """A window that starts at `belief`, and has no legs yet."""
-    mean, legs = belief.mean, (method.analysis.lag or 1) - 1
+    mean, legs = belief.mean, (_analysis(method).lag or 1) - 1
     factor = belief.factor if method.has_members else belief.factor[..., :0, :]
     noise = (0, legs * mean.shape[-1] if _noisy(method) else 0)
     factor = factor.expand(*mean.shape[:-1], -1, -1)
@@ -185,10 +189,10 @@ def _extended(
         legs.append(Leg(transition.at(step, inputs, *rules)[0], active))
     model, noise = stage.transition.at(data.step - 1, latest, *rules)
     legs.append(Leg(model, None))
-    if not method.analysis.lag:
+    if not _analysis(method).lag:
         return span, anchor._replace(mean=span.run_mean(legs[0], anchor.mean))
     if _noisy(method):
-        assert isinstance(method.propagation, Members)
+        assert isinstance(method.propagation, OfEnsemble)
         rows = method.propagation.drawn(noise, belief, draws)
         mean = torch.nn.functional.pad(anchor.mean, (0, span.size))
         anchor = Belief(mean, linalg.stack_columns(anchor.factor, rows))

@@ -3,7 +3,6 @@
 from torchrrkf.engine.filter import Filter
 from torchrrkf.steps.analysis.substitution import Substitution
 from torchrrkf.steps.propagation.base import MeanOnly
-from torchrrkf.steps.truncation.compress import Discard
 from torchrrkf.systems.system import System
 
 
@@ -18,7 +17,7 @@ class FreeRun(Filter):
     """
 
     def __init__(self, system: System) -> None:
-        super().__init__(system, propagation=MeanOnly(), forecast_truncation=Discard())
+        super().__init__(system, propagation=MeanOnly())
 
 
 class DirectSubstitution(Filter):
@@ -32,6 +31,4 @@ class DirectSubstitution(Filter):
     """
 
     def __init__(self, system: System) -> None:
-        super().__init__(
-            system, propagation=MeanOnly(), forecast_truncation=Discard(), analysis=Substitution()
-        )
+        super().__init__(system, propagation=MeanOnly(), analysis=Substitution())

@@ -2,8 +2,9 @@
 
 from torchrrkf.engine.filter import Filter
 from torchrrkf.steps.analysis.base import AnalysisStep
-from torchrrkf.steps.analysis.half_gain import HalfGain, LocalHalfGain
+from torchrrkf.steps.analysis.deterministic import HalfGain
 from torchrrkf.steps.analysis.hybrid import with_background
+from torchrrkf.steps.analysis.local import Local
 from torchrrkf.steps.inflation.base import InflationLike
 from torchrrkf.steps.localization.places import refuse_unused
 from torchrrkf.steps.localization.taper import Taper
@@ -66,7 +67,9 @@ class DEnKF(Filter):
             refuse_unused(coordinates, observation_coordinates)
             analysis: AnalysisStep = HalfGain(rotate)
         else:
-            analysis = LocalHalfGain(localization, coordinates, observation_coordinates, rotate)
+            analysis = Local(
+                localization, coordinates, observation_coordinates, transform=HalfGain(rotate)
+            )
         super().__init__(
             system,
             propagation=Members(members, replace_lost),

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 from torchrrkf.engine.filter import Filter
 from torchrrkf.steps.analysis.base import AnalysisStep
+from torchrrkf.steps.analysis.deterministic import Symmetric
 from torchrrkf.steps.analysis.hybrid import with_background
 from torchrrkf.steps.analysis.local import Local
-from torchrrkf.steps.analysis.perturbed import LocalPerturbed, Perturbed
-from torchrrkf.steps.analysis.symmetric import Symmetric
+from torchrrkf.steps.analysis.perturbed import Perturbed
+from torchrrkf.steps.analysis.transform import EnsembleTransform
 from torchrrkf.steps.inflation.base import InflationLike
 from torchrrkf.steps.localization.places import refuse_unused
 from torchrrkf.steps.localization.taper import Taper
@@ -66,7 +67,9 @@ class EnKF(Filter):
             refuse_unused(coordinates, observation_coordinates)
             analysis: AnalysisStep = Perturbed()
         else:
-            analysis = LocalPerturbed(localization, coordinates, observation_coordinates)
+            analysis = Local(
+                localization, coordinates, observation_coordinates, transform=Perturbed()
+            )
         super().__init__(
             system,
             propagation=Members(members, replace_lost),
@@ -140,6 +143,7 @@ class LETKF(Filter):
         stride: The weights are computed at every `stride`-th point of each axis, and interpolated
             multilinearly (Yang, Kalnay, Hunt and Bowler 2009). Keep it below the half-width in
             cells. A number, or one for each column of the coordinates.
+        transform: A `steps.EnsembleTransform` of your own, in place of the symmetric root.
         seed: With the experiment's number and the step, it fixes every random draw.
         rotate: Whether to mix the members at random after each analysis, keeping their mean and
             covariance (Sakov and Oke 2008).
@@ -165,6 +169,7 @@ class LETKF(Filter):
         members: int | None = None,
         localization: Taper,
         stride: int | Sequence[int] = 1,
+        transform: EnsembleTransform | None = None,
         seed: int = 0,
         rotate: bool = False,
         coordinates: Coordinates | None = None,
@@ -180,7 +185,9 @@ class LETKF(Filter):
             system,
             propagation=Members(members, replace_lost),
             analysis=with_background(
-                Local(localization, coordinates, observation_coordinates, rotate, stride),
+                Local(
+                    localization, coordinates, observation_coordinates, rotate, stride, transform
+                ),
                 background,
                 background_weight,
             ),

@@ -1,7 +1,7 @@
 """The finite-size ensemble Kalman filter."""
 
 from torchrrkf.engine.filter import Filter
-from torchrrkf.steps.analysis.finite_size import FiniteSize
+from torchrrkf.steps.analysis.deterministic import FiniteSize
 from torchrrkf.steps.inflation.base import InflationLike
 from torchrrkf.steps.propagation.members import Members
 from torchrrkf.systems.operators import Model

@@ -12,6 +12,7 @@ from torchrrkf.grids.correlations import CorrelatedCells
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.systems.changes import Watched
 from torchrrkf.systems.covariances import Covariance
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.roots import Smoothing, SmoothRoot, SparseRows
 from torchrrkf.systems.settings import NON_NEGATIVE, POSITIVE, Setting, Value, as_tensor, start_of
 from torchrrkf.warnings import NumericalWarning, warn
@@ -19,6 +20,7 @@ from torchrrkf.warnings import NumericalWarning, warn
 _NOTICEABLE = 0.01  # an error in a correlation
 
 
+@pure
 class Smooth(Covariance, Watched):
     """std² exp(−d²/2 length²) as an operator. `Grid.covariance` makes it.
 

@@ -11,12 +11,14 @@ from torch import Tensor, nn
 
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.evaluation import Operator
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import LinearOperator, Model, as_module
 
 # What layers, `a, b, c, d = x.shape` and their like raise at too many axes.
 _REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
 
 
+@pure
 class Layout(nn.Module):
     """Packs fields (..., *mask.shape) into states (..., size), and unpacks them."""
 
@@ -48,6 +50,7 @@ class Layout(nn.Module):
         return states.unflatten(-1, self.shape)
 
 
+@pure
 class FieldModel(nn.Module):
     """`model`, which maps fields to fields, as a map of states. Keywords pass through.
 
@@ -131,6 +134,7 @@ class FieldModel(nn.Module):
         return self.model
 
 
+@pure
 class LinearFieldModel(FieldModel, LinearOperator):
     """A `FieldModel` whose model is a `LinearOperator`, so that it is one too."""
 

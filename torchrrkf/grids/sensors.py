@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrrkf.grids.axes import renormalized
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.systems.coordinates import Placement
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import LinearOperator
 from torchrrkf.systems.settings import Array, as_tensor
 
@@ -43,6 +44,7 @@ def footprints(
     return result
 
 
+@pure
 class Sensors(LinearOperator):
     """Reads states (..., n) at places on a grid, and gives (..., p). `Grid.sensors` makes it.
 

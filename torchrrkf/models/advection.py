@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import LinearOperator
 from torchrrkf.systems.settings import Setting, Value, as_count
 
 
+@pure
 class Advection(LinearOperator):
     """Linear advection on a ring, by the upwind scheme.
 

@@ -7,9 +7,11 @@ from torch import Tensor, nn
 
 from torchrrkf.models.checks import as_positive
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import POSITIVE, Setting, Value, as_count
 
 
+@pure
 class KuramotoSivashinsky(nn.Module):
     """∂u/∂t = −u ∂u/∂x − ∂²u/∂x² − viscosity ∂⁴u/∂x⁴, on a ring.
 

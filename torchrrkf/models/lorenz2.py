@@ -6,9 +6,11 @@ from torch import Tensor, nn
 from torchrrkf.models.checks import as_positive
 from torchrrkf.models.integration import runge_kutta
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import PerState, StateValues, Value, as_count
 
 
+@pure
 class Lorenz2(nn.Module):
     """Lorenz-96 with waves that are `smoothing` times as long (Lorenz 2005, model II).
 

@@ -6,9 +6,11 @@ from torch import Tensor, nn
 from torchrrkf.models.checks import as_positive
 from torchrrkf.models.integration import may_step_natively, runge_kutta
 from torchrrkf.models.lorenz_native import lorenz63_steps
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import Setting, Value, as_count
 
 
+@pure
 class Lorenz63(nn.Module):
     """Three modes of convection (Lorenz 1963), which are chaotic at the defaults.
 

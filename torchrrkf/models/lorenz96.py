@@ -9,9 +9,11 @@ from torchrrkf.models.integration import may_step_natively
 from torchrrkf.models.lorenz_native import lorenz96_steps
 from torchrrkf.runtime.chunks import along_ring
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import PerState, StateValues, Value, as_count
 
 
+@pure
 class Lorenz96(nn.Module):
     """dx[i]/dt = (x[i+1] − x[i−2]) x[i−1] − x[i] + forcing, on a ring (Lorenz 1996).
 

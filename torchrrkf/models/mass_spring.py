@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchrrkf.models.checks import as_positive
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import Linear, LinearOperator
 from torchrrkf.systems.settings import (
     NON_NEGATIVE,
@@ -22,6 +23,7 @@ from torchrrkf.systems.settings import (
 )
 
 
+@pure
 class MassSpring(LinearOperator):
     """Masses in a row, joined by springs, between two walls (Barrero, Bernstein and De Moor).
 

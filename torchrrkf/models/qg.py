@@ -11,9 +11,11 @@ from torchrrkf.grids.grid import Grid
 from torchrrkf.models import qg_native
 from torchrrkf.models.checks import as_positive
 from torchrrkf.models.integration import runge_kutta
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import NON_NEGATIVE, Setting, Value, as_count
 
 
+@pure
 class QG(nn.Module):
     """The quasi-geostrophic double gyre of Sakov and Oke (2008), on the unit square.
 

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from torchrrkf.models.checks import as_positive
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import Linear, LinearOperator
 from torchrrkf.systems.settings import POSITIVE, Setting, Value
 
 
+@pure
 class Sine(LinearOperator):
     """The value and slope of a sine, advanced exactly.
 
@@ -43,6 +45,7 @@ class Sine(LinearOperator):
         )
 
 
+@pure
 class RandomWalk(Linear):
     """A value and its slope, which only the process noise changes.
 

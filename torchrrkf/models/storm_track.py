@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrrkf.models.checks import as_number, as_positive
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import LinearOperator
 from torchrrkf.systems.settings import as_count, as_indices
 
@@ -18,6 +19,7 @@ _WIND_PERIOD = 2**16
 _SERIES_RADIUS = 0.7
 
 
+@pure
 class StormTrack(LinearOperator):
     """The tangent-linear storm track of Farrell and Ioannou (2001), in an Eady channel.
 

@@ -6,9 +6,11 @@ from torch import Tensor, nn
 from torchrrkf.models.checks import as_positive
 from torchrrkf.models.integration import runge_kutta
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import POSITIVE, Setting, Value, as_count
 
 
+@pure
 class TwoScaleLorenz96(nn.Module):
     """A ring of slow states X, each coupled to its own stretch of a ring of fast states Y.
 

@@ -8,12 +8,14 @@ from torch import Tensor, nn
 from torchrrkf import linalg
 from torchrrkf.systems.covariances import Covariance, Gaussian, LowRank, StateDependent
 from torchrrkf.systems.evaluation import Operator
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import Linear, LinearOperator, Select
 from torchrrkf.systems.settings import Setting
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import Schedule, TimeVarying
 
 
+@pure
 class _Projected(nn.Module):
     """z ↦ model(z @ basis) @ dualᵀ, or without a dual the model's own result."""
 
@@ -36,6 +38,7 @@ class _Projected(nn.Module):
         return self.around(self.model, state, **keywords)
 
 
+@pure
 class _ProjectedLinear(_Projected, LinearOperator):  # type: ignore[misc]
     def apply_linear(self, state: Tensor, *, step: Tensor | None = None) -> Tensor:
         linear: Any = self.model.apply_linear

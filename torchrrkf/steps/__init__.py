@@ -2,15 +2,16 @@
 
 from torchrrkf.steps.analysis.confined import Confined
 from torchrrkf.steps.analysis.corrected import Corrected
-from torchrrkf.steps.analysis.finite_size import FiniteSize
-from torchrrkf.steps.analysis.half_gain import HalfGain
+from torchrrkf.steps.analysis.deterministic import FiniteSize, HalfGain, Symmetric
 from torchrrkf.steps.analysis.hybrid import Hybrid
 from torchrrkf.steps.analysis.kalman import Kalman
 from torchrrkf.steps.analysis.local import Local
+from torchrrkf.steps.analysis.open import EnsembleAnalysis, MeanAnalysis
 from torchrrkf.steps.analysis.perturbed import Perturbed
 from torchrrkf.steps.analysis.reweighting import Reweighting
 from torchrrkf.steps.analysis.serial import Serial
-from torchrrkf.steps.analysis.symmetric import Symmetric
+from torchrrkf.steps.analysis.transform import EnsembleSpace, EnsembleTransform
+from torchrrkf.steps.analysis_data import AnalysisData
 from torchrrkf.steps.inflation.adaptive import AdaptiveInflation
 from torchrrkf.steps.inflation.base import Inflation, Update
 from torchrrkf.steps.inflation.each_state import AdaptiveStateInflation
@@ -24,6 +25,7 @@ from torchrrkf.steps.inflation.restoring import (
 from torchrrkf.steps.localization.injection import Injection
 from torchrrkf.steps.localization.learned import FlowTaper, FreeTaper
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
+from torchrrkf.steps.propagation.base import MeanOnly
 from torchrrkf.steps.propagation.members import Members
 from torchrrkf.steps.propagation.particles import Particles
 from torchrrkf.steps.propagation.sigma_points import SigmaPoints
@@ -32,15 +34,20 @@ from torchrrkf.steps.truncation.cholesky import Cholesky
 from torchrrkf.steps.truncation.compress import Compress
 from torchrrkf.steps.truncation.eigen import Eigen
 from torchrrkf.steps.truncation.fixed_basis import Projection, Subspace
+from torchrrkf.systems.modules import distributable
 
 __all__ = [
     "AdaptiveInflation",
     "AdaptiveStateInflation",
+    "AnalysisData",
     "Cholesky",
     "Compress",
     "Confined",
     "Corrected",
     "Eigen",
+    "EnsembleAnalysis",
+    "EnsembleSpace",
+    "EnsembleTransform",
     "FiniteSize",
     "FlowInflation",
     "FlowTaper",
@@ -52,6 +59,8 @@ __all__ = [
     "InnovationInflation",
     "Kalman",
     "Local",
+    "MeanAnalysis",
+    "MeanOnly",
     "Members",
     "Neighbourhood",
     "Particles",
@@ -69,4 +78,5 @@ __all__ = [
     "Taper",
     "TraceRestoring",
     "Update",
+    "distributable",
 ]

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.runtime import large
-from torchrrkf.steps.slope import Slope
+from torchrrkf.steps.misfit import Misfit
 from torchrrkf.steps.weights import Weights
+from torchrrkf.systems.roots import Root
 from torchrrkf.systems.settings import take_replacements
 
 
@@ -53,6 +54,7 @@ class Belief(NamedTuple):
     augmented: Augmented = Augmented()
     past: Past | None = None
     weights: Weights | None = None  # of the members of a particle filter
+    memory: Tensor | None = None  # of an analysis, on the way in and out of it
 
     @property
     def rows(self) -> int:
@@ -141,6 +143,14 @@ class Belief(NamedTuple):
         return self.from_joined(rows)._replace(mean=self.mean + shift[..., :size], past=past)
 
 
+def with_noise(belief: Belief, noise: Root | None) -> Belief:
+    """Appends the rows of an independent noise."""
+    if noise is None:
+        return belief
+    rows = noise.rows(belief.factor.shape[-1])
+    return belief.changed(belief.mean, linalg.stack_rows(belief.factor, rows))
+
+
 def members_of(mean: Tensor, factor: Tensor) -> Tensor:
     """An ensemble (..., members, n) from its mean and factor."""
     return large.add(mean.unsqueeze(-2), factor, math.sqrt(factor.shape[-2] - 1))
@@ -164,7 +174,8 @@ class Innovations(NamedTuple):
     present: Tensor | None  # (*batch, p), or None if nothing is missing
     raw_innovation: Tensor  # (*batch, p), in the data's units
     stiff: bool = False  # whether some sensor is far more precise than the forecast
-    slope: Slope | None = None  # the sensors' derivative, if the analysis asks
+    misfit: Misfit | None = None
+    inner: tuple[tuple[Any, Any], ...] = ()  # each of the `inner_analyses`, and what it prepared
 
 
 class Exactness(NamedTuple):

@@ -12,12 +12,14 @@ from torch.nn.functional import silu
 
 from torchrrkf.steps.network import squashed
 from torchrrkf.systems.draws import Draws, Purpose, experiment_keys
+from torchrrkf.systems.modules import pure
 
 _FLOOR = 1e-5  # Of variances without units.
 _BLOCKS = 2
 _MEMBER_WIDTH = 16  # Narrow, since it is paid for once for each member.
 
 
+@pure
 class _Layer(nn.Module):
     """Mixes the channels. The weights are stored at unit size, as those of `Network` are."""
 
@@ -31,6 +33,7 @@ class _Layer(nn.Module):
         return mixed.unflatten(1, field.shape[1:])
 
 
+@pure
 class Correction(nn.Module):
     """From an ensemble before and after its analysis, to changes of the mean and the anomalies.
 

@@ -7,11 +7,13 @@ from torch import Tensor, nn
 
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.draws import Draws, Purpose, experiment_keys
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import as_count
 
 _DEPTH = 2
 
 
+@pure
 class Network(nn.Module):
     """Features (..., inputs) -> numbers (...) between ±`limit`, which are all zero at the start.
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import as_indices
 
 
@@ -50,6 +51,7 @@ def near(values: Tensor, reference: Tensor, circle: Circle | None) -> Tensor:
     return values if circle is None else circle.near(values, reference)
 
 
+@pure
 class Angles(nn.Module):
     """Marks the states and observations of a `System` that live on a circle.
 

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import BOUND, PerState, StateValues, Value
 
 
+@pure
 class Bounds(nn.Module):
     """A constraint that clips states to an interval.
 

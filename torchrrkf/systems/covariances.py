@@ -12,6 +12,7 @@ from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.internals import member
 from torchrrkf.systems.angles import Circle
 from torchrrkf.systems.changes import Watched, differs
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import Model, as_module
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root
 from torchrrkf.systems.settings import NON_NEGATIVE, Setting, Support, Value, as_tensor, start_of
@@ -34,6 +35,7 @@ class Covariance(nn.Module):
         return None
 
 
+@pure
 class Zero(Covariance):
     """No uncertainty."""
 
@@ -80,6 +82,7 @@ class _FromValue(Covariance, Watched):
         raise NotImplementedError
 
 
+@pure
 class Diagonal(_FromValue):
     """The covariance of independent components, for a prior, for Q or for R.
 
@@ -118,6 +121,7 @@ class Diagonal(_FromValue):
         return DiagonalRoot(std if self.event_dims else std.unsqueeze(-1), self.support)
 
 
+@pure
 class Isotropic(Diagonal):
     """A number times the identity."""
 
@@ -139,6 +143,7 @@ def _from_log_cholesky(raw: Tensor) -> Tensor:
 _DEFINITE = Support("finite", torch.isfinite, _to_log_cholesky, _from_log_cholesky)
 
 
+@pure
 class Dense(_FromValue):
     """A covariance that is given as a matrix, for a prior, for Q or for R.
 
@@ -218,6 +223,7 @@ def _range_of(matrix: Tensor, name: str) -> Tensor | None:
     return (vectors.mT * weights.unsqueeze(-1) * scale).flip(-2)[..., :rank, :]
 
 
+@pure
 class LowRank(_FromValue):
     """The covariance `factor.mT @ factor`, which is never formed.
 
@@ -247,6 +253,7 @@ class LowRank(_FromValue):
         return DenseRoot(self.factor(like))
 
 
+@pure
 class StateDependent(Covariance):
     """Process noise whose size and shape follow the state.
 
@@ -290,6 +297,7 @@ def check_size(covariance: Covariance, size: int, name: str) -> None:
         raise ValueError(f"{name} has size {covariance.size}, but must have size {size}")
 
 
+@pure
 class Gaussian(nn.Module):
     """A prior: what is known of the state at the first observation, before that is seen.
 

@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     MEMBERS = 10
     FRAME = 11
     REPLACEMENT = 12
+    ANALYSIS = 13
     RESAMPLING = 20
     JITTER = 21
 
@@ -79,7 +80,7 @@ class Draws(NamedTuple):
         ]
         parts = [pair[0] for pair in pairs] + [pair[1] for pair in pairs]
         numbers = large.cat(parts, -1)
-        return numbers[..., :count].reshape(*stream.shape, *shape)
+        return numbers[..., :count].reshape((*stream.shape, *shape))
 
     def normal_rows(
         self, purpose: Purpose, shape: tuple[int, int], rows: slice, dtype: torch.dtype
@@ -96,6 +97,17 @@ class Draws(NamedTuple):
                 pair = _normal_pair(stream, start - offset, end - offset, dtype)
                 numbers[..., start - first : end - first] = pair[side]
         return numbers.view(*stream.shape, rows.stop - rows.start, shape[1])
+
+    def uniform(self, purpose: Purpose, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """Numbers (*keys.shape, *shape) strictly between 0 and 1."""
+        stream, digits = self._stream(purpose), 52 if dtype == torch.float64 else 23
+        bits = _mix(stream.unsqueeze(-1) + torch.arange(math.prod(shape), device=stream.device))
+        numbers = ((bits & (2**digits - 1)).to(dtype) + 0.5) * 2.0**-digits
+        return numbers.reshape((*stream.shape, *shape))
+
+    def branch(self, number: int) -> "Draws":
+        """Numbers that are independent of these, and of those of any other branch."""
+        return Draws(_mix(self._stream(Purpose.ANALYSIS) + number), self.step)
 
     def _stream(self, purpose: Purpose) -> Tensor:
         return _mix(self.keys + (self.step * 64 + int(purpose)))

@@ -12,10 +12,12 @@ from torchrrkf.runtime.team import Team, is_sharded
 from torchrrkf.systems.angles import Circle
 from torchrrkf.systems.changes import Watched
 from torchrrkf.systems.covariances import Covariance, Gaussian
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.roots import DenseRoot
 from torchrrkf.systems.settings import Setting, Value
 
 
+@pure
 class Sample(Covariance):
     """The covariance of `members` (..., N, n). Its root has one row for each of them."""
 
@@ -39,7 +41,8 @@ class Sample(Covariance):
         return DenseRoot(anomalies.mul_((members.shape[-2] - 1) ** -0.5))
 
 
-class SpreadSample(Covariance):
+@pure
+class DistributedSample(Covariance):
     """The same for a DTensor of members, of which this process has only its own."""
 
     definite = False
@@ -55,6 +58,7 @@ class SpreadSample(Covariance):
         raise ValueError("the prior's members are a DTensor, which only a distributed filter takes")
 
 
+@pure
 class Ensemble(Gaussian, Watched):
     """A prior that is an ensemble, such as snapshots of a free run or a model's restart files.
 
@@ -104,7 +108,7 @@ class Ensemble(Gaussian, Watched):
 
     @property
     def covariance(self) -> Covariance:  # type: ignore[override]
-        return SpreadSample(*self._spread) if self._spread else Sample(self.members.value)
+        return DistributedSample(*self._spread) if self._spread else Sample(self.members.value)
 
     def moments(self, circle: Circle | None) -> tuple[Tensor, Covariance]:
         if circle is None or self._spread:

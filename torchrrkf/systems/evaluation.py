@@ -17,8 +17,8 @@ from torchrrkf.runtime.chunks import gains_side_by_side, in_chunks, side_by_side
 from torchrrkf.runtime.internals import uncompiled
 from torchrrkf.runtime.precision import is_overridden, users_precision
 from torchrrkf.systems.angles import Circle
-from torchrrkf.systems.modules import is_ours
-from torchrrkf.systems.operators import Function, Linear, LinearOperator, keywords_of
+from torchrrkf.systems.modules import is_pure
+from torchrrkf.systems.operators import Linear, LinearOperator, keywords_of
 from torchrrkf.systems.roots import DenseRoot, Root
 
 Rule: TypeAlias = Callable[[Tensor], Tensor] | None
@@ -42,11 +42,11 @@ class Operator:
 
     def __init__(self, model: nn.Module, role: str = "", circle: Circle | None = None) -> None:
         self.model, self.role, self.circle = model, role, circle
-        self.ours = is_ours(model)
+        self.pure = is_pure(model)
         self.linear = isinstance(model, LinearOperator) and _describes(model, "apply_linear")
         self.has_tangent = _describes(model, "tangent")
         # Such a model can say that it needs its members neither in chunks nor reordered.
-        self.knows_layouts = self.ours and _describes(model, "_takes_any_layout")
+        self.knows_layouts = self.pure and _describes(model, "_takes_any_layout")
         self.differentiable = getattr(model, "differentiable", True)
         keywords = getattr(model, "keywords", None) or _declared(model, "forward")
         plain_matrix = isinstance(model, Linear) and model.input_matrix is None
@@ -54,7 +54,7 @@ class Operator:
         self.takes_step = "step" in keywords
         self.linear_takes_step = "step" in _declared(model, "apply_linear")
         self.runs_users_code = not self.differentiable or any(
-            isinstance(part, Function) or not is_ours(part) for part in model.modules()
+            not is_pure(part) for part in model.modules()
         )
 
     def at(
@@ -86,7 +86,7 @@ class Evaluation(NamedTuple):
         return self.operator.model(members, **self.arguments()).to(members.dtype)
 
     def of_state(self, state: Tensor) -> Tensor:
-        if self.operator.ours and self.operator.linear:
+        if self.operator.pure and self.operator.linear:
             return self.on_members(state.unsqueeze(0)).squeeze(0)
         return self.on_members(state.unsqueeze(0).clone()).squeeze(0).clone()
 
@@ -151,7 +151,7 @@ class Evaluation(NamedTuple):
 
     def lent(self, tensor: Tensor) -> Tensor:
         """A copy, unless the model is known to leave it alone."""
-        return tensor if self.operator.ours else tensor.clone()
+        return tensor if self.operator.pure else tensor.clone()
 
 
 class StateNoise(NamedTuple):

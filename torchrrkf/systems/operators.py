@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchrrkf.linalg import product
 from torchrrkf.systems.changes import Watched, differs
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import Setting, Value, as_indices
 
 Model: TypeAlias = Callable[..., Tensor]
@@ -31,6 +32,7 @@ class LinearOperator(nn.Module):
         return self.apply_linear(state)
 
 
+@pure
 class Linear(LinearOperator):
     """The map x ↦ A x + B u, as dynamics or as an observation.
 
@@ -71,6 +73,7 @@ def _multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
     return (vectors.movedim(0, -2) @ matrix.mT).movedim(-2, 0)
 
 
+@pure
 class Select(LinearOperator, Watched):
     """An observation that reads some of the states as they are.
 
@@ -136,6 +139,7 @@ class Function(nn.Module):
         return self.function
 
 
+@pure
 class Absent(nn.Module):
     """Stands for a model that was given as None."""
 

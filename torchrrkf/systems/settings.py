@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchrrkf.runtime.internals import edit_count, member
 from torchrrkf.systems.changes import Watched
+from torchrrkf.systems.modules import pure
 
 Array: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor
 
@@ -136,6 +137,7 @@ def as_indices(values: Any, name: str, size: int | None = None) -> Tensor:
     return indices.long()
 
 
+@pure
 class Setting(Watched):
     """A checked value whose last `event_dims` axes are its own; the rest are batch axes."""
 
@@ -211,6 +213,7 @@ class Setting(Watched):
         return f"{shown}, learned" if self.learned else shown
 
 
+@pure
 class PerState(nn.Module):
     """Marks values as one for each state, where a bare tensor would mean batch axes.
 
@@ -225,6 +228,7 @@ class PerState(nn.Module):
         self.values = values
 
 
+@pure
 class StateValues(nn.Module):
     """A number or a `PerState`, shaped to broadcast against states (*batch, n)."""
 

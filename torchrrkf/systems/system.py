@@ -25,7 +25,7 @@ from torchrrkf.systems.covariances import (
     check_size,
 )
 from torchrrkf.systems.evaluation import Operator
-from torchrrkf.systems.modules import cast, is_ours
+from torchrrkf.systems.modules import cast, is_pure
 from torchrrkf.systems.operators import Absent, Linear, Model, Select, as_module
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot
 from torchrrkf.systems.settings import Setting, Value
@@ -301,7 +301,7 @@ def _checked_output(model: Any, size: int, name: str) -> int | None:
     if isinstance(model, Select) and model.largest >= size:
         raise ValueError(f"{name} selects index {model.largest}, but there are {size} states")
     # On a user's own model, `size` may mean anything.
-    expected = getattr(model, "size", size) if is_ours(model) else size
+    expected = getattr(model, "size", size) if is_pure(model) else size
     if expected != size:
         hint = "; grid.flatten makes a prior's states from fields" if hasattr(model, "grid") else ""
         raise ValueError(f"{name} takes {expected} states, but there are {size}{hint}")

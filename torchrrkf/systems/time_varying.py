@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf.runtime import large
+from torchrrkf.systems.modules import pure
 
 
 class TimeVarying:
@@ -28,6 +29,7 @@ class TimeVarying:
             raise ValueError("TimeVarying needs at least one entry")
 
 
+@pure
 class Schedule(nn.ModuleList):
     """The entries of a `TimeVarying` as modules."""
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchrrkf.systems.changes import Revisions
 from torchrrkf.systems.covariances import StateDependent
 from torchrrkf.systems.draws import fixed_normal
-from torchrrkf.systems.ensemble import SpreadSample
-from torchrrkf.systems.evaluation import Evaluation
+from torchrrkf.systems.ensemble import DistributedSample
+from torchrrkf.systems.evaluation import Evaluation, Operator
 from torchrrkf.systems.settings import broadcast_batch
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entry
@@ -46,7 +46,7 @@ class Trial(NamedTuple):
         system, mean = self.system, self.system.prior.mean.detach()
         variance = torch.zeros_like(mean)
         for covariance in (entry(system.process_noise, 0), system.prior.covariance):
-            fits = not isinstance(covariance, StateDependent | SpreadSample)
+            fits = not isinstance(covariance, StateDependent | DistributedSample)
             if fits and covariance.size in (None, system.size) and (root := covariance.root(mean)):
                 own = root.variance(system.size).detach()
                 variance = own.where(own > 0, variance)
@@ -74,3 +74,9 @@ def without_trace() -> Iterator[None]:
             yield
     finally:
         np.random.set_state(numpy_state)
+
+
+def needs_inputs(system: System) -> bool:
+    """Whether the models cannot be differentiated before the size of the inputs is known."""
+    operators = [Operator(entry(part, 0)) for part in (system.dynamics, system.observation)]
+    return any(operator.takes_inputs and not operator.linear for operator in operators)

@@ -12,6 +12,7 @@ from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.innovations import InnovationStatistics
 from torchrrkf.filters import KF, FilterState
 from torchrrkf.systems.covariances import Gaussian, LowRank
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import Linear, LinearOperator
 from torchrrkf.systems.system import System
 
@@ -19,6 +20,7 @@ _BY_STEP = ("means", "factors")
 _BY_REPORT = ("innovation", "expected_std", "accepted", "far")
 
 
+@pure
 class _Compressed(LinearOperator):
     """Each step's compressed observation operator, filled in once its outliers are known."""
 

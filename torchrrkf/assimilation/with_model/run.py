@@ -32,6 +32,7 @@ from torchrrkf.io.tables import TableFormat
 from torchrrkf.runtime.launching import join_processes, process_count
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.runtime.team import Team, first_of
+from torchrrkf.steps.analysis.base import Use
 from torchrrkf.warnings import SetupWarning, warn
 
 _LONGEST_GAP = 5000  # steps
@@ -206,8 +207,8 @@ def _inputs(description: ModelConfig, builder: Builder, steps: int) -> Tensor | 
 def _smoothing(problem: Problem, smooth: bool | int) -> bool | int:
     """Refuse before the work of the filter."""
     chosen, name = problem.filter, type(problem.filter).__name__
-    if smooth and chosen.analysis.no_smoother:
-        raise ValueError(f"{name} cannot smooth: {chosen.analysis.no_smoother}")
+    if smooth and (reason := chosen.analysis.obstacle(Use.SMOOTHING)):
+        raise ValueError(f"{name} cannot smooth: {reason}")
     if smooth and problem.team:
         raise ValueError(f"a distributed {name} cannot smooth: run it in one process")
     if smooth and smooth is not True and not chosen.has_members:

@@ -16,7 +16,7 @@ from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.share import Share
 from torchrrkf.systems.covariances import Covariance
 from torchrrkf.systems.draws import Draws, Purpose
-from torchrrkf.systems.ensemble import Sample, SpreadSample
+from torchrrkf.systems.ensemble import DistributedSample, Sample
 from torchrrkf.systems.evaluation import Evaluation, StateNoise
 from torchrrkf.systems.roots import Root
 
@@ -41,7 +41,7 @@ def distributed_cycle(
 
 def first_rows(share: Share, mean: Tensor, prior: Covariance, draws: Draws) -> Tensor:
     """This process's rows of `Members.start`."""
-    if isinstance(prior, Sample | SpreadSample):
+    if isinstance(prior, Sample | DistributedSample):
         return share.moments(prior.own_members(share.team).to(mean))[1]
     root = prior.root(mean)
     if root is None:
@@ -90,7 +90,7 @@ def _by_place(
 ) -> Analysed:
     columns: Columns = method.analysis.columns(share.team, belief.mean.shape[-1])
     own = Belief(belief.mean[..., columns.own], columns.from_rows(belief.factor, share.heights))
-    own, density, reached = method.analysis(own, seen, stage.prepared, draws)
+    own, density, reached = method.analysis.analyse(own, seen, stage.prepared, draws)
     mean, factor = columns.whole(own.mean), own.factor
     del own
     if reached is not None:

@@ -8,23 +8,26 @@ from torch import Tensor
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.request import Request
 from torchrrkf.runtime.team import Team
+from torchrrkf.steps.analysis.base import Use
 from torchrrkf.steps.inflation.base import Inflation
-from torchrrkf.systems.modules import is_ours
+from torchrrkf.systems.modules import is_distributable
 
 
 def obstacle(method: Method) -> str | None:
-    """Why the filter cannot be spread over processes, if it cannot."""
+    """Why the filter cannot be distributed over processes, if it cannot."""
     system, analysis, propagation = method.system, method.analysis, method.propagation
     if not method.has_members:
         return "it has no members to share out"
-    if not (is_ours(propagation) and is_ours(analysis) and analysis.spreads):
-        return "its analysis is neither local nor one transform of the members"
+    if reason := analysis.obstacle(Use.DISTRIBUTION):
+        return reason
+    if not is_distributable(propagation):
+        return f"its propagation ({type(propagation).__name__}) may need all the members at once"
     if propagation.replace_lost:
         return "replace_lost draws a member from all the others"
     if system.cross_covariance is not None or system.circle("states") is not None:
         return "its system has a cross_covariance, or angles among its states"
     for part in () if method.inflation is None else method.inflation.modules():
-        if isinstance(part, Inflation) and not (is_ours(part) and part.spreads):
+        if isinstance(part, Inflation) and not is_distributable(part):
             return (
                 f"its inflation ({type(getattr(part, 'module', part)).__name__}) may need all the "
                 "members at once"

@@ -24,13 +24,9 @@ from torchrrkf.linalg import linear
 from torchrrkf.linalg.linear import RECORDS, Given, Operand, Wanted
 from torchrrkf.runtime import large
 from torchrrkf.runtime.internals import is_hooked, is_traced
-from torchrrkf.steps.analysis.kalman import Kalman
-from torchrrkf.steps.inflation.base import Constant
-from torchrrkf.steps.propagation.tangent import Tangent
-from torchrrkf.steps.truncation.compress import Compress, CompressIfNeeded
 from torchrrkf.systems.coordinates import placement_of
 from torchrrkf.systems.covariances import Dense, Diagonal, Isotropic, LowRank, Zero
-from torchrrkf.systems.modules import is_ours
+from torchrrkf.systems.modules import is_pure, suits_linear_kernel
 from torchrrkf.systems.operators import Linear, Select
 from torchrrkf.systems.settings import Setting, StateValues
 from torchrrkf.systems.system import System, output_size
@@ -38,14 +34,13 @@ from torchrrkf.systems.time_varying import entries
 
 _MOST_STATES = 200  # Beyond this, BLAS wins.
 _CONSTANT = ("inflation", "retained_variance", "lost_members")  # records that no cycle changes
-_PARTS = {Tangent, Compress, CompressIfNeeded, Kalman, Constant, StateValues, Setting}
 _NOISES = {Zero, Isotropic, Diagonal, Dense, LowRank}
 
 
 def _is_matrix(model: nn.Module) -> bool:
     kind = type(model)
     plain = all(getattr(kind, f, None) is getattr(Linear, f) for f in ("forward", "apply_linear"))
-    return kind is Select or (plain and is_ours(model))
+    return kind is Select or (plain and is_pure(model))
 
 
 def _is_exact_and_linear(method: Method) -> bool:
@@ -61,7 +56,7 @@ def _is_exact_and_linear(method: Method) -> bool:
         and type(system) is System
         and type(method).settled is Method.settled
         and all(p is None for p in (*others, system.cross_covariance, system.angles, system.limits))
-        and {type(part) for part in parts} <= _PARTS
+        and all(suits_linear_kernel(part) or type(part) in (StateValues, Setting) for part in parts)
         and all(map(_is_matrix, dynamics + sensors))
         and {output_size(model) for model in dynamics} == {size}
         and len({output_size(model) for model in sensors}) == 1
@@ -82,7 +77,7 @@ class LinearLoop:
         return LinearLoop(method) if _is_exact_and_linear(method) else None
 
     def __init__(self, method: Method) -> None:
-        system = method.system
+        system, truncation = method.system, method.forecast_truncation
         matrix_of = partial(matrices.matrix_of, size=system.size)
         self.prior, self.size, self.modules = system.prior, system.size, list(method.modules())[1:]
         self.moving = (
@@ -95,13 +90,11 @@ class LinearLoop:
             SystemMatrix(system.observation, matrices.input_matrix_of),
             SystemMatrix(system.observation_noise, matrices.sensor_noise_of),
         )
-        self.inflation = (
-            method.inflation.multiplier if isinstance(method.inflation, Constant) else None
-        )
-        self.always_compresses = type(method.forecast_truncation) is Compress
+        self.inflation: StateValues | None = getattr(method.inflation, "multiplier", None)
+        self.always_compresses = bool(truncation and truncation.always_compresses)
         self.models = entries(system.dynamics) + entries(system.observation)
         # Input validation checks these against the step, and blanks the sensors that have no place.
-        self.needs_door = bool(method.schedules or placement_of(system.observation))
+        self.needs_validation = bool(method.schedules or placement_of(system.observation))
 
     def run(self, request: Request, scores: dict[str, Score], smooths: bool) -> Estimate | None:
         if not self._takes(request, scores, smooths):

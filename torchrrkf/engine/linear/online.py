@@ -34,7 +34,11 @@ class NextStep:
         names = _names(record)
         if names is None or not all(name in RECORDS for name in names):
             return None
-        if loop.needs_door or last.log_likelihood.requires_grad or not loop.resumes(last.state):
+        if (
+            loop.needs_validation
+            or last.log_likelihood.requires_grad
+            or not loop.resumes(last.state)
+        ):
             return None
         return NextStep(loop, *_vectors(y, inputs, last.state.mean), record, last)
 

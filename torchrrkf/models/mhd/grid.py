@@ -7,11 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import as_count
 
 VARIABLES = ("density", "vx", "vy", "bx", "by", "pressure")
 
 
+@pure
 class PlasmaGrid(nn.Module):
     """Six fields on a rectangle of equal cells; a state is (6, nx, ny), flattened.
 

@@ -8,9 +8,11 @@ from torch import Tensor
 from torchrrkf.models.mhd.fluid import HALO, Numerics
 from torchrrkf.models.mhd.scheme import advance
 from torchrrkf.models.mhd.wind import SolarWind, extend, per_variable
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import Value
 
 
+@pure
 class MHD(SolarWind):
     """Ideal MHD with μ₀ = 1, by second-order Rusanov finite volumes: (..., n) -> (..., n).
 

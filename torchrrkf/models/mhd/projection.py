@@ -5,7 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.systems.modules import pure
 
+
+@pure
 class DivergenceCleaning(nn.Module):
     """The nearest field without divergence, in least squares (Brackbill and Barnes 1980).
 

@@ -10,9 +10,11 @@ from torchrrkf.models.mhd.fluid import HALO, Numerics
 from torchrrkf.models.mhd.projection import DivergenceCleaning
 from torchrrkf.models.mhd.transport import advance
 from torchrrkf.models.mhd.wind import SolarWind, extend
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import Value
 
 
+@pure
 class StaggeredMHD(SolarWind):
     """Ideal MHD with μ₀ = 1, by upwind constrained transport: (..., n) -> (..., n).
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrrkf.models.mhd.fluid import HALO, Numerics
 from torchrrkf.models.mhd.grid import PlasmaGrid
 from torchrrkf.systems.constraints import Bounds
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import POSITIVE, PerState, Setting, Value, as_count
 
 # Both are fractions of the wind's own values, so that they follow the units.
@@ -16,6 +17,7 @@ PRESSURE_FLOOR = 1e-6
 LIMITER_SMOOTHING = 1e-3
 
 
+@pure
 class SolarWind(PlasmaGrid):
     """What `MHD` and `StaggeredMHD` share. They add the scheme and the obstacle."""
 

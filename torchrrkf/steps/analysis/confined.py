@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep, Use
 from torchrrkf.steps.analysis.kalman import kalman_update
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.injection import Confinement, InjectionLike, Projector, WeightLike
@@ -27,11 +27,12 @@ class Confined(AnalysisStep):
             default I.
     """
 
-    no_smoother = NOT_OPTIMAL
-
     def __init__(self, injection: InjectionLike, weight: WeightLike = None) -> None:
         super().__init__()
         self.confinement = Confinement(injection, weight)
+
+    def obstacle(self, use: Use) -> str | None:
+        return NOT_OPTIMAL
 
     def check(self, system: System) -> None:
         self.prepare(system, 0).project(system.prior.mean.unsqueeze(-2))

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.analysis.base import Analysed, AnalysisStep, Use
+from torchrrkf.steps.analysis.open import EnsembleAnalysis, WrappedAnalysis
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.correction import Correction
 from torchrrkf.steps.localization.nearby import Nearby
@@ -14,16 +15,18 @@ from torchrrkf.steps.localization.places import state_coordinates
 from torchrrkf.steps.network import nearest_states
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.draws import Draws
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import POSITIVE, PerState, StateValues, Value, as_count
 from torchrrkf.systems.system import System
 
 
-class Corrected(AnalysisStep):
+@pure
+class Corrected(WrappedAnalysis):
     """An ensemble analysis whose members a network then corrects. Untrained, it changes nothing.
 
     The network sees the members before and after `analysis`, at the states around each one. It is
     the same for all states and members, so its weights serve any n and N, and the order of the
-    members does not matter. States that no reading reaches are left alone. The likelihood is that
+    members does not matter. States out of the data's reach are left alone. The likelihood is that
     of `analysis`. After Bach, Baptista, Calvello, Chen and Stuart (2025), who correct the gain.
 
     Args:
@@ -35,9 +38,6 @@ class Corrected(AnalysisStep):
         hidden: The width of the network.
         seed: Of the network's first weights.
     """
-
-    needs_members = True
-    keeps_members = True
 
     nearest: Tensor
 
@@ -53,21 +53,18 @@ class Corrected(AnalysisStep):
         super().__init__()
         if not isinstance(analysis, AnalysisStep):
             raise TypeError("Corrected takes an analysis first, such as Local(taper)")
-        if not (analysis.needs_members and analysis.keeps_members and analysis.lag is None):
+        if not isinstance(analysis, EnsembleAnalysis) or analysis.obstacle(Use.PAIRING):
             raise ValueError(
                 "Corrected pairs each member with its forecast, so it needs an ensemble Kalman "
                 "analysis without rotate or a window"
             )
         self.analysis, self.coordinates = analysis, coordinates
-        self.local, self.squares_members = analysis.local, analysis.squares_members
-        self.needs_slope, self.no_smoother = analysis.needs_slope, analysis.no_smoother
         self.scale = StateValues(scale, "scale", POSITIVE)
         self.neighbours = as_count(neighbours, "neighbours")
         self.network = Correction(self.neighbours, as_count(hidden, "hidden"), seed)
         self.register_buffer("nearest", torch.zeros(0, dtype=torch.long), persistent=False)
 
     def check(self, system: System) -> None:
-        self.analysis.lists_nearby |= self.lists_nearby
         self.analysis.check(system)
         given = self.coordinates or getattr(self.analysis, "coordinates", None)
         coordinates = state_coordinates(system, given)
@@ -96,8 +93,10 @@ class Corrected(AnalysisStep):
     ) -> Iterator[Nearby]:
         return self.analysis.nearby(prepared, seen, step, size, each)
 
-    def forward(self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws) -> Analysed:
-        result, density, reached = self.analysis(belief, seen, prepared, draws)
+    def on_moments(
+        self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws
+    ) -> Analysed:
+        result, density, reached = self.analysis.analyse(belief, seen, prepared, draws)
         scale = self.scale(result.mean)
         shift, change = self._changes(belief, result, scale)
         if seen.present is not None:

@@ -9,8 +9,16 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg.serial import paired_dots
 from torchrrkf.runtime.memory import require_memory
-from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.analysis.base import (
+    Analysed,
+    AnalysisStep,
+    Demands,
+    Use,
+    announce,
+    is_localized,
+)
 from torchrrkf.steps.analysis.local import Local
+from torchrrkf.steps.analysis.open import EnsembleAnalysis, WrappedAnalysis
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.conjugate import Goal, Implicit, Map, conjugate_gradients
 from torchrrkf.steps.localization.nearby import Nearby
@@ -28,7 +36,7 @@ _MOST_DIRECT = 2**23  # numbers in the matrices of one experiment
 _ITERATE = "thin the sensors, or set filt.analysis.direct = False"
 
 
-class Hybrid(AnalysisStep):
+class Hybrid(WrappedAnalysis):
     """An ensemble analysis whose mean takes the gain of (1 − weight) P + weight B.
 
     P is the ensemble's covariance, times the taper if there is one. The anomalies are those of
@@ -45,10 +53,6 @@ class Hybrid(AnalysisStep):
             default it is direct while p (n + p) is at most 2²³, and warns beyond that.
     """
 
-    needs_members = True
-    needs_slope = True
-    no_smoother = "a static background says nothing of how the past goes with the present"
-
     def __init__(
         self,
         analysis: AnalysisStep,
@@ -57,15 +61,16 @@ class Hybrid(AnalysisStep):
         direct: bool | None = None,
     ) -> None:
         super().__init__()
-        if (
-            not (isinstance(analysis, AnalysisStep) and analysis.needs_members)
-            or analysis.no_smoother
-        ):
+        if not isinstance(analysis, EnsembleAnalysis) or analysis.obstacle(Use.SMOOTHING):
             raise ValueError("a hybrid needs an ensemble analysis with the Kalman gain")
         self.analysis, self.background = analysis, background
         self.weight = Setting(weight, "background_weight", domain=FRACTION)
-        self.local, self.squares_members = analysis.local, analysis.squares_members
-        self.keeps_members, self.direct, self._warned = analysis.keeps_members, direct, False
+        self.direct, self._warned, self._local = direct, False, is_localized(analysis)
+
+    def obstacle(self, use: Use) -> str | None:
+        if use is Use.SMOOTHING:
+            return "a static background says nothing of how the past goes with the present"
+        return super().obstacle(use)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, as_covariance(value, name) if name == "background" else value)
@@ -77,7 +82,7 @@ class Hybrid(AnalysisStep):
         check_size(background, system.size, "background")
         if system.cross_covariance is not None:
             raise ValueError("a hybrid takes no cross_covariance")
-        self.analysis.lists_nearby = True
+        announce(self.analysis, Demands(nearby=True))
         self.analysis.check(system)
 
     @torch.no_grad()
@@ -127,30 +132,34 @@ class Hybrid(AnalysisStep):
     ) -> Iterator[Nearby]:
         return self.analysis.nearby(prepared[0], seen, step, size, each)
 
-    def forward(
+    def on_moments(
         self, belief: Belief, seen: Innovations, prepared: tuple[Any, Root], draws: Draws
     ) -> Analysed:
+        if seen.misfit is None or seen.misfit.images_given:
+            raise ValueError("a background needs the observation itself, and takes no predicted=")
         (own, root), size = prepared, belief.mean.shape[-1]
         weight = self.weight(belief.mean)[..., None, None]
         direct = self._is_direct(size, seen.rows.shape[-1])
         own = self.analysis.unscored(own) if direct else own
-        result, density, reached = self.analysis(belief, seen, own, draws)
+        result, density, reached = self.analysis.analyse(belief, seen, own, draws)
         if direct:
-            pull, static, density = self._factorized(seen, own, root, weight, draws.step)
+            pull, static, density = self._factorized(
+                belief.mean, seen, own, root, weight, draws.step
+            )
         else:
             solve: Any = self._iterated
             solve = torch.compiler.disable(solve) if torch.compiler.is_compiling() else solve
-            pull, static = solve(seen, own, root, weight, draws.step)
+            pull, static = solve(belief.mean, seen, own, root, weight, draws.step)
         shift = (1 - weight) * self._sampled_shift(belief.factor, pull, seen, own, draws.step)
         shift = shift + weight * root.colour(static, size)
         return Analysed(result._replace(mean=belief.mean + shift.squeeze(-2)), density, reached)
 
     def _factorized(
-        self, seen: Innovations, own: Any, root: Root, weight: Tensor, step: Tensor
+        self, mean: Tensor, seen: Innovations, own: Any, root: Root, weight: Tensor, step: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The innovation over its covariance, the weights of that on B's rows, and the density."""
-        assert seen.slope is not None
-        static = root.overlaps(seen.slope.matrix())
+        assert seen.misfit is not None
+        static = root.overlaps(seen.misfit.jacobian(mean))
         sampled = linalg.product(seen.rows.mT, seen.rows)
         if isinstance(self.analysis, Local):
             sampled = sampled * self.analysis.between_sensors(own, step)
@@ -165,11 +174,11 @@ class Hybrid(AnalysisStep):
         return pull, linalg.product(pull, static), density
 
     def _iterated(
-        self, seen: Innovations, own: Any, root: Root, weight: Tensor, step: Tensor
+        self, mean: Tensor, seen: Innovations, own: Any, root: Root, weight: Tensor, step: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The first two results of `_factorized`, by products with single rows."""
-        assert seen.slope is not None
-        (tangent, adjoint), size = seen.slope.products(), seen.slope.state.shape[-1]
+        assert seen.misfit is not None
+        (tangent, adjoint), size = seen.misfit.products(mean), mean.shape[-1]
         sampled = self._times_sampled(seen.rows, own, step)
 
         def times_covariance(row: Tensor) -> Tensor:
@@ -206,7 +215,7 @@ class Hybrid(AnalysisStep):
         self, factor: Tensor, pull: Tensor, seen: Innovations, own: Any, step: Tensor
     ) -> Tensor:
         """`pull` (*batch, 1, p) times the tapered covariance of the sensors with the states."""
-        if not self.local:
+        if not self._local:
             return linalg.product(linalg.product(pull, seen.rows.mT), factor)
         pulled, parts = (seen.rows * pull).mT.contiguous(), []
         for near in self.analysis.nearby(

@@ -9,6 +9,7 @@ from torchrrkf.linalg import gram
 from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.systems.draws import Draws
+from torchrrkf.systems.modules import linear_kernel
 
 
 def kalman_update(belief: Belief, seen: Innovations, modes: Tensor | None = None) -> Analysed:
@@ -33,6 +34,7 @@ def kalman_update(belief: Belief, seen: Innovations, modes: Tensor | None = None
     return Analysed(belief.mixed(root[..., :count, :count]).moved_by(shift), density)
 
 
+@linear_kernel
 class Kalman(AnalysisStep):
     """The analysis with the full Kalman gain, for any propagation but `Members`.
 

@@ -1,6 +1,7 @@
 """The local ensemble transform (Hunt, Kostelich and Szunyogh 2007)."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +11,11 @@ from torchrrkf.linalg import local
 from torchrrkf.runtime.internals import has_hooks
 from torchrrkf.runtime.team import Columns, Team
 from torchrrkf.steps.analysis import local_plain
-from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.analysis.base import Analysed, Demands, Localized
 from torchrrkf.steps.analysis.local_fused import Fused
-from torchrrkf.steps.analysis.local_plain import Solver, Tapered
-from torchrrkf.steps.analysis.symmetric import random_rotation
+from torchrrkf.steps.analysis.local_plain import is_symmetric, local_transform, solver
+from torchrrkf.steps.analysis.open import FactorAnalysis
+from torchrrkf.steps.analysis.transform import EnsembleTransform, observation_draws, random_rotation
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization import places
 from torchrrkf.steps.localization.lattice import as_stride, strided_places, warn_of_wide_stride
@@ -26,13 +28,13 @@ from torchrrkf.steps.localization.vicinity import Table, Vicinity, follows_flow,
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.covariances import Diagonal
 from torchrrkf.systems.draws import Draws
-from torchrrkf.systems.modules import is_ours
+from torchrrkf.systems.modules import is_pure
 from torchrrkf.systems.settings import Setting
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entries, entry
 
 
-class Local(AnalysisStep):
+class Local(FactorAnalysis, Localized):
     """Analyses each place on its own, with the observations near it weighted by `localization`.
 
     A state without a place, such as a parameter, is analysed at every place, and gets the average
@@ -47,13 +49,11 @@ class Local(AnalysisStep):
         rotate: Whether to mix the members at random afterwards, keeping mean and covariance.
         stride: The weights are computed at every `stride`-th point of each axis, and interpolated
             multilinearly. A number, or one for each column of the coordinates.
+        transform: The `EnsembleTransform` of each place. By default `Symmetric`.
     """
 
-    needs_members = True
-    spreads = True
-    squares_members = True
-    local = True
     backwards = False  # Whether the table of sensors near sensors counts from the last.
+    _demands = Demands()
     _stride: int | tuple[int, ...] = 1
     _region: tuple[Columns, Coordinates] | None = None  # of a distributed filter
     _nodes: tuple[Tensor, Sharing] | None = None
@@ -65,20 +65,26 @@ class Local(AnalysisStep):
         observation_coordinates: Coordinates | None = None,
         rotate: bool = False,
         stride: int | Sequence[int] = 1,
+        transform: EnsembleTransform | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(localization, Taper):
             raise TypeError("localization must be a taper, such as GaspariCohn(half_width)")
         if not isinstance(observation_coordinates, Coordinates | None):
             raise TypeError("observation_coordinates must be Coordinates(points)")
-        self.taper, self.rotate, self.keeps_members = localization, rotate, not rotate
+        self.taper, self.transform = localization, local_transform(transform)
+        self.rotate = rotate or self.transform.rotate
         self.coordinates, self.observation_coordinates = coordinates, observation_coordinates
         self._from_system, self._stride = coordinates is None, as_stride(stride)
         self._reach: Reach | None = None
         self._found: tuple[nn.Module, Reach, Vicinity] | None = None
         self._placed: tuple[object, Vicinity] | None = None
 
+    def expect(self, demands: Demands) -> None:
+        self._demands = demands
+
     def check(self, system: System) -> None:
+        self.transform.check(system)
         given, self._found, self._reach = self.observation_coordinates, None, None
         self.coordinates = places.state_coordinates(
             system, None if self._from_system else self.coordinates
@@ -95,7 +101,9 @@ class Local(AnalysisStep):
                 "localization needs a diagonal observation_noise and no cross_covariance"
             )
         places.check_sensors(system, given)
-        self._region = None if self.team is None else regions(self.coordinates, self.team)
+        self._region = (
+            None if self._demands.team is None else regions(self.coordinates, self._demands.team)
+        )
         self._nodes = self._strided(self.coordinates, not system.prior.mean.is_meta)
         self.prepare(system, 0)
         if given is not None and not system.prior.mean.is_meta:
@@ -107,7 +115,7 @@ class Local(AnalysisStep):
         """Whether the reach can change without a new `check`. Reading it waits for the device."""
         taper = self.taper
         trained = list(taper.parameters()) or any(b.requires_grad for b in taper.buffers())
-        return bool(trained) or not all(map(is_ours, taper.modules()))
+        return bool(trained) or not all(map(is_pure, taper.modules()))
 
     def prepare(self, system: System, step: int) -> Vicinity:
         sensor, like = entry(system.observation, step), system.prior.mean
@@ -123,14 +131,14 @@ class Local(AnalysisStep):
             self._placed = None
         fused = local.available(like) and not follows_flow(self.taper)
         parts = list(self.taper.modules()) if fused else []
-        ours = fused and all(is_ours(part) and not has_hooks(part) for part in parts)
+        known = fused and all(is_pure(part) and not has_hooks(part) for part in parts)
         # By value, since a tensor does not know of every write into its memory.
-        values = [part.value.tolist() for part in parts if ours and isinstance(part, Setting)]
-        constant = ours and not self._may_drift()
-        key = (like.device, like.dtype, fused, ours, constant and values)
+        values = [part.value.tolist() for part in parts if known and isinstance(part, Setting)]
+        constant = known and not self._may_drift()
+        key = (like.device, like.dtype, fused, known, constant and values)
         if self._placed is None or self._placed[0] != key:
             with torch.inference_mode(False):
-                placed = found[2].to(like)._replace(fused=fused, widths=ours and self._is_usual())
+                placed = found[2].to(like)._replace(fused=fused, widths=known and self._is_usual())
                 self._placed = (key, placed.weighed(self.taper) if constant else placed)
         return self._placed[1]
 
@@ -165,10 +173,10 @@ class Local(AnalysisStep):
         else:
             nodes, sharing = self._nodes
             around = search(coordinates, nodes, sites, reach, False)
-            each = unstrided() if self.lists_nearby else None
+            each = unstrided() if self._demands.nearby else None
         others = sites.flip(-2) if self.backwards else sites
         earlier = search(coordinates, None, others, reach, flowing)
-        return Vicinity(around, earlier, sharing, coordinates.placeless, each, self.team)
+        return Vicinity(around, earlier, sharing, coordinates.placeless, each, self._demands.team)
 
     @torch.inference_mode(False)
     def _strided(self, coordinates: Coordinates, warning: bool) -> tuple[Tensor, Sharing] | None:
@@ -207,13 +215,7 @@ class Local(AnalysisStep):
         whole = half + half.mT + linalg.identity(count, half)
         return whole.flip(-2, -1) if self.backwards else whole
 
-    def _solver(self, seen: Innovations, draws: Draws) -> Solver:
-        def solve(near: Tapered, columns: Tensor) -> tuple[Tensor, Tensor]:
-            return linalg.symmetric_apply(near.innovation, near.rows, columns, seen.stiff)[:2]
-
-        return solve
-
-    def forward(
+    def on_moments(
         self, belief: Belief, seen: Innovations, prepared: Vicinity, draws: Draws
     ) -> Analysed:
         prepared.require(seen.rows.shape[-1])
@@ -221,17 +223,17 @@ class Local(AnalysisStep):
         if prepared.fused and not seen.stiff:
             fused = Fused(belief, seen, self.taper, prepared, step)
         sensed = fused.sensed() if fused and fused.applies() else None
-        if fused and sensed and type(self)._solver is Local._solver:
+        if fused and sensed and is_symmetric(self.transform):
             moved = fused.update(sensed)
         else:
-            solve = self._solver(seen, draws)
+            solve = solver(self.transform, seen.stiff, partial(observation_draws, seen.rows, draws))
             moved = local_plain.update(belief, seen, self.taper, prepared, solve, step)
         result = belief.from_columns(moved.shift, moved.factor)
         if self.rotate:
             result = result.mixed(random_rotation(belief.rows, draws, moved.shift))
-        if self.team and prepared.placeless:
-            heard = self.team.sum(moved.reached[..., -1:].long())
-            moved.reached[..., -prepared.placeless :] = heard > 0
+        if self._demands.team and prepared.placeless:
+            informed = self._demands.team.sum(moved.reached[..., -1:].long())
+            moved.reached[..., -prepared.placeless :] = informed > 0
         if not prepared.scored:
             return Analysed(result, moved.shift.new_zeros(()), moved.reached)
         if not prepared.scoring:  # There are more processes than sensors.
@@ -242,4 +244,8 @@ class Local(AnalysisStep):
             predicted = local_plain.predictions(seen, self.taper, prepared, step)
         error, variance = predicted.unbind(-1)
         density = (error.square() / variance + variance.log()).sum(-1) / -2
-        return Analysed(result, self.team.sum(density) if self.team else density, moved.reached)
+        return Analysed(
+            result,
+            self._demands.team.sum(density) if self._demands.team else density,
+            moved.reached,
+        )

@@ -9,6 +9,9 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg.local import prediction
 from torchrrkf.runtime.team import Team
+from torchrrkf.steps.analysis.base import Use
+from torchrrkf.steps.analysis.deterministic import Symmetric
+from torchrrkf.steps.analysis.transform import EnsembleSpace, EnsembleTransform
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
@@ -23,7 +26,7 @@ class Tapered(NamedTuple):
     chunk: slice
     rows: Tensor  # (*batch, places, members, k)
     innovation: Tensor  # (*batch, places, 1, k)
-    heard: Tensor  # (..., places): whether any reading has weight
+    present: Tensor  # (..., places, k): which observations have weight
     sensors: Tensor  # (places, k)
     weights: Tensor  # (..., places, k): the root of the taper
 
@@ -38,6 +41,44 @@ class Moved(NamedTuple):
 
 # From the factor's columns at those places, to the shift of their means and their new values.
 Solver: TypeAlias = Callable[[Tapered, Tensor], tuple[Tensor, Tensor]]
+
+
+def local_transform(transform: EnsembleTransform | None) -> EnsembleTransform:
+    """The transform of a local analysis, if it can be one."""
+    if transform is None:
+        return Symmetric()
+    if not isinstance(transform, EnsembleTransform):
+        raise TypeError(
+            f"transform must be an EnsembleTransform, such as HalfGain(), not {transform!r:.60}"
+        )
+    if transform.obstacle(Use.DISTRIBUTION):
+        raise ValueError(
+            f"{type(transform).__name__} cannot be localized: with a forward of its own or an "
+            "injection, it does more than find weights on the members"
+        )
+    return transform
+
+
+def is_symmetric(transform: EnsembleTransform) -> bool:
+    """Whether it is the one that the CPU's kernels compute."""
+    return isinstance(transform, Symmetric) and not transform.has_own_weights()
+
+
+def solver(transform: EnsembleTransform, stiff: bool, draw: Callable[[], Tensor]) -> Solver:
+    """`draw` gives the perturbations (..., members, p) of all observations, if any are wanted."""
+    drawn: list[Tensor] = []
+
+    def solve(near: Tapered, columns: Tensor) -> tuple[Tensor, Tensor]:
+        def perturbations() -> Tensor:
+            if not drawn:
+                drawn.append(draw().mT)
+            own = _gathered(drawn[0], -2, near.sensors)
+            return (own * (near.weights * near.present).unsqueeze(-1)).mT
+
+        data = EnsembleSpace(near.innovation, near.rows, near.present, perturbations, stiff)
+        return transform.on_columns(data, columns)
+
+    return solve
 
 
 def update(
@@ -63,13 +104,13 @@ def update(
             pooled.add(shift[..., count:], factor[..., count:, :] - pooled.before)
         shifts.append(by_state(shift[..., :count, None], times))
         factors.append(by_state(factor[..., :count, :], times))
-        reached.append(near.heard.repeat_interleave(count // times, -1))
+        reached.append(near.present.any(-1).repeat_interleave(count // times, -1))
     parts = [torch.cat(part, -1) for part in (shifts, factors, reached)]
     if sharing is not None:
         parts = _unshared(sharing, parts, columns.transpose(-3, -1))
     if placeless:
-        heard = parts[2].any(-1, keepdim=True).repeat_interleave(placeless, -1)
-        others = (*(by_state(part, times) for part in pooled.average()), heard)
+        informed = parts[2].any(-1, keepdim=True).repeat_interleave(placeless, -1)
+        others = (*(by_state(part, times) for part in pooled.average()), informed)
         parts = [torch.cat(pair, -1) for pair in zip(parts, others, strict=True)]
     return Moved(parts[0].flatten(-3), parts[1].flatten(-2), parts[2])
 
@@ -110,27 +151,27 @@ def _tapered(
             anomalies = own[..., chunk, :]
             near = Neighbourhood(found.distances, anomalies, rows, innovation, found.offsets)
         weights = root_weights(taper, found, near)
-        heard = weights > 0
+        informed = weights > 0
         if seen.present is not None:
-            heard = heard & _gathered(seen.present, -1, found.indices)
+            informed = informed & _gathered(seen.present, -1, found.indices)
         rows, innovation = rows * weights[..., None], innovation * weights
         innovation = innovation[..., None, :]
-        yield Tapered(chunk, rows.mT, innovation, heard.any(-1), found.indices, weights)
+        yield Tapered(chunk, rows.mT, innovation, informed, found.indices, weights)
 
 
 def _unshared(sharing: Sharing, parts: list[Tensor], before: Tensor) -> list[Tensor]:
     """From the results for each place's list of states to those of the states."""
-    shift, factor, heard = parts
+    shift, factor, informed = parts
     if sharing.shares is None:
-        return [part.index_select(-1, sharing.positions) for part in (shift, factor, heard)]
+        return [part.index_select(-1, sharing.positions) for part in (shift, factor, informed)]
     shares = sharing.shares.flatten()
 
     corners, last = sharing.positions.mT, len(shares) - 1
     needed, corners = corners <= last, corners.clamp(max=last)
     shares = _gathered(shares, -1, corners) * needed
     shift, factor = ((_gathered(part, -1, corners) * shares).sum(-2) for part in (shift, factor))
-    heard = (_gathered(heard, -1, corners) & needed).any(-2)
-    return [shift, factor.where(heard[..., None, None, :], before), heard]
+    informed = (_gathered(informed, -1, corners) & needed).any(-2)
+    return [shift, factor.where(informed[..., None, None, :], before), informed]
 
 
 def _gathered(values: Tensor, axis: int, indices: Tensor) -> Tensor:

@@ -4,17 +4,16 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.runtime import large
-from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.analysis.base import NO_TRANSFORM, Analysed, Use
 from torchrrkf.steps.analysis.confined import NOT_OPTIMAL
-from torchrrkf.steps.analysis.local import Local
-from torchrrkf.steps.analysis.local_plain import Solver, Tapered
-from torchrrkf.steps.belief import Belief, Innovations, Past, moments_of
+from torchrrkf.steps.analysis.transform import EnsembleSpace, KernelTransform, observation_draws
+from torchrrkf.steps.belief import Belief, Innovations, Past
 from torchrrkf.steps.localization.injection import Confinement, InjectionLike, Projector, WeightLike
-from torchrrkf.systems.draws import Draws, Purpose
+from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.system import System
 
 
-class Perturbed(AnalysisStep):
+class Perturbed(KernelTransform):
     """The ensemble analysis that updates each member with its own noisy copy of the data.
 
     The noise is centred, so the mean gets exactly the sample's Kalman update. After Burgers, van
@@ -26,16 +25,21 @@ class Perturbed(AnalysisStep):
             default I.
     """
 
-    needs_members = True
-    keeps_members = True
-
     def __init__(self, injection: InjectionLike | None = None, weight: WeightLike = None) -> None:
         super().__init__()
         self.confinement = None if injection is None else Confinement(injection, weight)
-        self.spreads = injection is None
-        self.no_smoother = None if injection is None else NOT_OPTIMAL
+
+    def obstacle(self, use: Use) -> str | None:
+        if self.confinement is None or use is Use.PAIRING:
+            return super().obstacle(use)
+        return NOT_OPTIMAL if use is Use.SMOOTHING else NO_TRANSFORM
+
+    def matrix_width(self, rows: int, observations: int) -> int:
+        return rows if self.has_own_weights() else min(rows, observations)
 
     def check(self, system: System) -> None:
+        if self.confinement is not None and self.has_own_weights():
+            raise ValueError("weights on the members cannot confine an update to an injection")
         if (projector := self.prepare(system, 0)) is not None:
             projector.project(system.prior.mean.unsqueeze(-2))
 
@@ -44,10 +48,22 @@ class Perturbed(AnalysisStep):
             return None
         return self.confinement.projector(system.prior.mean, step)
 
-    def forward(
+    def kernel(self, data: EnsembleSpace) -> tuple[Tensor, None]:
+        changes = _changes(data)
+        return changes + linalg.identity(changes.shape[-2], changes)[:, 1:], None
+
+    def on_columns(self, data: EnsembleSpace, columns: Tensor) -> tuple[Tensor, Tensor]:
+        if self.has_own_weights():
+            return super().on_columns(data, columns)
+        change = linalg.product(columns, _changes(data).mT)
+        return change[..., 0], columns + change[..., 1:]
+
+    def on_moments(
         self, belief: Belief, seen: Innovations, prepared: Projector | None, draws: Draws
     ) -> Analysed:
-        rows, noise = seen.rows, _noise(seen.rows, draws)
+        if self.has_own_weights():
+            return super().on_moments(belief, seen, prepared, draws)
+        rows, noise = seen.rows, observation_draws(seen.rows, draws)
         # The mean and the anomalies each move by their row of `left` times `right` times the
         # factor. The inner size is the smaller of members and sensors.
         if seen.stiff:
@@ -76,25 +92,10 @@ class Perturbed(AnalysisStep):
         return Analysed(result, density, prepared.reached if prepared else None)
 
 
-class LocalPerturbed(Local):
-    """`Perturbed` at each place, with the arguments of `Local`. All places see the same noise."""
-
-    def _solver(self, seen: Innovations, draws: Draws) -> Solver:
-        noise = _noise(seen.rows, draws).mT
-
-        def solve(near: Tapered, columns: Tensor) -> tuple[Tensor, Tensor]:
-            own = noise.index_select(-2, near.sensors.flatten()).unflatten(-2, near.sensors.shape)
-            own = (own * near.weights.unsqueeze(-1)).mT
-            targets = linalg.stack_rows(near.innovation, own - near.rows)
-            if seen.stiff:
-                weights = linalg.solve_stiff(targets, near.rows).weights
-            else:
-                weights, _ = linalg.ridge_solve(near.rows, linalg.inverse_root(near.rows), targets)
-            change = linalg.product(columns, weights.mT)
-            return change[..., 0], columns + change[..., 1:]
-
-        return solve
-
-
-def _noise(rows: Tensor, draws: Draws) -> Tensor:
-    return moments_of(draws.normal(Purpose.OBSERVATION, tuple(rows.shape[-2:]), rows.dtype))[1]
+def _changes(data: EnsembleSpace) -> Tensor:
+    """The weights of the change of the mean, above those of the change of each anomaly."""
+    rows = data.anomalies
+    targets = linalg.stack_rows(data.innovation, data.perturbations() - rows)
+    if data.stiff:
+        return linalg.solve_stiff(targets, rows).weights
+    return linalg.ridge_solve(rows, linalg.inverse_root(rows), targets)[0]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.analysis.base import Analysed, OfWeightedMembers, Use
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.extras import Extras, unpacked
 from torchrrkf.steps.weights import Weights
@@ -15,14 +15,22 @@ from torchrrkf.warnings import NumericalWarning, warn
 _FEWEST = 2  # Fewer effective states than this have no spread to speak of.
 
 
-class Reweighting(AnalysisStep):
+class Reweighting(OfWeightedMembers):
     """The analysis that moves no member, and multiplies each weight by the data's likelihood.
 
     It goes with the propagation `Particles`. After Gordon, Salmond and Smith (1993).
     """
 
-    needs_members = True
-    no_smoother = "resampling leaves its members too few ancestors to tell of the past"
+    def obstacle(self, use: Use) -> str | None:
+        if use is Use.SMOOTHING:
+            return "resampling leaves its members too few ancestors to tell of the past"
+        return super().obstacle(use)
+
+    def matrix_width(self, rows: int, observations: int) -> int:
+        return min(rows, observations)
+
+    def report_run(self, extras: Extras, start: int) -> None:
+        _warn_of_collapse(extras, start)
 
     def check(self, system: System) -> None:
         if system.cross_covariance is not None:
@@ -64,7 +72,7 @@ def _collapsed(members: Tensor, shares: Tensor) -> Tensor:
     return (torch.linalg.vector_norm(merged, dim=-1) > _FEWEST**-0.5) & starts.any(-1)
 
 
-def warn_of_collapse(extras: Extras, start: int) -> None:
+def _warn_of_collapse(extras: Extras, start: int) -> None:
     """Warns if any experiment has collapsed from the step `start` on."""
     weights = unpacked(Weights, extras)
     if weights is not None and not weights.log.is_meta and (weights.collapsed_at >= start).any():

@@ -1,15 +1,13 @@
 """The ensemble adjustment, which takes one sensor after another (Anderson 2001, 2003)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.linalg.serial import sensors_in_turn, serial_update, states_in_turn
-from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
+from torchrrkf.steps.analysis.base import Analysed
 from torchrrkf.steps.analysis.local import Local
-from torchrrkf.steps.analysis.symmetric import random_rotation, rotated
+from torchrrkf.steps.analysis.transform import EnsembleSpace, KernelTransform, random_rotation
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.taper import Taper
 from torchrrkf.steps.localization.vicinity import Vicinity, root_weights
@@ -17,7 +15,7 @@ from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.system import System
 
 
-class Serial(AnalysisStep):
+class Serial(KernelTransform):
     """The ensemble analysis that takes the sensors in turn, and regresses each shift on the states.
 
     Mean and covariance are those of `Symmetric`, but the members differ. After Anderson (2003).
@@ -26,18 +24,8 @@ class Serial(AnalysisStep):
         rotate: Whether to mix the members at random afterwards, keeping mean and covariance.
     """
 
-    needs_members = True
-    spreads = True
-    squares_members = True
-
-    def __init__(self, rotate: bool = False) -> None:
-        super().__init__()
-        self.rotate, self.keeps_members = rotate, not rotate
-
-    def forward(self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws) -> Analysed:
-        transform, density = serial_update(seen.innovation, seen.rows, seen.stiff)
-        transform = rotated(transform, draws) if self.rotate else transform
-        return Analysed(belief.updated(transform), density)
+    def kernel(self, data: EnsembleSpace) -> tuple[Tensor, Tensor]:
+        return serial_update(data.innovation, data.anomalies, data.stiff)
 
 
 class LocalSerial(Local):
@@ -57,7 +45,7 @@ class LocalSerial(Local):
             )
         super().check(system)
 
-    def forward(
+    def on_moments(
         self, belief: Belief, seen: Innovations, prepared: Vicinity, draws: Draws
     ) -> Analysed:
         prepared.require(seen.rows.shape[-1])
@@ -76,8 +64,8 @@ class LocalSerial(Local):
             result = result.mixed(random_rotation(belief.rows, draws, rows))
         variance = 1 + turns[..., :-1].square().sum(-1)
         density = -(turns[..., -1].square() / variance + variance.log()).sum(-1) / 2
-        heard = torch.cat([each.expand(*turns.shape[:-2], -1) for each in reached], -1)
-        return Analysed(result, density, heard)
+        informed = torch.cat([each.expand(*turns.shape[:-2], -1) for each in reached], -1)
+        return Analysed(result, density, informed)
 
     def _turns(self, seen: Innovations, prepared: Vicinity, step: Tensor) -> Tensor:
         found = prepared.sites.of(slice(None), step)

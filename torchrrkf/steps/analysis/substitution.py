@@ -3,18 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchrrkf.steps.analysis.base import Analysed, AnalysisStep
-from torchrrkf.steps.belief import Belief, Innovations
-from torchrrkf.systems.draws import Draws
+from torchrrkf.steps.analysis.open import MeanAnalysis
+from torchrrkf.steps.analysis_data import AnalysisData
 from torchrrkf.systems.operators import Linear, Select
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entries, entry
 
 
-class Substitution(AnalysisStep):
+class Substitution(MeanAnalysis):
     """Makes the smallest change to the mean that reproduces the observation."""
-
-    no_smoother = "direct substitution carries no covariance"
 
     def check(self, system: System) -> None:
         if not all(isinstance(model, Linear | Select) for model in entries(system.observation)):
@@ -29,11 +26,8 @@ class Substitution(AnalysisStep):
             matrix = matrix.scatter(-1, model.indices.unsqueeze(-1), 1.0)
         return matrix, torch.linalg.pinv(matrix).mT
 
-    def forward(
-        self, belief: Belief, seen: Innovations, prepared: tuple[Tensor, Tensor], draws: Draws
-    ) -> Analysed:
-        matrix, gain = prepared
-        if seen.present is not None:
-            gain = torch.linalg.pinv(matrix * seen.present.unsqueeze(-1)).mT
-        mean = belief.mean + (seen.raw_innovation.unsqueeze(-2) @ gain).squeeze(-2)
-        return Analysed(belief._replace(mean=mean), -seen.innovation.square().sum((-2, -1)) / 2)
+    def forward(self, mean: Tensor, data: AnalysisData) -> Tensor:
+        matrix, gain = data.prepared
+        if data.has_gaps:
+            gain = torch.linalg.pinv(matrix * data.present.unsqueeze(-1)).mT
+        return mean + (data.innovation.unsqueeze(-2) @ gain).squeeze(-2)

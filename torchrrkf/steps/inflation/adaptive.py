@@ -5,11 +5,14 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.steps.inflation.base import Inflation, Update
+from torchrrkf.systems.modules import distributable, pure
 from torchrrkf.systems.settings import POSITIVE, Setting, Value
 
 
+@pure
+@distributable
 class AdaptiveInflation(Inflation):
-    """Steers one multiplier until the innovations have their expected size.
+    """Adapts one multiplier until the innovations have their expected size.
 
     Each cycle its logarithm moves in proportion to the relative excess of the squared innovation
     over its expectation, the statistic of Wang and Bishop (2003). `record=["inflation"]` shows it.
@@ -18,8 +21,6 @@ class AdaptiveInflation(Inflation):
         rate: That proportion. About 1 / rate cycles are remembered.
         limit: The largest multiplier. The smallest is 1.
     """
-
-    spreads = True
 
     def __init__(self, rate: Value = 0.02, limit: Value = 1.5) -> None:
         super().__init__()

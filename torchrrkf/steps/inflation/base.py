@@ -1,14 +1,15 @@
 """What every inflation provides, the constant one, and what may stand in for one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from torchrrkf.steps.belief import Innovations
+from torchrrkf.steps.localization.nearby import Nearby
 from torchrrkf.steps.share import Share, variance_of
-from torchrrkf.systems.modules import is_ours
+from torchrrkf.systems.modules import distributable, is_pure, linear_kernel, pure
 from torchrrkf.systems.settings import POSITIVE, PerState, StateValues, Value
 
 
@@ -57,7 +58,7 @@ class Inflation(nn.Module):
 
     needs_retained = False
     needs_dropped = False
-    spreads = False  # Whether it can do with one process's rows of the factors.
+    needs_pairs = False  # Whether it pairs each member with its forecast.
 
     def forward(self, update: Update) -> Tensor:
         raise NotImplementedError
@@ -67,10 +68,31 @@ class Inflation(nn.Module):
         return update.factor * self(update).unsqueeze(-2), update.memory
 
 
+class Multipliers(NamedTuple):
+    """What an `InflationField` carries in the filter's state."""
+
+    spread: Tensor  # (*batch, n)
+
+
+class InflationField(Inflation):
+    """An inflation with a multiplier for each state, which it carries from cycle to cycle."""
+
+    def forward(self, update: Update) -> Tensor:
+        assert update.multipliers is not None
+        return update.multipliers
+
+    def adapt(
+        self, update: Update, last: Multipliers | None, nearby: Callable[[int], Iterator[Nearby]]
+    ) -> Multipliers:
+        """The multipliers after this analysis. `nearby` gives each state's sensors."""
+        raise NotImplementedError
+
+
+@pure
+@distributable
+@linear_kernel
 class Constant(Inflation):
     """A number, or a `PerState` (Anderson and Anderson 1999)."""
-
-    spreads = True
 
     def __init__(self, multiplier: Value | PerState) -> None:
         super().__init__()
@@ -93,7 +115,7 @@ class _Multiplier(Inflation):
 
 def inflate(inflation: Inflation, update: Update) -> tuple[Tensor, Tensor]:
     """`inflation.inflate`, on copies where a user's code could write into its argument."""
-    if is_ours(inflation) and not isinstance(inflation, _Multiplier):
+    if is_pure(inflation):
         return inflation.inflate(update)
     lent = Update(*[_copied(part) for part in update])
     if type(inflation).inflate is Inflation.inflate:
@@ -108,9 +130,9 @@ def _copied(part: Any) -> Any:
     return part.clone() if isinstance(part, Tensor) else part
 
 
+@pure
+@distributable
 class _Chain(Inflation):
-    spreads = True
-
     def __init__(self, parts: list[Inflation]) -> None:
         super().__init__()
         self.parts = nn.ModuleList(parts)

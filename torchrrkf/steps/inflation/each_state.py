@@ -1,7 +1,6 @@
 """An inflation that follows the innovations state by state (Anderson 2009)."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,19 +8,15 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg.loops import opaque_loop
 from torchrrkf.linalg.serial import paired_dots
-from torchrrkf.steps.inflation.base import Inflation, Update
+from torchrrkf.steps.inflation.base import InflationField, Multipliers, Update
 from torchrrkf.steps.localization.nearby import Nearby
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import FRACTION, POSITIVE, Setting, Value
 
 
-class Multipliers(NamedTuple):
-    """What `AdaptiveStateInflation` carries in the filter's state."""
-
-    spread: Tensor  # (*batch, n)
-
-
-class AdaptiveStateInflation(Inflation):
-    """A multiplier for each state, which the innovations of the sensors that see it steer.
+@pure
+class AdaptiveStateInflation(InflationField):
+    """A multiplier for each state, which adapts to the innovations near it.
 
     The multiplier λ of a state's variance has a Gaussian prior, and each reading in turn moves it
     to its posterior mode, by as much as state and reading are correlated, times the filter's taper.
@@ -40,14 +35,9 @@ class AdaptiveStateInflation(Inflation):
         self.limit = Setting(limit, "limit", domain=POSITIVE)
         self.damping = Setting(damping, "damping", domain=FRACTION)
 
-    def forward(self, update: Update) -> Tensor:
-        assert update.multipliers is not None
-        return update.multipliers
-
-    def steer(
+    def adapt(
         self, update: Update, last: Multipliers | None, nearby: Callable[[int], Iterator[Nearby]]
     ) -> Multipliers:
-        """The multipliers after this analysis. `nearby` gives each state's sensors."""
         mean, factor, seen = update.mean, update.forecast_factor, update.seen
         applied = torch.ones_like(mean) if last is None else last.spread
         if applied.shape != mean.shape:

@@ -8,12 +8,15 @@ from torch import Tensor
 from torchrrkf.steps.inflation.base import Inflation, Update
 from torchrrkf.steps.network import Network, nearest_states, squashed
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.modules import distributable, pure
 from torchrrkf.systems.settings import POSITIVE, PerState, StateValues, Value, as_count
 
 _MEMORY = 0.9  # The share of the running mean that a cycle keeps.
 _FLOOR = 1e-4  # Of variances without units, under their logarithms.
 
 
+@pure
+@distributable
 class InnovationInflation(Inflation):
     """One multiplier, from a network of the innovations' size against the expected one.
 
@@ -24,8 +27,6 @@ class InnovationInflation(Inflation):
         hidden: The width of the network's two hidden layers.
         seed: Of the network's first weights.
     """
-
-    spreads = True
 
     def __init__(self, hidden: int = 16, seed: int = 0) -> None:
         super().__init__()
@@ -42,6 +43,8 @@ class InnovationInflation(Inflation):
         return update.factor * multiplier[..., None, None], memory
 
 
+@pure
+@distributable
 class FlowInflation(Inflation):
     """A multiplier for each state, from a network of the analysis at and around it.
 
@@ -58,8 +61,6 @@ class FlowInflation(Inflation):
         limit: The multiplier stays between 1 / `limit` and `limit`. Lower it for a model that
             steep members blow up, unless the gradient passes through enough cycles to show that.
     """
-
-    spreads = True
 
     neighbours: Tensor
 

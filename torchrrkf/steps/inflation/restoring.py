@@ -4,9 +4,12 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.steps.inflation.base import Inflation, Update
+from torchrrkf.systems.modules import distributable, pure
 from torchrrkf.systems.settings import FRACTION, Setting, Value
 
 
+@pure
+@distributable
 class TraceRestoring(Inflation):
     """An inflation that gives back the total variance that truncation took.
 
@@ -15,14 +18,13 @@ class TraceRestoring(Inflation):
     Anderson (1999).
     """
 
-    spreads = True
-
     needs_retained = True
 
     def forward(self, update: Update) -> Tensor:
         return update.retained.where(update.retained > 0, 1).rsqrt().unsqueeze(-1)
 
 
+@pure
 class RandomPerturbation(Inflation):
     """An inflation that adds random rows, drawn from what truncation dropped.
 
@@ -39,6 +41,8 @@ class RandomPerturbation(Inflation):
         return update.factor + linalg.pad_rows(update.dropped, rows), update.memory
 
 
+@pure
+@distributable
 class RelaxToPriorSpread(Inflation):
     """An inflation that restores part of the spread that each state lost in the analysis.
 
@@ -48,8 +52,6 @@ class RelaxToPriorSpread(Inflation):
     Args:
         weight: From 0 to 1: a number, `(*batch)` or `Learned`.
     """
-
-    spreads = True
 
     def __init__(self, weight: Value) -> None:
         super().__init__()
@@ -61,6 +63,8 @@ class RelaxToPriorSpread(Inflation):
         return 1 + self.weight(ratio).unsqueeze(-1) * (ratio - 1)
 
 
+@pure
+@distributable
 class RelaxToPriorPerturbations(Inflation):
     """An inflation that moves each member's anomaly part of the way back to its forecast's.
 
@@ -71,7 +75,7 @@ class RelaxToPriorPerturbations(Inflation):
         weight: From 0 to 1: a number, `(*batch)` or `Learned`.
     """
 
-    spreads = True
+    needs_pairs = True
 
     def __init__(self, weight: Value) -> None:
         super().__init__()

@@ -11,6 +11,7 @@ from torchrrkf import linalg
 from torchrrkf.steps.truncation.fixed_basis import require_independent
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.covariances import Covariance, CovarianceLike, Dense, as_covariance
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.roots import DiagonalRoot
 from torchrrkf.systems.settings import POSITIVE, Setting, Value, as_count, as_indices, start_of
 from torchrrkf.systems.time_varying import TimeVarying, convert, entry
@@ -30,6 +31,7 @@ class Injection(nn.Module):
         raise NotImplementedError
 
 
+@pure
 class GaussianBumps(Injection):
     """Γ with one column exp(−d² / 2 width²) for each centre and each variable.
 
@@ -96,6 +98,7 @@ def _depth(value: object) -> int:
     return value.ndim if isinstance(value, Tensor) else np.ndim(value)  # type: ignore[arg-type]
 
 
+@pure
 class StateSubset(Injection):
     """Γ under which data changes only some of the states.
 
@@ -136,6 +139,7 @@ InjectionLike: TypeAlias = Injection | Value | TimeVarying
 WeightLike: TypeAlias = CovarianceLike | TimeVarying
 
 
+@pure
 class Confinement(nn.Module):
     """Γ and M, either of which may vary in time."""
 

@@ -8,9 +8,11 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
 from torchrrkf.steps.network import Network, squashed
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import NON_NEGATIVE, Setting, Value, as_count
 
 
+@pure
 class FreeTaper(Taper):
     """A taper of any shape: straight lines through evenly spaced knots.
 
@@ -40,6 +42,7 @@ class FreeTaper(Taper):
         return (weights @ hats).reshape(*weights.shape[:-1], *distances.shape)
 
 
+@pure
 class FlowTaper(Taper):
     """A taper that follows the flow: another one, times a network that starts at 1.
 

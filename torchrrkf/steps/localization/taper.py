@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import POSITIVE, Setting, Value
 
 
@@ -55,6 +56,7 @@ class Taper(nn.Module):
         return self(near.distances)
 
 
+@pure
 class GaspariCohn(Taper):
     """The fifth-order taper of Gaspari and Cohn (1999), zero from twice `half_width` on.
 

@@ -12,7 +12,7 @@ from torchrrkf.steps.localization.nearby import chunks
 from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
 from torchrrkf.steps.localization.tracks import Tracks
-from torchrrkf.systems.modules import is_ours
+from torchrrkf.systems.modules import is_pure
 
 
 class Weighed(NamedTuple):
@@ -84,7 +84,7 @@ def root_weights(
         return found.weights
 
     def lent(tensor: Tensor) -> Tensor:
-        return tensor if is_ours(taper) else tensor.clone()
+        return tensor if is_pure(taper) else tensor.clone()
 
     if near is None:
         weights = taper(lent(found.distances))

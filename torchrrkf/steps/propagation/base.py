@@ -1,12 +1,14 @@
 """Carrying a mean and a factor through a model."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.steps.belief import Belief
+from torchrrkf.steps.belief import Belief, with_noise
 from torchrrkf.steps.part import Part
+from torchrrkf.systems.covariances import Covariance
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.evaluation import Evaluation, Noise, root_at
 from torchrrkf.systems.roots import Root
@@ -50,16 +52,36 @@ class Propagation(Part):
         return rows + 1
 
 
-def with_noise(belief: Belief, noise: Root | None) -> Belief:
-    """Appends the rows of an independent noise."""
-    if noise is None:
-        return belief
-    rows = noise.rows(belief.factor.shape[-1])
-    return belief.changed(belief.mean, linalg.stack_rows(belief.factor, rows))
+class OfEnsemble(Propagation):
+    """A propagation of so many `members`, whose factor is their anomalies over √(members − 1)."""
+
+    members: int
+    replace_lost: bool
+
+    def start(self, mean: Tensor, prior: Covariance, draws: Draws) -> Tensor:
+        """The factor of the given members, or of a sample that is centred on the prior's mean."""
+        raise NotImplementedError
+
+    def drawn(self, noise: Noise, before: Belief, draws: Draws) -> Tensor:
+        """The process noise that `forecast` would add to the factor of `before`."""
+        raise NotImplementedError
+
+
+class OfWeightedEnsemble(OfEnsemble):
+    """A propagation of members with weights."""
+
+    def resampled(
+        self, belief: Belief, draws: Draws, constrain: Callable[[Tensor], Tensor] | None
+    ) -> Belief:
+        """The belief, with equal weights in the experiments that are due."""
+        raise NotImplementedError
 
 
 class MeanOnly(Propagation):
-    """Runs the mean, and knows nothing of its error."""
+    """The propagation that runs the mean, and knows nothing of its error.
+
+    It goes with a `MeanAnalysis`, and needs no truncation. The filter reports a variance of zero.
+    """
 
     has_covariance = False
 

@@ -6,17 +6,19 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.runtime import large
 from torchrrkf.steps.belief import Belief, members_of, moments_of
-from torchrrkf.steps.propagation.base import Forecast, Propagation
+from torchrrkf.steps.propagation.base import Forecast, OfEnsemble
 from torchrrkf.systems.covariances import Covariance
 from torchrrkf.systems.draws import Draws, Purpose
 from torchrrkf.systems.ensemble import Ensemble, Sample
 from torchrrkf.systems.evaluation import Evaluation, Noise, StateNoise
+from torchrrkf.systems.modules import distributable
 from torchrrkf.systems.roots import Root
 from torchrrkf.systems.settings import as_count
 from torchrrkf.systems.system import System
 
 
-class Members(Propagation):
+@distributable
+class Members(OfEnsemble):
     """The propagation that runs each of N states, with its own draw of the process noise.
 
     The first members and all draws are centred. After Evensen (1994).
@@ -42,7 +44,6 @@ class Members(Propagation):
             )
 
     def start(self, mean: Tensor, prior: Covariance, draws: Draws) -> Tensor:
-        """The factor of the given members, or of a sample that is centred on the prior's mean."""
         if isinstance(prior, Sample):
             return prior.root(mean).factor
         size, root = mean.shape[-1], prior.root(mean)
@@ -86,7 +87,6 @@ class Members(Propagation):
         return moments_of((white @ rows).squeeze(-2))[1]
 
     def drawn(self, noise: Noise, before: Belief, draws: Draws) -> Tensor:
-        """The process noise that `forecast` would add to the factor of `before`."""
         if noise is None:
             return torch.zeros_like(before.factor)
         if isinstance(noise, StateNoise):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg import checks
 from torchrrkf.steps.belief import Belief, moments_of
-from torchrrkf.steps.propagation.base import Forecast
+from torchrrkf.steps.propagation.base import Forecast, OfWeightedEnsemble
 from torchrrkf.steps.propagation.members import Members
 from torchrrkf.steps.subsets import chosen, only_where
 from torchrrkf.steps.weights import Weights
@@ -19,7 +19,7 @@ from torchrrkf.systems.evaluation import Evaluation, Noise, StateNoise
 from torchrrkf.systems.settings import FRACTION, NON_NEGATIVE, Setting, Value
 
 
-class Particles(Members):
+class Particles(Members, OfWeightedEnsemble):
     """The propagation of weighted members. It goes with the analysis `Reweighting`.
 
     Before a forecast, an experiment whose weights are too uneven is resampled systematically
@@ -43,7 +43,6 @@ class Particles(Members):
     def resampled(
         self, belief: Belief, draws: Draws, constrain: Callable[[Tensor], Tensor] | None
     ) -> Belief:
-        """The belief, with equal weights in the experiments that are due."""
         mean, factor, weights = belief.mean, belief.factor, belief.weights
         assert weights is not None
         due = weights.effective_size < self.members * self.resample_below(mean)

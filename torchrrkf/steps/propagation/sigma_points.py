@@ -6,8 +6,8 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.runtime import large
 from torchrrkf.runtime.chunks import stack_side_by_side
-from torchrrkf.steps.belief import Belief
-from torchrrkf.steps.propagation.base import Forecast, Propagation, with_noise
+from torchrrkf.steps.belief import Belief, with_noise
+from torchrrkf.steps.propagation.base import Forecast, Propagation
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.evaluation import Evaluation, Noise, root_at
 from torchrrkf.systems.settings import NON_NEGATIVE, POSITIVE, Setting, Value

@@ -12,10 +12,12 @@ from torchrrkf.steps.propagation.numbers import numbers_as_numbers
 from torchrrkf.systems.changes import Revisions
 from torchrrkf.systems.draws import fixed_normal
 from torchrrkf.systems.evaluation import Evaluation
+from torchrrkf.systems.modules import linear_kernel
 from torchrrkf.systems.trials import ROLES, Trial, without_trace
 from torchrrkf.warnings import NumericalWarning, warn
 
 
+@linear_kernel
 class Tangent(Propagation):
     """The propagation by the tangent-linear model.
 

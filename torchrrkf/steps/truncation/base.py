@@ -13,6 +13,8 @@ class Truncation(Part):
     """Base of truncations. `forward` merges a belief and a noise into fewer rows."""
 
     rank: int | None = None
+    appends_noise = False  # Whether it may leave the noise's rows in the factor.
+    always_compresses = False  # Whether it does so even where that saves no row.
 
     def forward(self, belief: Belief, noise: Root | None) -> Belief:
         raise NotImplementedError

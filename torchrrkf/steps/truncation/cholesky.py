@@ -7,18 +7,19 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.runtime import large
-from torchrrkf.steps.belief import Belief
-from torchrrkf.steps.propagation.base import with_noise
+from torchrrkf.steps.belief import Belief, with_noise
 from torchrrkf.steps.truncation.base import Truncation
 from torchrrkf.steps.truncation.compress import compress, merged_by_gram
 from torchrrkf.steps.truncation.ordering import leading_coordinates
 from torchrrkf.systems.changes import Revisions, revisions
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root, SmoothRoot
 from torchrrkf.systems.settings import Setting, Value, as_count, as_indices
 from torchrrkf.systems.system import System
 from torchrrkf.systems.trials import Trial
 
 
+@pure
 class Cholesky(Truncation):
     """A truncation that keeps, exactly, the covariance of q leading coordinates with every state.
 

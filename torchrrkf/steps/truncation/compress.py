@@ -4,19 +4,22 @@ import torch
 
 from torchrrkf import linalg
 from torchrrkf.linalg import gram
-from torchrrkf.steps.belief import Belief
-from torchrrkf.steps.propagation.base import with_noise
+from torchrrkf.steps.belief import Belief, with_noise
 from torchrrkf.steps.truncation.base import Truncation
+from torchrrkf.systems.modules import linear_kernel
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root
 from torchrrkf.systems.system import System
 
 
+@linear_kernel
 class Compress(Truncation):
     """A truncation that loses nothing.
 
     It replaces the factor and the noise by the n × n Cholesky factor of their whole covariance,
     found by QR. A state that depends on those before it gives a row of zeros.
     """
+
+    always_compresses = True
 
     def forward(self, belief: Belief, noise: Root | None) -> Belief:
         return compress(belief, noise)
@@ -56,6 +59,7 @@ def row_count(belief: Belief, noise: Root | None) -> int:
     return belief.rows + (0 if noise is None else noise.row_count(belief.factor.shape[-1]))
 
 
+@linear_kernel
 class CompressIfNeeded(Truncation):
     """No loss, and no work while there are as many rows as states."""
 
@@ -66,6 +70,8 @@ class CompressIfNeeded(Truncation):
 
 class CompressIfTall(Truncation):
     """No loss, and fewer rows for an analysis that comes before the real truncation."""
+
+    appends_noise = True
 
     def forward(self, belief: Belief, noise: Root | None) -> Belief:
         return compress_if_tall(belief, noise)

@@ -3,8 +3,7 @@
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.steps.belief import Belief
-from torchrrkf.steps.propagation.base import with_noise
+from torchrrkf.steps.belief import Belief, with_noise
 from torchrrkf.steps.truncation.base import Truncation
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root, SmoothRoot
 from torchrrkf.systems.settings import Setting, Value

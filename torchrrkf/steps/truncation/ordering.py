@@ -13,18 +13,12 @@ from torchrrkf.systems.operators import Select
 from torchrrkf.systems.settings import broadcast_batch
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import entries, entry
-from torchrrkf.systems.trials import Trial
+from torchrrkf.systems.trials import Trial, needs_inputs
 
 _PROBES = 8
 _MOST_DIFFERENCES = 4096  # States up to which a model without a derivative is probed one by one.
 
 Pullback = Callable[[Tensor], Tensor]
-
-
-def needs_inputs(system: System) -> bool:
-    """Whether the models cannot be differentiated before the size of the inputs is known."""
-    operators = [Operator(entry(part, 0)) for part in (system.dynamics, system.observation)]
-    return any(operator.takes_inputs and not operator.linear for operator in operators)
 
 
 def leading_coordinates(trial: Trial, rank: int) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf.linalg import checks
-from torchrrkf.steps.analysis.base import AnalysisStep
+from torchrrkf.steps.analysis.base import AnalysisStep, Use
 from torchrrkf.steps.belief import Belief, Comparison
 from torchrrkf.steps.propagation.base import Propagation
 from torchrrkf.systems.draws import Draws
@@ -110,7 +110,7 @@ class Windowed(AnalysisStep):
     iterations: int
     tolerance: float
     uses_autograd = False  # Whether it takes its adjoint from there.
-    no_smoother = "it works over a window, and keeps only the estimate at the window's end"
+    own_rows = 0  # Those of a factor that it brings with it.
 
     def __init__(self, lag: int, iterations: int, tolerance: float) -> None:
         super().__init__()
@@ -119,6 +119,11 @@ class Windowed(AnalysisStep):
         self.lag, self.iterations = lag, as_count(iterations, "iterations")
         self.tolerance = float(tolerance)
         self._told_of_leap: bool = False
+
+    def obstacle(self, use: Use) -> str | None:
+        if use is Use.SMOOTHING:
+            return "it works over a window, and keeps only the estimate at the window's end"
+        return super().obstacle(use)
 
     def check(self, system: System) -> None:
         if system.cross_covariance is not None:

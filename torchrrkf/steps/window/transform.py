@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.steps.analysis.symmetric import rotated
+from torchrrkf.steps.analysis.base import OfMembers, Use
+from torchrrkf.steps.analysis.transform import rotated
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.subsets import only_where
 from torchrrkf.steps.window.base import Fit, Leg, Span, Windowed, step_length
@@ -14,20 +15,21 @@ from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.settings import as_count
 
 
-class IterativeTransform(Windowed):
+class IterativeTransform(Windowed, OfMembers):
     """The analysis of `IEnKS`, which describes the arguments: `Symmetric`, iterated.
 
     The anchor's columns are the state and then, if there is any, each leg's process noise. The
     same weights act on all of them, so that the noise within the window is estimated too.
     """
 
-    needs_members = squares_members = True
-
     def __init__(
         self, lag: int, iterations: int, tolerance: float, rotate: bool, finite_size: bool
     ) -> None:
         super().__init__(as_count(lag, "lag"), iterations, tolerance)
-        self.rotate, self.keeps_members, self.finite_size = rotate, not rotate, finite_size
+        self.rotate, self.finite_size = rotate, finite_size
+
+    def obstacle(self, use: Use) -> str | None:
+        return None if use is Use.PAIRING and not self.rotate else super().obstacle(use)
 
     def fit(self, span: Span, anchor: Belief, prepared: Any, draws: Draws) -> Fit:
         forecast = _to_end(span, span.legs, anchor)

@@ -9,11 +9,13 @@ from torchrrkf import linalg
 from torchrrkf.systems.coordinates import placement_of
 from torchrrkf.systems.covariances import Covariance, StateDependent
 from torchrrkf.systems.evaluation import Operator
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import LinearOperator, Select
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root, SmoothRoot
 from torchrrkf.systems.settings import NON_NEGATIVE, Setting
 
 
+@pure
 class _OnOwnStates(nn.Module):
     """`model`, which never sees the parameters."""
 
@@ -34,9 +36,10 @@ class _OnOwnStates(nn.Module):
 
     def own(self, state: Tensor) -> Tensor:
         own = state[..., : self.own_size]
-        return own if self.operator.ours else own.clone()
+        return own if self.operator.pure else own.clone()
 
 
+@pure
 class _LinearOnOwnStates(_OnOwnStates, LinearOperator):
     def apply_linear(self, state: Tensor, *, step: Tensor | None = None) -> Tensor:
         keywords = {"step": step} if self.operator.linear_takes_step else {}
@@ -63,6 +66,7 @@ def block_diagonal(rows: Tensor, std: Tensor) -> Tensor:
     return linalg.stack_rows(pad(rows, (0, std.shape[-1])), below)
 
 
+@pure
 class Extended(Covariance):
     """The covariance `own` of `size` states, then independent ones with `std` (..., count)."""
 
@@ -99,6 +103,7 @@ class Extended(Covariance):
         )
 
 
+@pure
 class _ExtendedFactor(_OnOwnStates):
     def __init__(self, function: nn.Module, size: int, std: Tensor, name: str) -> None:
         super().__init__(function, size, std.shape[-1])

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchrrkf.runtime.internals import never_compiled, uncompiled
 from torchrrkf.systems.draws import fixed_normal
 from torchrrkf.systems.evaluation import Operator
+from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import Setting, settings_of
 
 _TRIAL_MEMBERS = 7
@@ -26,6 +27,7 @@ class _Slot(NamedTuple):
     to_stored: Callable[[Tensor], Tensor] | None  # for a `Learned`, which is stored unconstrained
 
 
+@pure
 class WithParameters(nn.Module):
     """Maps (state, parameters) to (`model`(state) under those parameters, parameters)."""
 
