@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchrrkf.assimilation.on_members import plots, probes
+from torchrrkf.assimilation.on_members import columns, plots
 from torchrrkf.assimilation.on_members.analysis import Evidence, moments
 from torchrrkf.assimilation.on_members.catalogue import Catalogue
 from torchrrkf.assimilation.on_members.destination import FIGURE, Destination
@@ -57,7 +57,7 @@ class Job:
         self.destination.require_room(copies + len(ensemble) * largest)
 
         self.survey = survey = Survey(ensemble, catalogue, fields, options)
-        self.table, self.pieces, predicted = observe(table, survey, options)
+        self.table, self.batches, predicted = observe(table, survey, options)
         self.method = UpdateMethod(survey, self.table, options)
         self.evidence: Evidence = self.method.evidence(predicted)
         self.plan = Tiling(
@@ -71,7 +71,7 @@ class Job:
             del self.evidence  # The next is as large.
             new = assemble(ensemble, plan, journal)
             mean, spread = moments(
-                probes.predict(ensemble, self.pieces, len(self.table), "reading back", new.get)
+                columns.predict(ensemble, self.batches, len(self.table), "reading back", new.get)
             )
             table = self.table.assign(analysis=mean, analysis_spread=spread)
             fields = self.processes.first(lambda: self._finish(journal, new, table, plot))

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrrkf.assimilation.on_members import levels, probes
+from torchrrkf.assimilation.on_members import columns, levels
 from torchrrkf.assimilation.on_members.ensemble import MemberFiles
 from torchrrkf.assimilation.on_members.fields import Field, unit_of
 from torchrrkf.grids.axes import Axis
-from torchrrkf.grids.geometry import Geometry
 from torchrrkf.io.units import conversion, stated_unit
+from torchrrkf.observations.operators import Interpolation
 from torchrrkf.observations.quality import Status
 from torchrrkf.observations.table import ObservationTable
 
@@ -17,7 +17,7 @@ from torchrrkf.observations.table import ObservationTable
 class Located(NamedTuple):
     """What the rows read of a field, and by reason the numbers of those that miss it."""
 
-    pieces: list[probes.Piece]
+    batches: list[columns.ColumnBatch]
     missed: dict[Status, np.ndarray]
 
 
@@ -35,12 +35,11 @@ def locate_rows(
             "one of the observations' coordinates. If it is the vertical, give its coordinate the "
             "attribute axis = 'Z'; if it counts the members, give --member-axis"
         )
-    table, geometry = observations.rows, field.surface.geometry
+    table, depths, vertical = observations.rows, np.zeros(len(rows)), None
     for role in field.surface.coordinates.keys() & {"x", "y"}:
         for heading, under in observations.by_heading(role):
             unit = unit_of(field.surface.coordinates[role])
             table.loc[rows[under[rows]], role] *= conversion(stated_unit(heading), unit)
-    places = table[list(geometry.axes)].to_numpy()[rows]
     if levels.has_levels(field):
         if "depth" not in table:
             raise ValueError(
@@ -52,16 +51,15 @@ def locate_rows(
             if (own := under[rows]).any():
                 depths[own] = levels.on_axis(depths[own], heading, field)
         table.loc[rows, "depth"] = depths = np.where(np.isfinite(depths), depths, np.nan)
-        axis = Axis("level", field.levels, None, False)
-        geometry = Geometry([axis, *geometry.parts], geometry.sphere, "level")
-        places = np.c_[depths, places]
-    given, count = ~np.isnan(places).any(-1), len(table)
-    pieces = probes.locate(ensemble, field, geometry, places[given], rows[given])
-    inside = probes.rows_read(pieces, count)[rows]
-    pieces = probes.at_sea(ensemble, pieces, land, count)
+        vertical = Axis("level", field.levels)
+    given = ~np.isnan(depths)
+    operator, placed = Interpolation(field.name, depths[given], vertical), rows[given]
+    places = {role: table[role].to_numpy()[placed] for role in field.surface.coordinates}
+    fields = {field.name: field}
+    batches, inside, usable = columns.plan(operator, placed, places, fields, ensemble, land)
     missed = {
         Status.NO_DEPTH: rows[~given],
-        Status.OUTSIDE_GRID: rows[given & ~inside],
-        Status.ON_LAND: rows[inside & ~probes.rows_read(pieces, count)[rows]],
+        Status.OUTSIDE_GRID: placed[~inside],
+        Status.ON_LAND: placed[inside & ~usable],
     }
-    return Located(pieces, missed)
+    return Located(batches, missed)

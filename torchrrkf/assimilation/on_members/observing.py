@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchrrkf.assimilation.on_members import levels, probes
+from torchrrkf.assimilation.on_members import columns, levels
 from torchrrkf.assimilation.on_members.analysis import moments
 from torchrrkf.assimilation.on_members.fields import Field, find_field, require_field
 from torchrrkf.assimilation.on_members.locating import locate_rows
@@ -26,7 +26,7 @@ class Predictions(NamedTuple):
     """The table with `variable`, `error` and `status`, and `predicted` (members, rows) for it."""
 
     table: pd.DataFrame
-    pieces: list[probes.Piece]
+    batches: list[columns.ColumnBatch]
     predicted: np.ndarray
 
 
@@ -45,18 +45,18 @@ def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Prediction
     leave_out("of an unknown variable", ~table["variable"].isin(list(survey.fields)))
     leave_out("without a positive error", ~((table["error"] > 0) & (table["error"] < np.inf)))
     origins = tuple(Origin("", *part) for part in table.attrs["parts"])
-    observations, pieces = ObservationTable(table, origins), []
+    observations, batches = ObservationTable(table, origins), []
     for name in table["variable"][table["status"] == USED].unique():
         survey.check(name)
         rows = np.flatnonzero((table["variable"] == name) & (table["status"] == USED))
         found = locate_rows(observations, rows, survey.ensemble, survey.fields[name], options.land)
-        pieces += found.pieces
+        batches += found.batches
         for reason, missed in found.missed.items():
             table.loc[missed, "status"] = reason.value
         if name not in survey.varying:
             leave_out("of a field without spread", table["variable"] == name)
 
-    predicted = probes.predict(survey.ensemble, pieces, len(table), "interpolating")
+    predicted = columns.predict(survey.ensemble, batches, len(table), "interpolating")
     table["forecast"], table["forecast_spread"] = moments(predicted)
     apart = abs(table["value"] - table["forecast"]) / np.hypot(
         table["forecast_spread"], table["error"]
@@ -74,7 +74,7 @@ def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Prediction
             QualityControlWarning,
         )
     _notice(table, survey.fields, options)
-    return Predictions(table, pieces, predicted)
+    return Predictions(table, batches, predicted)
 
 
 def left_out(table: pd.DataFrame) -> dict[str, int]:
