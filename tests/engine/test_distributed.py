@@ -9,13 +9,14 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from catalogue import ALL, build, chaotic_data, chaotic_system, random
+from own_methods import HalfGain, Stochastic
 from teams import in_processes
 from torch.distributed.tensor import DeviceMesh, Shard, distribute_tensor
 from torch.testing import assert_close
 
 import torchrrkf as rk
 
-SPREAD = ["EnKF", "ETKF", "LETKF", "DEnKF", "EnKFN", "EAKF"]
+DISTRIBUTED = ["EnKF", "ETKF", "LETKF", "DEnKF", "EnKFN", "EAKF"]
 RECORD = ["mean", "variance", "members", "innovation", "innovation_variance", "log_likelihood"]
 TAPER = rk.GaspariCohn
 
@@ -61,9 +62,16 @@ def with_networks():
     return filt
 
 
+@rk.steps.distributable
+class Widening(rk.steps.Inflation):
+    def forward(self, update):
+        before, after = update.variances()
+        return (before / after) ** 0.1
+
+
 F = rk.filters
 CASES = {
-    **{name: lambda name=name: build(name, chaotic_system(name)) for name in SPREAD},
+    **{name: lambda name=name: build(name, chaotic_system(name)) for name in DISTRIBUTED},
     **{
         f"{name} at sea": lambda name=name: getattr(F, name)(
             sea(), members=7, localization=TAPER(2)
@@ -94,6 +102,12 @@ CASES = {
         ],
     ),
     "networks": with_networks,
+    "own transform": lambda: F.Filter(
+        ring(), propagation=rk.steps.Members(5), analysis=Stochastic(), inflation=Widening()
+    ),
+    "own local transform": lambda: F.LETKF(
+        sea(), members=5, localization=TAPER(2), transform=HalfGain(0.4, rotate=True)
+    ),
     "a sweep": lambda: F.LETKF(ring(), members=5, localization=TAPER([[1.0], [2.0]])),
     "precise": lambda: F.ETKF(ring(observation_noise=rk.Diagonal([1e-13, 1, 1, 1])), members=6),
 }
@@ -208,7 +222,7 @@ def test_own_members_groups_and_mistakes(tmp_path):
 def test_a_filter_that_cannot_be_spread_says_so(name):
     still = rk.Linear(0.9 * torch.eye(7).double())
     filt = build(name, ring(dynamics=still, process_noise=None if name == "SSQRTKF" else 0.1))
-    if name in SPREAD:
+    if name in DISTRIBUTED:
         assert filt.distribute() is filt  # A process that is alone stays as it is.
     else:
         with pytest.raises(ValueError, match=f"{name} cannot be distributed: it"):

@@ -121,6 +121,8 @@ class FactorAnalysis(EnsembleAnalysis):
     def forward(self, members: Tensor, data: AnalysisData) -> Tensor | tuple[Tensor, Tensor]:
         arguments = data._call_of(self, members)
         result = self.on_moments(Belief(*moments_of(members)), *arguments).belief
+        if result.memory is not None:
+            raise ValueError(f"{type(self).__name__} cannot keep a memory inside another analysis")
         return members_of(result.mean, result.factor)
 
     def _has_own_forward(self) -> bool:
