@@ -56,32 +56,46 @@ plugins:
 
 nav:
   - Home: index.md
-  - Guides:
-      - filters.md
-      - your-model.md
-      - grids.md
-      - cycling.md
-      - data.md
-      - model-config.md
-      - update.md
-      - files.md
-      - twin.md
-      - configs.md
-      - training.md
-      - large.md
-      - installation.md
-      - coming-from.md
-      - extending.md
+  - Tutorials:
+      - tutorials/first-filter.md
+      - tutorials/training.md
+      - tutorials/real-files.md
       - examples/README.md
-      - api.md
+  - Guides:
+      - Starting:
+          - installation.md
+          - coming-from.md
+      - Filters:
+          - filters.md
+          - running.md
+          - tuning.md
+          - training.md
+          - extending.md
+      - Your problem:
+          - your-model.md
+          - grids.md
+          - cycling.md
+      - Real data:
+          - data.md
+          - model-config.md
+          - update.md
+          - files.md
+      - Experiments:
+          - twin.md
+          - configs.md
+          - large.md
+          - resuming.md
   - Background:
+      - methods.md
+      - history-method.md
       - models.md
       - mhd.md
       - papers.md
       - scores.md
+      - trained.md
       - performance.md
   - Reference:
-      - reference/README.md
+      - Overview: reference/README.md
       - reference/commands.md
       - reference/torchrrkf.md
       - reference/filters.md
@@ -93,4 +107,5 @@ nav:
       - reference/training.md
       - reference/experiments.md
       - reference/warnings.md
+  - Glossary: glossary.md
   - Contributing: architecture.md

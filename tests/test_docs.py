@@ -1,14 +1,22 @@
-"""The manual's examples run, its links lead somewhere, and it names all that is exported."""
+"""The manual's examples run, its links lead somewhere, and its reference has all that is exported.
+
+`scripts/site` checks the rest, as it builds the site.
+"""
 
 import importlib
 import inspect
 import re
+import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
+
+from torchrrkf.cli.main import main
 
 TOP = Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").rglob("*.md"))]
+TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
 MODULES = [
     "",
     ".filters",
@@ -20,38 +28,62 @@ MODULES = [
     ".assimilation",
     ".training",
 ]
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def name_of(page):
+    return page.relative_to(TOP).as_posix()
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def blocks(page):
+    """The language and the text of each block of code."""
+    text = page.read_text(encoding="utf-8")
+    return re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def decimals(text):
+    return [float(number) for number in re.findall(r"-?\d+\.\d+", text)]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "python" in dict(blocks(p))], ids=name_of)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    """A tutorial's commands run too, and each block prints the numbers that are shown after it."""
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "example"}
-    for example in examples(page):
-        if "from dapper" in example and not importlib.util.find_spec("dapper"):
+    plt.switch_backend("Agg")
+    names, printed = {"__name__": "example"}, ""
+    for language, text in blocks(page):
+        if "from dapper" in text and not importlib.util.find_spec("dapper"):
             continue  # An optional peer.
-        exec(compile(example, page.name, "exec"), names)
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif page in TUTORIALS and text.startswith("torchrrkf "):
+            main(shlex.split(text)[1:])
+        elif page in TUTORIALS and language == "text":
+            assert decimals(printed) == pytest.approx(decimals(text), rel=0.05, abs=0.01)
+        printed = capsys.readouterr().out
+    plt.close("all")
 
 
-@every_page
-def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "code", page.read_text(), flags=re.DOTALL)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere_in_the_repository(page):
+    text = page.read_text(encoding="utf-8")
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "code", text, flags=re.DOTALL)
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / path if path else page
         assert target.exists(), path
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+        if anchor and target.parent.name != "reference":  # The site makes those headings.
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("module", MODULES)
-def test_every_export_is_documented(module):
-    words = set(re.findall(r"\w+", " ".join(page.read_text() for page in PAGES)))
-    assert set(importlib.import_module(f"torchrrkf{module}").__all__) <= words
+def test_the_pages_that_the_package_names_exist():
+    sources = " ".join(path.read_text(encoding="utf-8") for path in TOP.glob("torchrrkf/**/*.py"))
+    assert set(re.findall(r"docs/[\w/-]+\.md", sources)) <= set(map(name_of, PAGES))
+
+
+@pytest.mark.parametrize("module", [*MODULES, ".warnings"])
+def test_every_public_module_is_in_the_reference(module):
+    pages = [page.read_text(encoding="utf-8") for page in TOP.glob("docs/reference/*.md")]
+    assert f"<!-- exports of torchrrkf{module} -->" in "".join(pages)
 
 
 @pytest.mark.parametrize("module", MODULES)

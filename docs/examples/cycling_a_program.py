@@ -53,13 +53,13 @@ estimates = [mean_source(members)]
 for cycle in range(1, CYCLES + 1):
     subprocess.run([sys.executable, "-c", MODEL, truth, *members], check=True)
     tracer = xr.load_dataset(truth)["tracer"].interp(stations.to_xarray().data_vars)
-    readings = stations.assign(variable="tracer", value=random.normal(tracer, 0.1), error=0.1)
-    readings.to_csv(work / "readings.csv", index=False)
-    # In a shell: torchrrkf update cycle1/*.nc --observations readings.csv --half-width 300
+    observations = stations.assign(variable="tracer", value=random.normal(tracer, 0.1), error=0.1)
+    observations.to_csv(work / "observations.csv", index=False)
+    # In a shell: torchrrkf update cycle1/*.nc --observations observations.csv --half-width 300
     #                 --bounds tracer=0,none --bounds source=0,none --out cycle2
     report = update(
         members,
-        work / "readings.csv",
+        work / "observations.csv",
         work / f"cycle{cycle}",
         half_width=300,
         bounds={"tracer": (0, None), "source": (0, None)},

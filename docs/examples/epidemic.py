@@ -38,12 +38,15 @@ true_number = torch.tensor(np.interp(range(days), [35, 42, 90, 120], [2.4, 0.7, 
 world = copy.deepcopy(system)
 world.dynamics = lambda state, *, step: epidemic(state, reproduction=true_number[step])
 truth = rk.simulate(world, steps=days)
-states, readings = truth.states[0], truth.observations[0]
+states, observations = truth.states[0], truth.observations[0]
 
 unknown = {"reproduction": rk.Parameter(mean=1.5, std=0.5, drift=0.08, low=0)}
 filt = rk.filters.UKF(rk.augment(system, unknown))
-estimate, hindsight = filt(readings), filt.smooth(readings)  # The parameter is the last state.
-free = filt(torch.full_like(readings, torch.nan))
+estimate, hindsight = (
+    filt(observations),
+    filt.smooth(observations),
+)  # The parameter is the last state.
+free = filt(torch.full_like(observations, torch.nan))
 
 error, hindsight_error, free_error = (
     (run.mean[:, -1] - true_number).square().mean().sqrt() for run in (estimate, hindsight, free)
@@ -52,7 +55,7 @@ print(f"RMSE of the reproduction number: {error:.2f} with the data, {free_error:
 print(f"In hindsight, from the smoother: {hindsight_error:.2f}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-left.semilogy(readings.exp(), ".", color="gray", markersize=4, label="reported")
+left.semilogy(observations.exp(), ".", color="gray", markersize=4, label="reported")
 left.semilogy(admissions(states).exp(), "k--", label="truth")
 right.plot(true_number, "k--", label="truth")
 for label, run in {"day by day": estimate, "in hindsight": hindsight}.items():

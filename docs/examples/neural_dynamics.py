@@ -1,4 +1,4 @@
-"""A network learns chaotic dynamics from noisy readings of two thirds of the state."""
+"""A network learns chaotic dynamics from noisy observations of two thirds of the state."""
 
 import copy
 import os
@@ -16,7 +16,9 @@ size, leads = 24, 20
 sensors = rk.Select([k for k in range(size) if k % 3])
 prior = rk.Gaussian(torch.zeros(size), 25.0)
 world = rk.System(rk.models.Lorenz96(size), sensors, 0.01, 1.0, prior)
-readings = rk.simulate(world, steps, experiments=series, spin_up=100).observations  # and no states
+observations = rk.simulate(
+    world, steps, experiments=series, spin_up=100
+).observations  # and no states
 
 
 class Dynamics(nn.Module):
@@ -43,9 +45,9 @@ untrained = copy.deepcopy(filt)
 learner = FilterLearner(filt, loss="likelihood", learning_rate=0.04)
 quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
 trainer = lightning.Trainer(max_epochs=epochs, gradient_clip_val=1.0, limit_val_batches=0, **quiet)
-trainer.fit(learner, RecordedData(readings, window=4, burn_in=8))
+trainer.fit(learner, RecordedData(observations, window=4, burn_in=8))
 
-# New truths. Each model filters their readings, and forecasts from its own analyses.
+# New truths. Each model filters their observations, and forecasts from its own analyses.
 test = rk.simulate(world, steps, experiments=series, spin_up=100, seed=1)
 filters = {"untrained": untrained, "learned": filt, "true": rk.filters.EnKF(world, members=60)}
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")

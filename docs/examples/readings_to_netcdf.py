@@ -1,4 +1,4 @@
-"""From real readings to a NetCDF analysis: the Pacific's surface temperature, seen from ships.
+"""From real observations to a NetCDF analysis: the Pacific's surface temperature, seen from ships.
 
 The temperatures are real: the Met Office's monthly OSTIA, from `pip install iris-sample-data`.
 The ships are simulated: they read that field at random places and days, with 0.2 K of noise.
@@ -21,7 +21,7 @@ sst = sst.sel(longitude=slice(140, 280, 6 if small else 1)).reset_coords(drop=Tr
 past, truth = sst[:36], sst[36 : 40 if small else 48]  # from April 2009: an El Niño grows
 usual = past.groupby("time.month").mean()
 
-# What you would bring: a first guess, a table of readings, a model, and its config.
+# What you would bring: a first guess, a table of observations, a model, and its config.
 usual.sel(month=4, drop=True).to_netcdf("start.nc")
 np.save("usual.npy", usual.fillna(0))
 

@@ -45,14 +45,16 @@ for _, u, v in grid.unflatten(truth[:-1], fill=0):
     tracks.append(tracks[-1] + 21.6 * velocity)  # 1 m/s is 21.6 km in a cycle.
 tracks = torch.stack(tracks)  # (cycles, buoys, 2)
 system.observation = grid.sensors(tracks, "h")
-readings = rk.simulate(system, steps=cycles).observations[0]  # The same seed, so the same truth.
+observations = rk.simulate(system, steps=cycles).observations[
+    0
+]  # The same seed, so the same truth.
 
 filt = rk.filters.LETKF(system, members=40, localization=rk.GaspariCohn(120), inflation=1.06)
-analysis = grid.to_xarray(filt(readings), time=np.arange(cycles) / 4)
+analysis = grid.to_xarray(filt(observations), time=np.arange(cycles) / 4)
 analysis.to_netcdf("shallow_water.nc")
 
 true_h = grid.to_xarray(truth).h[-1]
-free_h = grid.to_xarray(rk.filters.FreeRun(system)(readings)).h[-1]
+free_h = grid.to_xarray(rk.filters.FreeRun(system)(observations)).h[-1]
 error, free_error = (float(((h - true_h) ** 2).mean()) ** 0.5 for h in (analysis.h[-1], free_h))
 print(f"RMSE of h at the end: {error:.1f} m with the buoys, {free_error:.1f} m without")
 

@@ -1,4 +1,4 @@
-"""A boat tracked online, a reading at a time, from its helm and a radar's range and bearing."""
+"""A boat tracked online, an observation at a time, from its helm and a radar's range and bearing."""
 
 import os
 
@@ -35,25 +35,25 @@ system = rk.System(
 time = torch.arange(seconds, dtype=torch.float64)
 helm = torch.stack([torch.full_like(time, 6.0), 0.014 + 0.03 * (time / 14).sin()], -1)
 truth = rk.simulate(system, steps=seconds, inputs=helm)
-path, readings = truth.states[0, :, :2], truth.observations[0]
-readings[110:160] = torch.nan  # The radar loses the boat,
-readings[290:340, 0] = torch.nan  # and later gives bearings alone.
+path, observations = truth.states[0, :, :2], truth.observations[0]
+observations[110:160] = torch.nan  # The radar loses the boat,
+observations[290:340, 0] = torch.nan  # and later gives bearings alone.
 
 filt = rk.filters.UKF(system)
 track, factors, applied = [], [], None
-for reading, command in zip(readings, helm, strict=True):
-    now = filt.step(reading, inputs=applied)  # The command that led here, not the next one.
+for observation, command in zip(observations, helm, strict=True):
+    now = filt.step(observation, inputs=applied)  # The command that led here, not the next one.
     track.append(now.mean[:2])
     factors.append(filt.factor[:, :2])
     applied = command  # An autopilot would choose it from now.mean.
 track = torch.stack(track)
 
-reckoned = rk.filters.FreeRun(system)(readings, inputs=helm).mean[:, :2]
+reckoned = rk.filters.FreeRun(system)(observations, inputs=helm).mean[:, :2]
 error, free_error = ((run - path).square().sum(-1).mean().sqrt() for run in (track, reckoned))
 print(f"RMS error of position: {error:.0f} m with the radar, {free_error:.0f} m by dead reckoning")
 
 figure, (chart, errors) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
-echoes = torch.polar(*readings.T)
+echoes = torch.polar(*observations.T)
 chart.plot(echoes.real, echoes.imag, ".", color="silver", markersize=4, label="echoes")
 chart.plot(*reckoned.T, "C1", label="dead reckoning")
 chart.plot(*track.T, "C0", label="estimate")
