@@ -1,4 +1,4 @@
-"""A boat tracked online, an observation at a time, from its helm and a radar's range and bearing."""
+"""A boat tracked online, a step at a time, from its helm and a radar's range and bearing."""
 
 import os
 

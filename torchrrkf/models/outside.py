@@ -171,8 +171,8 @@ class ExternalProgram(OutsideModel):
     Args:
         command: A list of arguments, which never meets a shell. In it {input} and {output} stand
             for the two files, {inputs} for a file of the step's inputs, and {step} for its number.
-        format: "text" (a number a line), "npy", or "binary" (bare float64, in the machine's byte
-            order).
+        format: "text" (a number a line; Fortran's 1D0 is read too), "npy", or "binary" (bare
+            float64, in the machine's byte order).
         timeout: Seconds for one run.
         workers: Runs at once; by default one for each core.
         coordinates: The `Coordinates` of the states, which `LETKF` takes by default.

@@ -76,7 +76,7 @@ def principal_components(
     randomized: bool | None = None,
     seed: int = 0,
 ) -> PrincipalComponents:
-    """The principal components of snapshots. No n×n matrix is formed.
+    """The principal components, or EOFs, of snapshots. No n×n matrix is formed.
 
     Args:
         snapshots: `(count, n)`, a tensor or an array.
@@ -86,7 +86,7 @@ def principal_components(
         weights: `(n,)`, the weight of each state in the inner product, such as a cell's area.
             The results stay in the units of the snapshots.
         randomized: use a randomized range finder (Halko, Martinsson and Tropp 2011), at a cost
-            of count · n · rank. By default it is used when the exact decomposition is slow.
+            of count · n · rank. By default it is used above 2e10 multiplications.
         seed: of the range finder's draws.
 
     Returns:

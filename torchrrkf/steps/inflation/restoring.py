@@ -44,7 +44,7 @@ class RandomPerturbation(Inflation):
 @pure
 @distributable
 class RelaxToPriorSpread(Inflation):
-    """An inflation that restores part of the spread that each state lost in the analysis.
+    """RTPS: an inflation that restores part of the spread that each state lost in the analysis.
 
     The spread becomes (1 − weight) times the analysis's plus weight times the forecast's, so it
     acts most where data is densest. After Whitaker and Hamill (2012).
@@ -66,7 +66,7 @@ class RelaxToPriorSpread(Inflation):
 @pure
 @distributable
 class RelaxToPriorPerturbations(Inflation):
-    """An inflation that moves each member's anomaly part of the way back to its forecast's.
+    """RTPP: an inflation that moves each member's anomaly part of the way back to its forecast's.
 
     It becomes (1 − weight) times the analysis's plus weight times the forecast's, and the mean
     stays. For ensemble filters without `rotate`. After Zhang, Snyder and Sun (2004).

@@ -25,7 +25,8 @@ class SigmaPoints(Propagation):
         sigma_scale: α: sigma points lie √α standard deviations from the mean. A number or
             `(*batch)`.
         beta: Extra weight of the central point in the covariance. At 1 or more that is always
-            semidefinite; at 0, the textbook's formula, an experiment fails where it is not.
+            semidefinite; at 0, the textbook's formula, an experiment fails where it is not. In a
+            nonlinear observation operator, the part that would be negative is left out.
     """
 
     def __init__(self, sigma_scale: Value = 3.0, beta: Value = 1.0) -> None:
