@@ -13,6 +13,9 @@ RUN = """
 import sys, torchrrkf
 assert "site" in torchrrkf.__file__, torchrrkf.__file__
 assert not {"lightning", "scipy", "xarray", "pandas", "matplotlib"} & set(sys.modules)
+assert "torchrrkf.testing" not in sys.modules
+sys.modules["pytest"] = None
+import torchrrkf.testing
 from torchrrkf.cli.main import main
 main(["twin", "lorenz96", "--steps", "6", "--scores.burn_in", "1", "--experiments", "2"])
 """

@@ -50,6 +50,11 @@ def compile_apart(function: Any, **options: Any) -> Callable[..., Any]:
     return lambda *arguments: tree_map_only(torch.Tensor, torch.clone, compiled(*arguments))
 
 
+def refusing_to_recompile() -> Any:
+    """A context in which compiling a function for a second time is an error."""
+    return torch._dynamo.config.patch(error_on_recompile=True)
+
+
 def edit_count(tensor: torch.Tensor) -> int:
     """How often the tensor has been changed in place; 0 for one that keeps no count."""
     return 0 if tensor.is_inference() else tensor._version
