@@ -58,7 +58,7 @@ def test_station_tables_wide_or_long_with_names_that_stay_text(tmp_path, monkeyp
     Path("new.csv").write_text(f"date,{names[0]},7,26,other\n1990-01-01,25,26,27,28\n")
     main(["new.csv", "--history", "wide.csv", *GIVEN[:-1], "--out", "a.csv"])
     out = capsys.readouterr().out
-    assert "1 at a station that the history lacks, 1 at a dead station, 2 used" in out
+    assert "1 at a station that the history lacks, 1 at a station with too short" in out
     main(["new.csv", "--history", "long.csv", *GIVEN, "--out", "b.nc"])
 
     assert pd.read_csv("a.csv")["station"][0] == "'" + names[0]

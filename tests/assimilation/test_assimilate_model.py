@@ -97,7 +97,7 @@ def test_tables_in_other_layouts_and_chosen_rows(capsys):
     for table, options in ((wide.reset_index(), ""), (mixed, "--where qc=1 --columns y=up")):
         np.testing.assert_allclose(states(run(table, options)), kalman(READINGS)[0], atol=1e-9)
     assert (
-        "1 of a variable that the model lacks, 1 before clock.start, 1 off the grid"
+        "1 of an unknown variable, 1 before clock.start, 1 outside the grid"
         in capsys.readouterr().out
     )
 

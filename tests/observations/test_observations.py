@@ -82,7 +82,7 @@ def test_zones_and_calendars(moments, times):
         (table(value=["1", "x", "2"]), [0, 1], "'value' must hold numbers"),
         (table(), DAYS, "both be dates"),
         (table(), [1, 0], "must rise"),
-        (table(lat=50), [0, 1], "no row.*3 outside the grid"),
+        (table(lat=50), [0, 1], "no observation.*3 outside the grid"),
         (table(), [0, 1], "noise_std"),
     ],
 )

@@ -1,10 +1,11 @@
 """The result of an assimilation."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from torchrrkf.assimilation.dataset import to_table
@@ -25,6 +26,8 @@ class Analysis:
             expected standard deviation.
         observed: (places,), flattened: whether each was ever observed.
         summary: All this in words, by topic.
+        observations: The rows that this run was given, with all their columns, the `error` that
+            each was taken to have, and its `status`: "used", or why it was left out.
     """
 
     dataset: xr.Dataset
@@ -32,6 +35,7 @@ class Analysis:
     normalized_innovations: np.ndarray
     observed: np.ndarray
     summary: dict[str, str]
+    observations: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the analysis. An earlier file is replaced whole or not at all.

@@ -13,9 +13,11 @@ import xarray as xr
 
 from torchrrkf.assimilation.analysis import NETCDF_SUFFIXES, check_suffix
 from torchrrkf.assimilation.clock import Clock
+from torchrrkf.assimilation.screening import distinct_times
 from torchrrkf.io.output import VERSION_NAME
 from torchrrkf.io.sources import times_of
 from torchrrkf.io.tables.dates import parse_dates
+from torchrrkf.observations.table import ObservationTable
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Outputs:
 
     def refuse_to_shorten(
         self,
-        observations: pd.DataFrame | xr.DataArray,
+        observations: ObservationTable,
         history: pd.DataFrame | xr.DataArray,
         step: str | None,
     ) -> None:
@@ -53,7 +55,7 @@ class Outputs:
             return
         clock = Clock.of(np.unique(times_of(history)), step)
         began = parse_dates([date[0]], None, clock.calendar, lambda _: str(self.analysis))
-        if clock.steps(began)[0] < clock.steps(pd.unique(times_of(observations))).min():
+        if clock.steps(began)[0] < clock.steps(distinct_times(observations, clock)[1]).min():
             raise ValueError(
                 f"{self.analysis} begins on {date[0]}, before these observations, and cannot be "
                 f"extended without {self.restart}. Give all the observations, or another --out."

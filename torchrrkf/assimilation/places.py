@@ -9,7 +9,7 @@ import xarray as xr
 from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry, is_on_earth
 from torchrrkf.grids.meshes import EARTH_RADIUS, Mesh, on_sphere
-from torchrrkf.io.netcdf.axes import find_axis, find_names
+from torchrrkf.io.observations.gridded import flattened, position_names, station_labels
 
 
 @dataclass(frozen=True)
@@ -30,17 +30,13 @@ class Places:
 
     def __init__(self, layout: xr.DataArray) -> None:
         self.layout = layout
-        self.labels = [name for name in find_names(layout) if layout[name].dims == layout.dims]
-        self.labels += ["station"] if layout.dims == ("station",) else []
-        self.labels = self.labels if layout.ndim == 1 else []
+        self.labels = station_labels(layout)
         self.names = layout[self.labels[0]].to_numpy() if self.labels else None
-        self.axes = [layout[name] for role in ("lat", "lon") if (name := find_axis(layout, role))]
+        names = position_names(layout)
+        self.axes = [layout[name] for name in names]
         self.lat = self.lon = np.full(layout.size, np.nan)
-        if len(self.axes) == 2:
-            self.lat, self.lon = (
-                axis.broadcast_like(layout).transpose(*layout.dims).to_numpy().astype(float).ravel()
-                for axis in self.axes
-            )
+        if names:
+            self.lat, self.lon = (flattened(layout, name).astype(float) for name in names)
         self.rectilinear = layout.ndim == 2 and [axis.ndim for axis in self.axes] == [1, 1]
         self._lon_first = self.rectilinear and self.axes[0].dims != layout.dims[:1]
         if layout.ndim > 1 and not np.isfinite(self.lat + self.lon).any():

@@ -6,13 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchrrkf.assimilation.innovations import NINETY_PERCENT, InnovationStatistics
-
-_GROSS = 5  # standard deviations
-
-
-def describe_fates(counts: Mapping[str, int]) -> str:
-    """What became of the observations."""
-    return ", ".join(f"{count:,} {fate}" for fate, count in counts.items())
+from torchrrkf.observations.quality import SUSPECT
 
 
 def describe_period(attrs: Mapping[str, Any], steps: int, forecast: int) -> str:
@@ -38,6 +32,6 @@ def describe_innovations(innovations: InnovationStatistics, all_gross: bool = Fa
         "interval"
     )
     sizes = np.abs(innovations.value) / innovations.expected_std if all_gross else size
-    if gross := int((sizes > _GROSS).sum()):
-        text += f"; {gross:,} beyond {_GROSS} standard deviations (see --reject)"
+    if gross := int((sizes > SUSPECT).sum()):
+        text += f"; {gross:,} beyond {SUSPECT:g} standard deviations (see --reject)"
     return text

@@ -16,8 +16,6 @@ from torchrrkf.cli.inputs import (
     expand,
     note,
     notes,
-    read,
-    require_known,
     table_format,
 )
 from torchrrkf.cli.overrides import split_overrides
@@ -66,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--start", metavar="DATE", help="use no observation before this date's step")
     add("--end", metavar="DATE", help="use no observation after this date's step")
     add("--bounds", nargs="+", metavar="X", help="LOW HIGH, as in 0 none (default: the history's)")
-    add("--keep-far", action="store_true", help="use readings that are far from the history too")
+    add("--keep-far", action="store_true", help="also use values that are far from the history")
     add("--drop-far", action="store_true", help="leave out a site that is far from it as a whole")
 
     add_table_options(parser)
@@ -149,11 +147,10 @@ def _from_history(
     outputs: Outputs,
 ) -> Callable[..., Analysis]:
     from torchrrkf.assimilation import assimilate
+    from torchrrkf.io.sources import read_with_history
 
-    form = table_format(arguments)
-    history = read(past, form, arguments.variable)
-    observations = read(observed, form, arguments.variable, history, stations)
-    require_known(observations, history)
+    form, listed = table_format(arguments), () if stations is None else stations.index
+    observations, history = read_with_history(observed, past, form, arguments.variable, listed)
     outputs.refuse_other_data()
     if arguments.resume and not outputs.restart.exists():
         outputs.refuse_to_shorten(observations, history, arguments.step)

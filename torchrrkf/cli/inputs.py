@@ -14,9 +14,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 if TYPE_CHECKING:  # loaded late, so that --help is quick
-    import pandas as pd
-    import xarray as xr
-
     from torchrrkf.io import TableFormat
 
 
@@ -83,32 +80,6 @@ def expand(names: list[str], folders: bool = False) -> list[Path]:
                 raise ValueError(f"{match} is not a regular file")
             paths.append(Path(match))
     return paths
-
-
-def read(
-    paths: list[Path],
-    form: TableFormat,
-    variable: str | None,
-    history: pd.DataFrame | xr.DataArray | None = None,
-    stations: pd.DataFrame | None = None,
-) -> pd.DataFrame | xr.DataArray:
-    """`read_source`, with a note of the numbers that were taken for gaps."""
-    from torchrrkf.io.sources import origin_of, read_source
-
-    data = read_source(paths, form, variable, history, () if stations is None else stations.index)
-    if marks := origin_of(data)["sentinels"]:
-        listed = ", ".join(f"{mark:g} ({count:,} times)" for mark, count in marks.items())
-        note(f"{origin_of(data)['source']}: read as missing: {listed}")
-    return data
-
-
-def require_known(*inputs: pd.DataFrame | xr.DataArray) -> None:
-    """Refuse a `--where` that selected from none of the things that were read."""
-    from torchrrkf.io.sources import origin_of
-
-    for name, message in origin_of(inputs[0])["unknown"].items():
-        if all(name in origin_of(data)["unknown"] for data in inputs):
-            raise ValueError(message)
 
 
 def note(text: str) -> None:

@@ -8,6 +8,7 @@ from torchrrkf import linalg
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.precise.exact_sensors import with_floor
 from torchrrkf.engine.readings import Data
+from torchrrkf.observations.quality import is_outlier
 from torchrrkf.steps.belief import Belief, Comparison, Innovations, members_of, moments_of
 from torchrrkf.steps.misfit import Misfit
 from torchrrkf.systems.angles import wrapped
@@ -50,7 +51,7 @@ def compare(
     rejected = None
     if gated and method.gate is not None:
         variance = linalg.column_squares(rows.detach()) + measurement.noise.variance(count)
-        rejected = innovation.abs() > method.gate(rows).unsqueeze(-1) * variance.sqrt()
+        rejected = is_outlier(innovation, variance.sqrt(), method.gate(rows).unsqueeze(-1))
         rejected = rejected if present is None else rejected & present
         present = ~rejected if present is None else present & ~rejected
     if present is not None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchrrkf.io.names import listed
 
-_MISSING_WORDS = frozenset(
+MISSING_WORDS = frozenset(
     {"", "-", "--", "---", ".", "?", "m", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nd"}
     | {"null", "\\n", "none", "missing", "mm", "msng", "no data", "nodata", "n/d", "n.d.", "----"}
     | {"*" * width for width in range(1, 13)}  # a Fortran field that overflowed
@@ -29,7 +29,7 @@ _GROUPED = {".": _grouped(", ", "."), ",": _grouped(". ", ",")}
 def to_number(text: str, decimal: str) -> float | None:
     """The value of a cell with this decimal mark: NaN if missing, None if it is no number."""
     text = text.lower().translate(_TYPOGRAPHY)
-    if text in _MISSING_WORDS:
+    if text in MISSING_WORDS:
         return np.nan
     if text.endswith("-"):  # as accounting programs write it
         text = "-" + text[:-1]

@@ -1,4 +1,4 @@
-"""Keep the readings that `--where` asks for, and notice when unlike ones share a column."""
+"""Keep the observations that `--where` asks for, and notice when unlike ones share a column."""
 
 import shlex
 from collections.abc import Iterable, Mapping
@@ -63,7 +63,7 @@ def offer(name: str, values: np.ndarray) -> str:
 
 
 def check_mixture(
-    readings: pd.DataFrame,
+    observations: pd.DataFrame,
     others: Mapping[str, np.ndarray],
     source: str,
     strict: bool = False,
@@ -71,23 +71,23 @@ def check_mixture(
 ) -> None:
     """Refuse several quantities, units or levels as one series, and point out flags.
 
-    `readings` has `time`, `station` and `value`; `others` are the columns that were not used. Any
-    of them that tells apart the readings of one site and time is named; if `strict`, in an error.
+    `observations` has `time`, `station` and `value`; `others` are the columns that were not used.
+    Any of them that tells apart the rows of one site and time is named; if `strict`, in an error.
     `kinds` says what a column holds, where its name does not.
     """
-    present = readings["value"].notna().to_numpy()
+    present = observations["value"].notna().to_numpy()
     if not others or not present.any():
         return
-    keys = readings[present].reindex(columns=["station", "time", "lat", "lon"])
+    keys = observations[present].reindex(columns=["station", "time", "lat", "lon"])
     moment = keys.groupby(list(keys), dropna=False, observed=True, sort=False).ngroup().to_numpy()
-    repeats = _count(moment, readings["value"].to_numpy()[present]) - _count(moment)
+    repeats = _count(moment, observations["value"].to_numpy()[present]) - _count(moment)
     found = {name: kind_of(name) for name in others} | dict(kinds or {})
     for name in sorted(others, key=lambda name: _ORDER.index(found[name])):
         kind, values = found[name], others[name][present]
         if (kind in (None, "level", "remark") and not repeats) or _count(values) < 2:
             continue
         splits = _count(moment, values) - _count(moment) if repeats else 0
-        # Another measurement differs between repeated readings too, but takes many values.
+        # Another measurement differs between repeated observations too, but takes many values.
         is_key = splits >= max(1, len(values) / 4) and _count(values) <= max(12, len(values) / 2)
         if kind in ("quantity", "unit"):
             if len({_text(value).casefold() for value in pd.unique(values)} - {""}) < 2:
@@ -99,7 +99,10 @@ def check_mixture(
             wrong = {"depth": splits > 0, "level": splits >= len(values) / 4}.get(str(kind), False)
         if kind == "flag":
             _tell(
-                f"{source}: readings are used whatever their flag {name!r}: ", name, values, False
+                f"{source}: observations are used whatever their flag {name!r}: ",
+                name,
+                values,
+                False,
             )
         elif kind in _PLURALS and (wrong or kind != "level"):
             _tell(
@@ -110,7 +113,7 @@ def check_mixture(
             )
         elif is_key:
             start = (
-                f"{source}: readings of one site and time differ by {name!r}. If it is the site or "
+                f"{source}: rows of one site and time differ by {name!r}. If it is the site or "
                 "part of the time, name it with --columns station=NAME or hour=NAME. It holds "
             )
             _tell(start, name, values, strict)

@@ -43,6 +43,11 @@ def blank_sentinels(values: np.ndarray, missing: Sequence[str | float] | None) -
     return dict(zip(marks.tolist(), counts.tolist(), strict=True))
 
 
+def stated_errors(errors: np.ndarray, missing: Sequence[str | float] | None) -> np.ndarray:
+    """With NaN for the sentinels. An infinite error is no gap, which a default would fill."""
+    return np.where(find_sentinels(errors, missing) & ~np.isinf(errors), np.nan, errors)
+
+
 def _among(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
     # A file in single precision holds −99.9 only approximately.
     return np.isin(values, [*marks, *np.array(marks, np.float32).tolist()])

@@ -1,10 +1,11 @@
-"""A table of readings, as a filter takes them."""
+"""A table of observations, as a filter takes them."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,21 +15,29 @@ from torchrrkf import warnings
 from torchrrkf.grids.geometry import LATITUDES, LONGITUDES, named
 from torchrrkf.grids.grid import Grid
 from torchrrkf.grids.sensors import Sensors
+from torchrrkf.observations.quality import QualityChecks, QualityControl, Status, describe_counts
+from torchrrkf.observations.released import as_released
+from torchrrkf.observations.table import ObservationTable
 from torchrrkf.observations.times import nearest_steps
 from torchrrkf.systems.covariances import Diagonal
 from torchrrkf.systems.time_varying import TimeVarying
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @dataclass(frozen=True)
 class Observations:
-    """Readings on a grid, sorted into steps.
+    """Observations on a grid, sorted into steps.
 
     Attributes:
-        values: (T, p), the filter's `y`. NaN pads the steps that have fewer readings.
+        values: (T, p), the filter's `y`. NaN pads the steps that have fewer of them.
         operator: The system's `observation`.
         errors: (T, p), standard deviations; NaN for padding, or where none is known.
         rows: (T, p), the position in the table of each value, or -1.
         left_out: How many rows were not used, by reason.
+        table: All the rows and columns that `from_table` was given, with each row's `error` and its
+            `status`: "used", or why it was left out.
     """
 
     values: Tensor
@@ -36,6 +45,7 @@ class Observations:
     errors: Tensor
     rows: Tensor
     left_out: dict[str, int]
+    table: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
     @property
     def noise(self) -> Diagonal | TimeVarying:
@@ -78,49 +88,50 @@ class Observations:
             raise TypeError(f"table must be a pandas DataFrame, not {type(table).__name__}")
         if noise_std is not None and not 0 < noise_std < math.inf:
             raise ValueError(f"noise_std must be positive, not {noise_std!r}")
-        values = _numbers(table, "value")
-        places = np.stack([_numbers(table, _column_of(table, grid, a)) for a in grid.axes], -1)
-        places[~np.isfinite(places).all(-1)] = np.nan
-        errors = _numbers(table, "error") if "error" in table else np.full(len(table), np.nan)
-        errors[np.isnan(errors)] = noise_std or np.nan
-        steps, count = np.zeros(len(table), int), 1
+        given = ObservationTable.of(table)
+        values, errors = given.numbers("value"), given.numbers("error", optional=True)
+        places = np.stack([given.numbers(_column_of(table, grid, a)) for a in grid.axes], -1)
+        steps, count = np.zeros(len(table)), 1
         if times is not None:
-            steps, count = nearest_steps(_column(table, "time"), times, tolerance), np.size(times)
-        names, unknown = _variables(table, grid, variable)
-        found = grid.footprints(np.where(unknown[:, None], np.nan, places), names)
-        stated = ~np.isnan(errors).all()
-        faults = {
-            "no value": ~np.isfinite(values),
-            "no time": steps == -1,
-            "no place": np.isnan(places[:, 0]),
-            "unknown variable": unknown,
-            "outside the times": steps == -2,
-            "outside the grid": found.outside,
-            "on land": found.on_land,
-            "no positive error": stated & ~((errors > 0) & (errors < np.inf)),
-        }
-        used, left_out = np.ones(len(table), bool), {}
-        for reason, faulty in faults.items():
-            if (used & faulty).any():
-                left_out[reason], used = int((used & faulty).sum()), used & ~faulty
-        summary = ", ".join(f"{number} {reason}" for reason, number in left_out.items())
-        if not used.any():
-            raise ValueError(f"no row of the table can be used: {summary or 'it is empty'}")
-        if warn and left_out.keys() - {"no value"}:
+            steps, count = nearest_steps(given.column("time"), times, tolerance), np.size(times)
+        names, known = _variables(table, grid, variable)
+        checks = QualityChecks(
+            axes=range(len(grid.axes)),
+            sphere=[list(grid.axes).index(axis) for axis in grid.geometry.sphere or ()],
+            variables=known,
+            period=(0, count - 1),
+            default_error=noise_std,
+            keep_untimed=times is None,
+            keep_duplicates=True,
+            keep_unknown_error=bool(np.isnan(errors).all()),
+        )
+        columns = {"value": values, "error": errors, "step": steps, "variable": names}
+        quality = QualityControl(given, dict(enumerate(places.T)) | columns, checks)
+        names = names if grid.variables is not None or known is None else None
+        places[~quality.used] = np.nan
+        found = grid.footprints(places, names)
+        quality.leave_out(Status.OUTSIDE_GRID, found.outside)
+        quality.leave_out(Status.ON_LAND, found.on_land)
+        quality.require_some()
+        if warn and quality.left_out.keys() - {Status.NO_VALUE}:
             warnings.warn(
-                f"of {len(table)} rows, these are left out: {summary}",
+                f"of {len(table)} rows, these are left out: {describe_counts(quality.left_out)}",
                 warnings.QualityControlWarning,
             )
 
         kinds = np.zeros(len(table)) if names is None else np.unique(names, return_inverse=True)[1]
-        rows, fixed = _arranged(np.flatnonzero(used), steps, np.c_[places, kinds], count)
+        rows, fixed = _arranged(np.flatnonzero(quality.used), steps, np.c_[places, kinds], count)
         sites = rows.max(0) if fixed else rows
         operator = grid.sensors(
             np.where(sites[..., None] < 0, np.nan, places[sites]),
             None if names is None else names[sites],
         )
-        y, std = (torch.from_numpy(np.where(rows < 0, np.nan, v[rows])) for v in (values, errors))
-        return cls(y, operator, std, torch.from_numpy(rows), left_out)
+        y, std = (
+            torch.from_numpy(np.where(rows < 0, np.nan, own[rows]))
+            for own in (values, quality.error)
+        )
+        left_out = as_released(quality.left_out, "from_table")
+        return cls(y, operator, std, torch.from_numpy(rows), left_out, quality.outcome())
 
 
 def _arranged(
@@ -128,7 +139,7 @@ def _arranged(
 ) -> tuple[np.ndarray, bool]:
     """The rows (T, p), and whether each column is one sensor that stays where it is."""
     used = used[np.argsort(steps[used], kind="stable")]
-    steps = steps[used]
+    steps = steps[used].astype(int)
     slots = np.arange(len(used)) - np.searchsorted(steps, steps)
     _, first, site = np.unique(sites[used], axis=0, return_index=True, return_inverse=True)
     site, width = first.argsort().argsort()[site.ravel()], slots.max() + 1
@@ -138,38 +149,25 @@ def _arranged(
     return rows, bool(fixed) or count == 1
 
 
-def _column(table: Any, name: str) -> Any:
-    if name not in table:
-        raise ValueError(f"the table has no column {name!r}, only {list(table.columns)}")
-    return table[name]
-
-
-def _numbers(table: Any, name: str) -> np.ndarray:
-    column = _column(table, name)
-    try:
-        return np.array(column.to_numpy(float, na_value=np.nan))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"the column {name!r} must hold numbers: {error}") from None
-
-
 def _column_of(table: Any, grid: Grid, axis: str) -> str:
     usual = dict(zip(grid.geometry.sphere or (), (LATITUDES, LONGITUDES), strict=False))
     spellings = usual.get(axis, (axis.lower(),))
     return axis if axis in table else named(map(str, table.columns), spellings) or axis
 
 
-def _variables(table: Any, grid: Grid, default: str | None) -> tuple[np.ndarray | None, np.ndarray]:
-    """Each row's variable, and whether the grid lacks it."""
-    unknown = np.zeros(len(table), bool)
+def _variables(
+    table: Any, grid: Grid, default: str | None
+) -> tuple[np.ndarray | None, Sequence[str] | None]:
+    """Each row's variable; and those that can be observed, if a row may name another."""
     if "variable" not in table or table["variable"].isna().all():
-        return None if default is None else np.full(len(table), default), unknown
+        return None if default is None else np.full(len(table), default), None
     column = table["variable"].astype(object)
     names = column.where(column.notna(), default or "").to_numpy().astype(str)
     if grid.variables is not None:
-        return names, ~np.isin(names, grid.variables)
+        return names, grid.variables
     if default is None and len(np.unique(names)) > 1:
         raise ValueError(
             f"the table holds {', '.join(np.unique(names))}, but the grid has one field: say which "
             "it is with `variable`"
         )
-    return None, unknown if default is None else names != default
+    return names, list(names[:1]) if default is None else [default]

@@ -1,4 +1,4 @@
-"""Which step a reading belongs to."""
+"""Which step an observation belongs to."""
 
 from functools import partial
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 
 def nearest_steps(moments: Any, times: Any, tolerance: Any) -> np.ndarray:
-    """For each of `moments`, the nearest of `times`; -1 if it has no time, -2 if none is near.
+    """For each of `moments`, the nearest of `times`; NaN if it has no time, -1 if none is near.
 
     Without a `tolerance`, the first and last steps reach as far outward as they do inward.
     """
@@ -34,7 +34,7 @@ def nearest_steps(moments: Any, times: Any, tolerance: Any) -> np.ndarray:
         near = (given >= steps[0] - before) & (given <= steps[-1] + after)
     else:
         near = np.abs(given - steps[nearest]) <= tolerance
-    return np.where(np.isnan(given), -1, np.where(near, nearest, -2))
+    return np.where(np.isnan(given), np.nan, np.where(near, nearest, -1))
 
 
 def _seconds(dates: np.ndarray, origin: Any) -> np.ndarray:

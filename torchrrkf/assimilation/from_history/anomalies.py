@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchrrkf.assimilation.from_history.climatology import harmonics
 from torchrrkf.assimilation.from_history.model import Model
-from torchrrkf.assimilation.reports import Reports
+from torchrrkf.assimilation.from_history.screening import Screened
 from torchrrkf.grids.axes import renormalized
 
 
@@ -15,9 +15,8 @@ from torchrrkf.grids.axes import renormalized
 class Anomalies:
     """Arrays with one entry for each observation, sorted by step. A restart file stores them.
 
-    `place` counts the live places. `stamp` and `site` identify a reading across files and runs.
-    `error` is NaN where the observation has none of its own, and `value`, the reading itself,
-    where a restart file lacks it.
+    `place` counts the live places. `stamp` and `site` identify an observation in every run.
+    `error` is NaN where it has none of its own, and `value` where a restart file lacks it.
     """
 
     step: np.ndarray
@@ -29,19 +28,19 @@ class Anomalies:
     value: np.ndarray
 
     @staticmethod
-    def of(reports: Reports, model: Model) -> "Anomalies":
-        """Subtract the climatology, interpolated to each site."""
-        site, location = reports.site, reports.sites.location
+    def of(screened: Screened, model: Model) -> "Anomalies":
+        """Subtract the climatology, interpolated to each site. They are not sorted yet."""
+        site, location = screened.site, screened.sites.location
         weights = renormalized(location.weights, location.corners >= 0)
         cycle = (model.cycle[:, location.corners] * weights).sum(-1)
-        moment, steps = pd.factorize(reports.step)
+        moment, steps = pd.factorize(screened.step)
         terms = harmonics(steps, model.periods).T
         usual = sum(term[moment] * part[site] for term, part in zip(terms, cycle, strict=True))
-        place, anomaly = location.place[site], reports.value - usual
-        key = reports.sites.key[site]
+        place, anomaly = location.place[site], screened.value - usual
+        key = screened.sites.key[site]
         return Anomalies(
-            reports.step, place, reports.stamp, key, anomaly, reports.error, reports.value
-        )._sorted()
+            screened.step, place, screened.stamp, key, anomaly, screened.error, screened.value
+        )
 
     def __len__(self) -> int:
         return len(self.step)
@@ -60,12 +59,18 @@ class Anomalies:
         """Whether each has the step and place of the one before it."""
         return np.append(False, (np.diff(self.step) == 0) & (np.diff(self.place) == 0))[: len(self)]
 
-    def updated_with(self, later: "Anomalies") -> "Anomalies":
-        """All of `later`, and those of these that are from other times or sites."""
-        own, new = (pd.MultiIndex.from_arrays([a.stamp, a.site, a.place]) for a in (self, later))
-        pairs = zip(vars(self[~own.isin(new)]).values(), vars(later).values(), strict=True)
-        return Anomalies(*map(np.concatenate, pairs))._sorted()
+    def in_order(self, earlier: "Anomalies | None") -> tuple["Anomalies", np.ndarray]:
+        """With the `earlier` ones from other times or sites; and each one's number among these.
 
-    def _sorted(self) -> "Anomalies":
-        """So that the order of a file's rows changes nothing, not even round-off."""
-        return self[np.lexsort(np.array(list(vars(self).values()), float)[::-1])]
+        They are sorted, so that the order of a file's rows changes nothing, not even round-off.
+        An earlier one has a negative number.
+        """
+        joined = self
+        if earlier is not None:
+            old, new = (
+                pd.MultiIndex.from_arrays([a.stamp, a.site, a.place]) for a in (earlier, self)
+            )
+            pairs = zip(vars(earlier[~old.isin(new)]).values(), vars(self).values(), strict=True)
+            joined = Anomalies(*map(np.concatenate, pairs))
+        order = np.lexsort(np.array(list(vars(joined).values()), float)[::-1])
+        return joined[order], order - (len(joined) - len(self))

@@ -10,7 +10,7 @@ from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.from_history.anomalies import Anomalies
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import Model
-from torchrrkf.assimilation.reports import Sites
+from torchrrkf.assimilation.from_history.screening import Sites
 from torchrrkf.assimilation.settings import Settings
 from torchrrkf.io.names import listed
 from torchrrkf.warnings import QualityControlWarning, warn

@@ -11,6 +11,7 @@ from torchrrkf.assimilation.from_history.evidence import Merged, error_variance
 from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.innovations import InnovationStatistics
 from torchrrkf.filters import KF, FilterState
+from torchrrkf.observations.quality import is_outlier
 from torchrrkf.systems.covariances import Gaussian, LowRank
 from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import Linear, LinearOperator
@@ -84,8 +85,7 @@ class HistoryPass:
         unresolved = model.residual_variance[self.place[rows]] + self.variance[rows]
         self.innovation[rows] = self.anomaly[rows] - mean @ basis
         self.expected_std[rows] = np.sqrt(np.square(factor @ basis).sum(0) + unresolved)
-        self.accepted[rows] = abs(self.innovation[rows]) <= self.threshold * self.expected_std[rows]
-        self.accepted[rows] &= ~self.far[rows]
+        self.accepted[rows] = ~(self.outliers(rows) | self.far[rows])
 
         estimate = self._filter(self._observe(index)[None], state=self._state, record=[])
         if estimate.failed:
@@ -93,6 +93,10 @@ class HistoryPass:
         self._state = estimate.state
         self.means[index], self.factors[index] = self._filter.mean, self._filter.factor
         self.done += 1
+
+    def outliers(self, rows: slice = slice(None)) -> np.ndarray:
+        """Which observations fail the background check."""
+        return is_outlier(self.innovation[rows], self.expected_std[rows], self.threshold)
 
     @property
     def innovations(self) -> InnovationStatistics:

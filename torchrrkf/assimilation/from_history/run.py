@@ -1,7 +1,6 @@
 """From observations and a history to an analysis."""
 
 import os
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -24,18 +23,27 @@ from torchrrkf.assimilation.from_history.filtering import HistoryPass
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import Model, fit_model
 from torchrrkf.assimilation.from_history.noise import estimate_noise_std
+from torchrrkf.assimilation.from_history.screening import screen
 from torchrrkf.assimilation.from_history.small_scales.choice import Choice, choose
 from torchrrkf.assimilation.from_history.small_scales.network import ObservingNetwork
 from torchrrkf.assimilation.from_history.summary import model_attributes, summarize
 from torchrrkf.assimilation.from_history.withholding import pick_sites, score_withheld
-from torchrrkf.assimilation.reports import Period, admit
+from torchrrkf.assimilation.screening import Period, count_observations
 from torchrrkf.assimilation.settings import Settings
+from torchrrkf.io.observations.format import ObservationQuery
+from torchrrkf.io.observations.reading import Source, observation_table
+from torchrrkf.io.sources import query_beside
+from torchrrkf.io.tables import TableFormat
+from torchrrkf.observations.quality import QualityControl, Status, describe_counts
+from torchrrkf.observations.released import as_released
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.warnings import QualityControlWarning, warn
 
+_AVERAGED = "duplicates averaged with another of the same place and step"
+
 
 def assimilate(
-    observations: pd.DataFrame | xr.DataArray,
+    observations: Source,
     history: pd.DataFrame | xr.DataArray,
     settings: Settings | None = None,
     *,
@@ -43,6 +51,7 @@ def assimilate(
     restart: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    table_format: TableFormat | None = None,
 ) -> Analysis:
     """Estimate a field from its observations, with a model learned from its history.
 
@@ -51,13 +60,15 @@ def assimilate(
     scales, by a tapered covariance, if they improve analyses of held-out history.
 
     Args:
-        observations: What `read_table` or `read_grid` returns, in the history's units.
-        history: Likewise: past fields on a grid, or past readings of stations.
+        observations: One file or several, or what `read_table` or `read_grid` returns, in the
+            history's units.
+        history: Past fields on a grid, or past values at stations, as those two return them.
         settings: The rank, the noise, smoothing and the like; by default they are estimated.
         stations: Positions of named stations, as `read_stations` returns them.
         restart: A file to which the work is saved as it goes.
         resume: Go on from `restart`; `observations` add to the earlier ones.
         progress: Called after each step with the steps done and their total.
+        table_format: Settles what a file of observations leaves open, and chooses its rows.
 
     Returns:
         The estimate and its standard deviation at each step, on the history's coordinates.
@@ -67,20 +78,20 @@ def assimilate(
         raise ValueError("resume needs the restart file to go on from")
     past = History.of(history, stations, settings.step)
     period = Period(settings.start, settings.end, int(np.ptp(past.steps)))
-    admitted = admit(observations, stations, past, period)
-    counts = admitted.fates.copy()
-    _steps(admitted.step, past, settings, settings.rank or 1)  # refuse before the work of a fit
+    listed = () if stations is None else stations.index
+    query = ObservationQuery(form=table_format or TableFormat())
+    query = query_beside(history, past.clock.calendar, query, listed)
+    screened, quality = screen(observation_table(observations, query), stations, past, period)
+    _steps(screened.step, past, settings, settings.rank or 1)  # refuse before the work of a fit
     checkpoint = None if restart is None else HistoryRestart(Path(restart), past, settings)
     earlier = checkpoint.load() if checkpoint and resume else None
 
     model = earlier.model if earlier else fit_model(past, settings.rank)
-    reports = Anomalies.of(admitted, model)
+    reports, numbers = Anomalies.of(screened, model).in_order(earlier.reports if earlier else None)
+    sites = screened.sites
+    del screened  # It is as large as the anomalies.
     if earlier:
-        reports = earlier.reports.updated_with(reports)
-        counts["kept from the earlier run"] = len(reports) - len(admitted.step)
-        period.refuse_stray_date(
-            pd.DataFrame({"step": reports.step}), past.clock, f"extending {restart}"
-        )
+        period.refuse_stray_date(reports.step, past.clock, f"extending {restart}")
     steps = _steps(reports.step, past, settings, model.rank)
     if overlap := int(np.isin(reports.step, past.steps).sum()):
         warn(
@@ -94,12 +105,12 @@ def assimilate(
     growth = error_growth(past, model.periods)
     far, notes = extremes.find_far(reports, model, settings.noise_std, growth), {}
     if far.any():
-        notes["far sites"] = name_far_sites(reports, far, admitted.sites, past, settings)
+        notes["far sites"] = name_far_sites(reports, far, sites, past, settings)
     far &= not settings.keep_far
     if far.all():
         raise ValueError("no observation can be used: all are far from the history")
     near = reports[~far]
-    notice_offset(near, model, admitted.sites)
+    notice_offset(near, model, sites)
     withheld = pick_sites(near, settings.withhold, settings.seed) if settings.withhold else None
     noise_std = earlier.noise_std if earlier else settings.noise_std
     noise_std = noise_std or estimate_noise_std(near, model)
@@ -124,7 +135,9 @@ def assimilate(
     resumed_at = filtering.done
     _filter_observed(filtering, len(steps) - settings.forecast, checkpoint, progress)
 
+    counts = _conclude(quality, filtering, numbers)
     analysis = _analysis(past, model, choice, filtering, settings, bounds, withheld, counts)
+    analysis = replace(analysis, observations=quality.outcome())
     if resumed_at:
         analysis.summary["analysis"] += f"; resumed after step {resumed_at:,}"
     elif earlier and earlier.choice is not choice:
@@ -142,6 +155,27 @@ def _choice(
     return choose(past, model, network, growth)
 
 
+def _conclude(
+    quality: QualityControl, filtering: HistoryPass, numbers: np.ndarray
+) -> dict[str, int]:
+    """Adds the filter's verdicts, and gives the counts, which include those of an earlier run.
+
+    `numbers` are those of the filter's observations among the rows that were used, or negative.
+    """
+    used, outliers, rows = filtering.accepted, filtering.outliers(), np.flatnonzero(quality.used)
+    rejected = {Status.FAR_FROM_HISTORY: ~used & ~outliers, Status.OUTLIER: outliers}
+    analysed = {
+        **{reason: own.sum() for reason, own in rejected.items()},
+        _AVERAGED: filtering.reports[used].repeats().sum(),
+        Status.USED: used.sum(),
+    }
+    counts = count_observations(quality.counts, len(numbers) - len(rows), analysed)
+    for reason, own in rejected.items():
+        quality.leave_out(reason, rows[numbers[own & (numbers >= 0)]])
+    quality.fill_errors(filtering.noise_std)
+    return counts
+
+
 def _analysis(
     past: History,
     model: Model,
@@ -150,7 +184,7 @@ def _analysis(
     settings: Settings,
     bounds: ValidRange,
     withheld: np.ndarray | None,
-    counts: Counter[str],
+    counts: dict[str, int],
 ) -> Analysis:
     steps = filtering.steps
     anomaly, variance = anomaly_fields(filtering, settings.smooth)
@@ -161,21 +195,15 @@ def _analysis(
     dataset.attrs |= model_attributes(past, model, choice) | bounds.attributes()
     if withheld is not None:
         dataset.attrs |= score_withheld(filtering, model, withheld, settings, bounds)
-    used = innovations.used
-    outlying = abs(innovations.value) > filtering.threshold * innovations.expected_std
-    counts["far from the history"] = int((~used & ~outlying).sum())
-    counts["rejected as outliers"] = int(outlying.sum())
-    counts["duplicates averaged with another of the same place and step"] = int(
-        filtering.reports[used].repeats().sum()
-    )
-    fates = {**+counts, "used": int(used.sum())}
-    summary = summarize(past, model, choice, filtering, settings, fates, dataset.attrs)
+    summary = summarize(past, model, choice, filtering, settings, counts, dataset.attrs)
     if bounds:
         moved = np.mean((mean < bounds.low) | (mean > bounds.high))
         summary["bounds"] = f"{bounds}; {moved:.1%} of the estimates were beyond (see --bounds)"
-    dataset.attrs["observations"] = summary["observations"]
-    observed = np.isin(np.arange(past.places.layout.size), past.live[filtering.place[used]])
-    return Analysis(dataset, fates, innovations.normalized, observed, summary)
+    counts = as_released(counts, "history")
+    dataset.attrs["observations"] = describe_counts(counts)
+    places = past.live[filtering.place[innovations.used]]
+    observed = np.isin(np.arange(past.places.layout.size), places)
+    return Analysis(dataset, counts, innovations.normalized, observed, summary)
 
 
 def _filter_observed(

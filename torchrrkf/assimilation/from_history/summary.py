@@ -11,8 +11,9 @@ from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.from_history.small_scales.building import located, mean_distance
 from torchrrkf.assimilation.from_history.small_scales.choice import Choice
 from torchrrkf.assimilation.settings import Settings
-from torchrrkf.assimilation.summary import describe_fates, describe_innovations, describe_period
+from torchrrkf.assimilation.summary import describe_innovations, describe_period
 from torchrrkf.io.calendars import format_dates
+from torchrrkf.observations.quality import describe_counts
 
 
 def model_attributes(history: History, model: Model, choice: Choice | None) -> dict[str, float]:
@@ -39,7 +40,7 @@ def summarize(
     """One line for each topic."""
     lines = {
         "history": _history(history),
-        "observations": describe_fates(counts),
+        "observations": describe_counts(counts),
         "model": _model(history, model, settings),
         **({} if settings.rank else {"small scales": _small_scales(model, choice, attrs)}),
         "noise": f"standard deviation {filtering.noise_std:g}"

@@ -10,7 +10,7 @@ from torchrrkf.assimilation.from_history.filtering import HistoryPass
 from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.from_history.noise import estimate_noise_std
 from torchrrkf.assimilation.innovations import NINETY_PERCENT
-from torchrrkf.assimilation.reports import draw_sites
+from torchrrkf.assimilation.screening import draw_sites
 from torchrrkf.assimilation.settings import Settings
 
 

@@ -26,8 +26,10 @@ from torchrrkf.assimilation.on_members.tiles.journal import Journal, digest, dis
 from torchrrkf.assimilation.on_members.tiles.plan import Tiling
 from torchrrkf.assimilation.on_members.tiles.updating import update_tiles
 from torchrrkf.io import TableFormat
-from torchrrkf.io.observations.reading import place_roles, read_observations
+from torchrrkf.io.observations.format import ObservationQuery
+from torchrrkf.io.observations.reading import observation_table
 from torchrrkf.io.stores import opening
+from torchrrkf.observations.table import place_roles
 
 
 class Job:
@@ -50,8 +52,10 @@ class Job:
         self.destination = Destination(out, paths, [*tables, *grids])
         catalogue = Catalogue(ensemble.held[paths[0]], placing, ensemble.axes, options)
         names = [item.name for item in catalogue.held.values() if len(item.sizes) > 1]
-        table = read_observations(observations, form, names, catalogue.level_names)
-        fields = catalogue.fields(place_roles(table))
+        levels = catalogue.level_names
+        query = ObservationQuery(form=form, variables=names, levels=levels, timed=False)
+        table = observation_table(observations, query)
+        fields = catalogue.fields(place_roles(table.rows))
         largest = max(math.prod(f.shape) * f.variable.dtype.itemsize for f in fields.values())
         copies = sum(size for size, _ in self.stamps)
         self.destination.require_room(copies + len(ensemble) * largest)

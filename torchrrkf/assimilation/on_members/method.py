@@ -12,8 +12,8 @@ from torchrrkf.assimilation.on_members.observing import USED
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.survey import Survey
 from torchrrkf.io.names import listed
-from torchrrkf.io.observations.reading import place_roles
 from torchrrkf.io.units import METRES
+from torchrrkf.observations.table import place_roles
 from torchrrkf.systems.coordinates import Coordinates
 
 

@@ -1,6 +1,7 @@
 """From the rows of a table to what each member predicts for them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,21 @@ from torchrrkf.assimilation.on_members.fields import Field, find_field, require_
 from torchrrkf.assimilation.on_members.locating import locate_rows
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.survey import Survey
-from torchrrkf.io.names import listed
-from torchrrkf.io.observations.reading import by_heading, place_roles
-from torchrrkf.observations.table import ObservationTable, Origin
+from torchrrkf.io.names import listed, simplify
+from torchrrkf.io.tables.snapshots import SNAPSHOT_ROLES
+from torchrrkf.observations.quality import (
+    SUSPECT,
+    QualityChecks,
+    QualityControl,
+    Status,
+    is_outlier,
+    repeats,
+)
+from torchrrkf.observations.table import ObservationTable, place_roles, set_aside, with_others
 from torchrrkf.warnings import QualityControlWarning, SetupWarning, warn
 
-USED = "used"
-_SUSPECT = 5.0  # standard deviations
-_FURTHEST = 720  # degrees of longitude. Beyond, a mark such as −999 would wrap to a real place.
+USED = Status.USED
+_RESULTS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
 
 
 class Predictions(NamedTuple):
@@ -30,68 +38,79 @@ class Predictions(NamedTuple):
     predicted: np.ndarray
 
 
-def observe(table: pd.DataFrame, survey: Survey, options: Options) -> Predictions:
+def observe(given: ObservationTable, survey: Survey, options: Options) -> Predictions:
     """Interpolate each member to the rows, and give each row that is left out its reason."""
-    table = table.assign(variable=_variables(table, survey, options), status=USED)
-    table["error"] = _errors(table, options.noise_std)
-
-    def leave_out(reason: str, rows: np.ndarray | pd.Series) -> None:
-        table.loc[(table["status"] == USED) & rows, "status"] = reason
-
-    leave_out("without a value", ~np.isfinite(table["value"]))
-    leave_out("without a place", ~np.isfinite(table[place_roles(table)]).all(axis=1))
-    if "lon" in table:
-        leave_out("without a place", table["lon"].abs() > _FURTHEST)
-    leave_out("of an unknown variable", ~table["variable"].isin(list(survey.fields)))
-    leave_out("without a positive error", ~((table["error"] > 0) & (table["error"] < np.inf)))
-    origins = tuple(Origin("", *part) for part in table.attrs["parts"])
-    observations, batches = ObservationTable(table, origins), []
-    for name in table["variable"][table["status"] == USED].unique():
+    rows = set_aside(given.rows, _RESULTS).assign(variable=_variables(given, survey, options))
+    observations, axes = replace(given, rows=rows), place_roles(rows)
+    checks = QualityChecks(
+        axes=axes,
+        sphere=axes if "lat" in axes else None,
+        variables=survey.fields,
+        default_error=options.noise_std,
+        keep_untimed=True,
+        keep_duplicates=True,
+    )
+    checked = {name: rows[name] for name in (*axes, "variable", "value")}
+    checked["error"] = _errors(given, options.noise_std)
+    quality, batches = QualityControl(observations, checked, checks), []
+    for name in rows["variable"][quality.used].unique():
         survey.check(name)
-        rows = np.flatnonzero((table["variable"] == name) & (table["status"] == USED))
-        found = locate_rows(observations, rows, survey.ensemble, survey.fields[name], options.land)
+        own = np.flatnonzero((rows["variable"] == name) & quality.used)
+        found = locate_rows(observations, own, survey.ensemble, survey.fields[name], options.land)
         batches += found.batches
         for reason, missed in found.missed.items():
-            table.loc[missed, "status"] = reason.value
+            quality.leave_out(reason, missed)
         if name not in survey.varying:
-            leave_out("of a field without spread", table["variable"] == name)
+            quality.leave_out(Status.NO_SPREAD, own)
 
-    predicted = columns.predict(survey.ensemble, batches, len(table), "interpolating")
-    table["forecast"], table["forecast_spread"] = moments(predicted)
-    apart = abs(table["value"] - table["forecast"]) / np.hypot(
-        table["forecast_spread"], table["error"]
-    )
-    if options.reject is not None:
-        leave_out("rejected as outliers", apart > options.reject)
-    used = table["status"] == USED
-    if not used.any():
-        raise ValueError(f"no observation can be used: {_why_none(table, survey.fields)}")
-    if options.reject is None and (far := int((apart[used] > _SUSPECT).sum())):
-        warn(
-            f"{far:,} of the observations lie over {_SUSPECT:g} standard deviations from their "
-            f"forecast (up to {apart[used].max():.3g}), and are used. Check their units, or leave "
-            f"them out with --reject {_SUSPECT:g}",
-            QualityControlWarning,
-        )
-    _notice(table, survey.fields, options)
+    predicted = columns.predict(survey.ensemble, batches, len(rows), "interpolating")
+    forecast, spread = moments(predicted)
+    _check_background(quality, rows["value"].to_numpy() - forecast, spread, options.reject)
+    if not quality.used.any():
+        quality.require_some(_why_none(quality, survey.fields))
+    _notice(quality, survey.fields, options)
+    table = quality.outcome().assign(forecast=forecast, forecast_spread=spread)
+    table = with_others(table, _places_as_given(given, rows), _RESULTS)
     return Predictions(table, batches, predicted)
 
 
-def left_out(table: pd.DataFrame) -> dict[str, int]:
-    """How many rows are not used, by reason."""
-    return dict(table["status"][table["status"] != USED].value_counts().to_dict())
+def _check_background(
+    quality: QualityControl, innovation: np.ndarray, spread: np.ndarray, reject: float | None
+) -> None:
+    expected_std = np.hypot(spread, quality.error)
+    far = quality.used & is_outlier(innovation, expected_std, reject or SUSPECT)
+    if reject is not None:
+        quality.leave_out(Status.OUTLIER, far)
+    elif far.any():
+        warn(
+            f"{far.sum():,} of the observations lie over {SUSPECT:g} standard deviations from "
+            f"their forecast (up to {abs(innovation[far] / expected_std[far]).max():.3g}), and are "
+            f"used. Check their units, or leave them out with --reject {SUSPECT:g}",
+            QualityControlWarning,
+        )
 
 
-def _variables(table: pd.DataFrame, survey: Survey, options: Options) -> pd.Series:
+def _places_as_given(given: ObservationTable, placed: pd.DataFrame) -> pd.DataFrame:
+    """Under the user's headings: those that were converted, and a height or a pressure."""
+    kept = {}
+    for role in ("x", "y", "depth"):
+        for heading, under in given.by_heading(role):
+            own, renamed = given.rows[role], role == "depth" and simplify(heading) != role
+            if renamed or not own[under].equals(placed[role][under]):
+                kept[heading] = own.where(under)
+    return pd.DataFrame(kept)
+
+
+def _variables(observations: ObservationTable, survey: Survey, options: Options) -> pd.Series:
     """By the column `variable`, or else the option, or else the heading of the row's values."""
-    fields, chosen = survey.fields, None
+    table, fields, chosen = observations.rows, survey.fields, None
     if options.variable is not None:
         chosen = require_field(options.variable, fields, "--variable")
     given = table.get("variable", pd.Series("", table.index)).astype(object).fillna("").astype(str)
     found = given.map(
         {name: name and (find_field(name, fields) or name) for name in given.unique()}
     )
-    for heading, rows in by_heading(table, "value"):
+    for heading, rows in observations.by_heading("value"):
         default = chosen or find_field(heading, fields)
         if default is None and set(given[rows]) == {""}:
             if len(survey.varying) > 1:
@@ -104,28 +123,25 @@ def _variables(table: pd.DataFrame, survey: Survey, options: Options) -> pd.Seri
     return found
 
 
-def _errors(table: pd.DataFrame, noise_std: float | None) -> pd.Series:
-    errors = table["error"] if "error" in table else pd.Series(np.nan, table.index)
-    if noise_std is None:
-        if errors.isna().all():
-            raise ValueError(
-                "the observations have no errors. Give their standard deviation, in a column "
-                "`error` or with --noise-std X"
-            )
-        return errors
-    if not errors.isna().any():
+def _errors(observations: ObservationTable, noise_std: float | None) -> np.ndarray:
+    errors = observations.numbers("error", optional=True)
+    if noise_std is None and np.isnan(errors).all():
+        raise ValueError(
+            "the observations have no errors. Give their standard deviation, in a column "
+            "`error` or with --noise-std X"
+        )
+    if noise_std is not None and not np.isnan(errors).any():
         warn("--noise-std is not used, as every observation has an error of its own", SetupWarning)
-    return errors.fillna(noise_std)
+    return errors
 
 
-def _why_none(table: pd.DataFrame, fields: Mapping[str, Field]) -> str:
-    reasons = left_out(table)
-    text = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items()) or "there is none"
-    if "of an unknown variable" in reasons:
+def _why_none(quality: QualityControl, fields: Mapping[str, Field]) -> str:
+    table, text = quality.table.rows, ""
+    if Status.UNKNOWN_VARIABLE in quality.left_out:
         text += f". The table has {listed(table['variable'].unique().tolist())}"
         text += f", and the members {listed(list(fields))}"
-    if "outside the grid" in reasons:
-        field = fields[table["variable"][table["status"] == "outside the grid"].iloc[0]]
+    if Status.OUTSIDE_GRID in quality.left_out:
+        field = fields[table["variable"][quality.having(Status.OUTSIDE_GRID)].iloc[0]]
         axes = field.surface.geometry.axes | ({"depth": field.levels} if field.vertical else {})
         text += "".join(
             f". The grid's {role} runs from {np.nanmin(own):g} to {np.nanmax(own):g}, and the "
@@ -136,9 +152,10 @@ def _why_none(table: pd.DataFrame, fields: Mapping[str, Field]) -> str:
     return text
 
 
-def _notice(table: pd.DataFrame, fields: Mapping[str, Field], options: Options) -> None:
-    used = table[table["status"] == USED]
-    unknown = table["variable"][table["status"] == "of an unknown variable"].unique().tolist()
+def _notice(quality: QualityControl, fields: Mapping[str, Field], options: Options) -> None:
+    table, heading = quality.table.rows, quality.table.heading
+    used = table.filter(SNAPSHOT_ROLES).assign(error=quality.error)[quality.used]
+    unknown = table["variable"][quality.having(Status.UNKNOWN_VARIABLE)].unique().tolist()
     if unknown:
         warn(
             f"the members have no field {listed(unknown)}, only {listed(list(fields))}",
@@ -149,10 +166,10 @@ def _notice(table: pd.DataFrame, fields: Mapping[str, Field], options: Options) 
         warn(
             f"the observations are of {times.nunique():,} times ({times.iloc[0]} ... "
             f"{times.iloc[-1]}), and all count as made at the members' time. To choose, give "
-            f"--where {table.attrs['headings']['time']}=A,B",
+            f"--where {heading('time')}=A,B",
             QualityControlWarning,
         )
-    if repeated := int(used.duplicated().sum()):
+    if repeated := int(repeats(used).sum()):
         warn(
             f"{repeated:,} of the observations repeat another exactly, and so count twice",
             QualityControlWarning,
@@ -168,6 +185,6 @@ def _notice(table: pd.DataFrame, fields: Mapping[str, Field], options: Options) 
         if used["depth"][used["variable"] == name].nunique() > 1:
             warn(
                 f"{name!r} has no levels, but its observations differ in "
-                f"{table.attrs['headings']['depth']!r}. All are used; choose some with --where",
+                f"{heading('depth')!r}. All are used; choose some with --where",
                 QualityControlWarning,
             )

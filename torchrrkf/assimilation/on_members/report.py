@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchrrkf.assimilation.on_members.observing import USED, left_out
+from torchrrkf.observations.quality import Status, describe_counts
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,8 @@ class Report:
         figure: Its path, if one was drawn.
         observations: A row for each observation: its place, `variable`, `value` and `error`; the
             members' mean and standard deviation there as `forecast`, `forecast_spread`, `analysis`
-            and `analysis_spread`; and its `status`, "used" or why it was left out.
+            and `analysis_spread`; and its `status`, "used" or why it was left out. The user's other
+            columns are kept, and so is a place as it was given, if it was put on the model's axes.
         fields: A row for each updated field: its `coordinates`, its `cells` off land, how many were
             `reached`, and over those the RMS `change` of the mean, and the spread `before` and
             `after`; how many values were `bounded`, and `clipped` to what the file can hold.
@@ -38,12 +39,13 @@ class Report:
     @property
     def left_out(self) -> dict[str, int]:
         """How many observations were not used, by reason."""
-        return left_out(self.observations)
+        counts = self.observations["status"].value_counts().to_dict()
+        return {status: count for status, count in counts.items() if status != Status.USED}
 
     @property
     def innovations(self) -> pd.DataFrame:
         """For each variable, the statistics of the used observations less the members' mean."""
-        rows, used = {}, self.observations[self.observations["status"] == USED]
+        rows, used = {}, self.observations[self.observations["status"] == Status.USED]
         for name, own in used.groupby("variable", sort=False):
             before, after = own["value"] - own["forecast"], own["value"] - own["analysis"]
             rows[name] = {
@@ -58,11 +60,10 @@ class Report:
 
     def __str__(self) -> str:
         total, lost = len(self.observations), self.left_out
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in lost.items())
         lines = [
             ("analysis", self.method),
             ("observations", f"{total - sum(lost.values()):,} of {total:,} used"),
-            ("left out", f"{sum(lost.values()):,}: {reasons}" if lost else "none"),
+            ("left out", f"{sum(lost.values()):,}: {describe_counts(lost)}" if lost else "none"),
         ]
         lines += [
             (

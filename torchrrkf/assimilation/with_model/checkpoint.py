@@ -19,7 +19,7 @@ from torchrrkf.assimilation.saving import Pace
 from torchrrkf.assimilation.settings import Settings
 from torchrrkf.assimilation.with_model.description import ModelConfig, texts_in
 from torchrrkf.assimilation.with_model.filtering import ModelPass
-from torchrrkf.assimilation.with_model.readings import in_order
+from torchrrkf.assimilation.with_model.screening import in_order
 from torchrrkf.config.building import is_call
 from torchrrkf.engine.distributed.saving import load_state, save_state
 from torchrrkf.engine.state import FilterState

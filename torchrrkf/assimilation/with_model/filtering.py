@@ -1,4 +1,4 @@
-"""A filter's pass over the readings, window by window."""
+"""A filter's pass over the observations, window by window."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -18,6 +18,7 @@ from torchrrkf.engine.results import Estimate
 from torchrrkf.engine.state import FilterState
 from torchrrkf.io.calendars import format_dates
 from torchrrkf.observations.gridded import Observations
+from torchrrkf.observations.quality import is_outlier
 from torchrrkf.runtime.team import Team, first_of
 
 _Result = TypeVar("_Result")
@@ -39,7 +40,7 @@ class Problem:
 
     @property
     def team(self) -> Team | None:
-        """The processes over which the filter is spread."""
+        """The processes over which the filter is distributed."""
         return self.filter.share.team if self.filter.share else None
 
     def agreed(self, work: Callable[[], _Result]) -> _Result:
@@ -54,7 +55,7 @@ class Problem:
         record: Any,
         smooth: bool | int = False,
     ) -> Estimate:
-        """The steps of `span`, without the readings marked as `skipped`. `smooth` may be a lag."""
+        """The steps of `span`, without the `skipped` observations. `smooth` may be a lag."""
         rows = self.observations.rows[span].numpy()
         y = self.observations.values[span].masked_fill(torch.from_numpy(skipped[rows]), torch.nan)
         inputs = None if self.inputs is None else self.inputs[span]
@@ -78,7 +79,7 @@ class Problem:
             raise ValueError(
                 f"the run blew up on {self.date(step)} (step {step:,}): it is not finite, so no "
                 "analysis is written. Check that the model is stable from the prior and that "
-                "the readings are in its units; less inflation, or a `constraint`, may help."
+                "the observations are in its units; less inflation, or a `constraint`, may help."
             )
 
     def date(self, step: int) -> str:
@@ -98,7 +99,7 @@ class Problem:
 class ModelPass:
     """A pass that has `done` some steps, whose estimates go to `records`.
 
-    `innovation`, `expected_std` and `rejected` have an entry for each reading.
+    `innovation`, `expected_std` and `rejected` have an entry for each observation.
     """
 
     def __init__(self, problem: Problem, records: Records, reject: float | None) -> None:
@@ -135,7 +136,9 @@ class ModelPass:
         given = rows >= 0
         self.innovation[rows[given]] = estimate.innovation.numpy()[given]
         self.expected_std[rows[given]] = estimate.innovation_variance.sqrt().numpy()[given]
-        outlying = given & (abs(self.innovation[rows]) > self.threshold * self.expected_std[rows])
+        outlying = given & is_outlier(
+            self.innovation[rows], self.expected_std[rows], self.threshold
+        )
         if not outlying.any():
             return estimate
         first = int(outlying.any(1).argmax())

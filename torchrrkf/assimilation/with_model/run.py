@@ -1,4 +1,4 @@
-"""From readings and a config to an analysis."""
+"""From observations and a config to an analysis."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -13,21 +13,22 @@ from torch import Tensor
 from torchrrkf.assimilation.analysis import Analysis
 from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.clock import MOST_STEPS
-from torchrrkf.assimilation.reports import Period, draw_sites
+from torchrrkf.assimilation.screening import Period, draw_sites
 from torchrrkf.assimilation.settings import Settings
 from torchrrkf.assimilation.with_model.checkpoint import ModelRestart, fingerprint
 from torchrrkf.assimilation.with_model.description import ModelConfig
 from torchrrkf.assimilation.with_model.filtering import ModelPass, Problem
 from torchrrkf.assimilation.with_model.parts import build_parts, filter_entry, noise_stds
-from torchrrkf.assimilation.with_model.readings import Source, admit, observations_of, read_readings
 from torchrrkf.assimilation.with_model.records import Records, Unkept
 from torchrrkf.assimilation.with_model.result import Result
+from torchrrkf.assimilation.with_model.screening import observations_of, query_for, screen
 from torchrrkf.assimilation.with_model.space import Space, build_space
 from torchrrkf.assimilation.with_model.withholding import site_numbers
 from torchrrkf.config.building import Builder
 from torchrrkf.config.errors import ConfigError, brief
 from torchrrkf.config.names import call
 from torchrrkf.config.reading import ConfigSource
+from torchrrkf.io.observations.reading import Source, observation_table
 from torchrrkf.io.tables import TableFormat
 from torchrrkf.runtime.launching import join_processes, process_count
 from torchrrkf.runtime.memory import require_memory
@@ -52,17 +53,17 @@ def assimilate_model(
     progress: Callable[[int, int], None] | None = None,
     distribute: bool = False,
 ) -> Analysis:
-    """Estimate a model's state from readings at any times and places; see docs/model-config.md.
+    """Estimate a model's state from observations at any times and places; see docs/model-config.md.
 
     Args:
         observations: One file or several, or a pandas table with `time`, a column for each axis
             of the grid, `value`, and optionally `error`, `variable` and `station`.
         config: A YAML file or a mapping, with the grid, the clock, the system and the filter.
             It is code: give only one that you trust.
-        settings: Smoothing, the readings' error, rejection and the like.
+        settings: Smoothing, the observations' error, rejection and the like.
         overrides: New values for keys of the config by dotted path, as for `load_config`.
         table_format: Settles what a file leaves open, and chooses its rows.
-        variable: What the readings measure, where they do not say.
+        variable: What the observations measure, where they do not say.
         stations: Positions of named stations, as `read_stations` returns them.
         restart: A file to which the work is saved as it goes, with `restart` + ".records".
         resume: Go on from `restart`; `observations` add to the earlier ones.
@@ -88,42 +89,42 @@ def assimilate_model(
     errors = noise_stds(description, builder, space)
     errors[:] = settings.noise_std or errors
 
-    table = read_readings(observations, table_format or TableFormat(), space, clock)
+    table = observation_table(observations, query_for(space, clock, table_format or TableFormat()))
     period = Period(settings.start, settings.end, _LONGEST_GAP)
-    readings, counts = admit(
+    screened, quality = screen(
         table, description, space, period, variable=variable, stations=stations, noise_stds=errors
     )
-    checkpoint = None
+    used, checkpoint = screened.reset_index(drop=True), None
     if restart is not None:
         marks = first_of(team, lambda: fingerprint(description, settings, parts))
         checkpoint = ModelRestart(Path(restart), marks)
     if checkpoint and resume:
-        given, readings = len(readings), checkpoint.load(readings)
-        counts["kept from the earlier run"] = len(readings) - given
+        used = checkpoint.load(used)
         if description.end is None:
-            period.refuse_stray_date(readings, clock, f"extending {restart}")
-    problem = _problem(description, builder, space, parts, readings, settings.forecast)
+            period.refuse_stray_date(used["step"].to_numpy(), clock, f"extending {restart}")
+    problem = _problem(description, builder, space, parts, used, settings.forecast)
     if team:
         problem.filter.distribute()
     smooth = _smoothing(problem, description.config["filter"].get("smooth") or settings.smooth)
-    sites = site_numbers(readings, list(space.axes))
+    sites = site_numbers(used, list(space.axes))
     chosen = draw_sites(sites, settings.withhold, settings.seed) if settings.withhold else None
 
     kind = Unkept if team and team.rank else Records
     records = kind(space.grid.size, None if restart is None else Path(f"{restart}.records"))
     filtering = ModelPass(problem, records, settings.reject)
     if checkpoint and resume:
-        checkpoint.restore(filtering, readings)
+        checkpoint.restore(filtering, used)
     resumed_at = filtering.done
-    _filter(filtering, readings, checkpoint, progress or (lambda *_: None))
+    _filter(filtering, used, checkpoint, progress or (lambda *_: None))
     if team:
         problem.agreed(records.secure)
     if isinstance(records, Unkept):
         records.follow()
 
-    result = Result(filtering, readings, space, bounds)
+    result = Result(filtering, used, space, bounds)
     method = type(problem.filter).__name__ + ", smoothed" * bool(smooth)
-    analysis = result.analysis(_smoothed(filtering, smooth) if smooth else records, method, counts)
+    estimates = _smoothed(filtering, smooth) if smooth else records
+    analysis = result.analysis(estimates, method, quality, screened)
     if resumed_at:
         analysis.summary["analysis"] += f"; resumed after step {resumed_at:,}"
     if chosen is not None:
@@ -174,18 +175,18 @@ def _problem(
     builder: Builder,
     space: Space,
     parts: dict[str, Any],
-    readings: pd.DataFrame,
+    used: pd.DataFrame,
     forecast: int,
 ) -> Problem:
-    steps = 1 + max(int(readings["step"].max()) + forecast, description.end or 0)
+    steps = 1 + max(int(used["step"].max()) + forecast, description.end or 0)
     if steps > MOST_STEPS:
         raise ValueError(
             f"an analysis of {steps:,} steps of {description.clock} is over the limit of "
             f"{MOST_STEPS:,}: check the clock, or let one call of the model take a longer step"
         )
-    if (first := int(readings["step"].min())) > _LONGEST_GAP:
-        warn(f"the first reading is {first:,} steps after clock.start", SetupWarning)
-    observed = observations_of(readings, space, steps)
+    if (first := int(used["step"].min())) > _LONGEST_GAP:
+        warn(f"the first observation is {first:,} steps after clock.start", SetupWarning)
+    observed = observations_of(used, space, steps)
     sensors = {"observation": observed.operator, "observation_noise": observed.noise}
     chosen = builder.filter(filter_entry(description, builder, space), "filter", parts | sensors)
     return Problem(chosen, observed, _inputs(description, builder, steps), description.clock)
@@ -221,21 +222,21 @@ def _smoothing(problem: Problem, smooth: bool | int) -> bool | int:
 
 def _filter(
     filtering: ModelPass,
-    readings: pd.DataFrame,
+    used: pd.DataFrame,
     checkpoint: ModelRestart | None,
     progress: Callable[[int, int], None],
 ) -> None:
-    """The restart file stops short of the last observed step, to which new readings may belong."""
+    """The restart file stops short of the last observed step, which may get new observations."""
     steps = filtering.problem.steps
 
     def save_if_due() -> None:
         if checkpoint and filtering.problem.agreed(lambda: checkpoint.pace.due):
-            checkpoint.save(filtering, readings)
+            checkpoint.save(filtering, used)
         progress(filtering.done, steps)
 
-    filtering.advance(int(readings["step"].max()), save_if_due)
+    filtering.advance(int(used["step"].max()), save_if_due)
     if checkpoint:
-        checkpoint.save(filtering, readings)
+        checkpoint.save(filtering, used)
     filtering.advance(steps, lambda: progress(filtering.done, steps))
 
 

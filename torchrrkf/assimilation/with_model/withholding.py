@@ -14,32 +14,35 @@ from torchrrkf.engine.distributed.scoring import variance_through
 from torchrrkf.engine.results import Snapshot
 
 
-def site_numbers(readings: pd.DataFrame, axes: list[str]) -> np.ndarray:
+def site_numbers(observations: pd.DataFrame, axes: list[str]) -> np.ndarray:
     """A site is a name, which may move, or else a place."""
-    nameless = readings["station"] == ""
-    keys = readings[axes].where(nameless, 0).assign(station=readings["station"])
+    nameless = observations["station"] == ""
+    keys = observations[axes].where(nameless, 0).assign(station=observations["station"])
     return keys.groupby(list(keys)).ngroup().to_numpy()
 
 
 def withheld_errors(
     full: ModelPass, withheld: np.ndarray, smooth: bool | int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At each reading: the estimate without the `withheld` ones, its variance, and the free run."""
+    """At each observation: the estimate without the `withheld`, its variance, the free run."""
     problem, skipped = full.problem, withheld
-    if full.threshold < np.inf:  # The gate must not know the withheld readings either.
+    if full.threshold < np.inf:  # The background check must not know them either.
         screening = ModelPass(problem, Unkept(full.records.size), full.threshold)
         screening.rejected[withheld] = True
         screening.advance(problem.steps, lambda: None)
         skipped = screening.rejected
-    mean, variance = _at_readings(problem, skipped, smooth)
-    return mean, variance, _at_readings(problem, np.ones_like(withheld), False)[0]
+    mean, variance = _at_observations(problem, skipped, smooth)
+    return mean, variance, _at_observations(problem, np.ones_like(withheld), False)[0]
 
 
 def scores(
-    readings: pd.DataFrame, mean: np.ndarray, variance: np.ndarray, free: np.ndarray
+    observations: pd.DataFrame, mean: np.ndarray, variance: np.ndarray, free: np.ndarray
 ) -> dict[str, float]:
-    """How near the estimates at these `readings` came."""
-    values, expected = readings["value"].to_numpy(), variance + readings["error"].to_numpy() ** 2
+    """How near the estimates at these `observations` came."""
+    values, expected = (
+        observations["value"].to_numpy(),
+        variance + observations["error"].to_numpy() ** 2,
+    )
     return {
         "withheld_observations": len(values),
         "withheld_rmse": np.mean((values - mean) ** 2) ** 0.5,
@@ -48,8 +51,8 @@ def scores(
     }
 
 
-def _at_readings(problem: Problem, skipped: np.ndarray, smooth: bool | int) -> np.ndarray:
-    """(2, readings): the estimate's mean and variance."""
+def _at_observations(problem: Problem, skipped: np.ndarray, smooth: bool | int) -> np.ndarray:
+    """(2, observations): the estimate's mean and variance."""
     sensors = problem.filter.system.observation
 
     def seen(snapshot: Snapshot) -> Tensor:

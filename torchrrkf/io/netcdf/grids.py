@@ -1,7 +1,7 @@
 """NetCDF files, as archives serve them: as an array, or as a table of points."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +17,13 @@ from torchrrkf.io.netcdf.samples import is_ragged, read_samples
 from torchrrkf.io.netcdf.series import differ_in_stations, join, require_alike
 from torchrrkf.io.netcdf.variables import choose, pick
 from torchrrkf.io.selection import as_choices
-from torchrrkf.io.sentinels import blank_sentinels
+from torchrrkf.io.sentinels import blank_sentinels, stated_errors
+from torchrrkf.observations.table import stacked
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.warnings import DataWarning, warn
 
 _Path = str | os.PathLike[str]
+_ReadSamples = Callable[[xr.Dataset, str, Mapping[str, xr.Variable]], pd.DataFrame]
 
 
 def read_grid(
@@ -82,13 +84,24 @@ def read_points(
     Returns:
         One row for each value that is present, with the columns of `read_table`.
     """
-    files = _listed(paths)
-    parts = _read_parts(files, variable, as_choices(where), as_points=True)
+    return points_table(_listed(paths), variable, missing, as_choices(where), read_samples)
+
+
+def points_table(
+    files: list[str],
+    variable: str | None,
+    missing: Sequence[str | float] | None,
+    where: dict[str, list[str]],
+    read: _ReadSamples,
+) -> pd.DataFrame:
+    """As `read_points`, with the columns that `read` gives for each file."""
+    parts = _read_parts(files, variable, where, as_points=True, read=read)
     table = _table(parts, files)
     values = np.array(table["value"])
     sentinels = blank_sentinels(values, missing)
     names = name_sites(table["station"].to_numpy(object), table["lat"], table["lon"])
-    table = table.assign(value=values, station=names, error=np.nan, line=np.nan)
+    errors = stated_errors(table["error"].to_numpy(), missing) if "error" in table else np.nan
+    table = table.assign(value=values, station=names, error=errors, line=np.nan)
     table.attrs = {"source": files[0], "sentinels": sentinels, "units": parts[0].attrs.get("units")}
     return table
 
@@ -119,14 +132,18 @@ def _listed(paths: _Path | Sequence[_Path]) -> list[str]:
 
 
 def _read_parts(
-    files: list[str], variable: str | None, where: dict[str, list[str]], as_points: bool
+    files: list[str],
+    variable: str | None,
+    where: dict[str, list[str]],
+    as_points: bool,
+    read: _ReadSamples = read_samples,
 ) -> list[_Part]:
     parts = []
     for path in files:
         with opened(path) as dataset:
             name, kept = pick(dataset, variable), choose(dataset, where)
             field = None if as_points else read_field(dataset, name, kept, len(files))
-            data = read_samples(dataset, name, kept) if field is None else field
+            data = read(dataset, name, kept) if field is None else field
             parts.append(
                 _Part(data, name, describe(dataset[name]), valid_range(dataset[name].variable))
             )
@@ -141,7 +158,7 @@ def _table(parts: list[_Part], files: list[str]) -> pd.DataFrame:
 
     for part, path in zip(parts[1:], files[1:], strict=True):
         require_alike(header(part), header(parts[0]), f"{path} and {files[0]}")
-    return pd.concat([part.data for part in parts], ignore_index=True)
+    return stacked([part.data for part in parts])
 
 
 def _by_station(table: pd.DataFrame) -> xr.DataArray:
@@ -157,7 +174,7 @@ def _by_station(table: pd.DataFrame) -> xr.DataArray:
     )
     means = table["value"].groupby(record * len(sites) + site).mean()
     if repeated := len(table) - len(means):
-        warn(f"{repeated:,} readings repeat a time and station; averaged", DataWarning)
+        warn(f"{repeated:,} observations repeat a time and station; averaged", DataWarning)
     values = np.full((len(times), len(sites)), np.nan)
     values.flat[means.index] = means
     axis = "station" if (sites["station"] != "").any() else "point"

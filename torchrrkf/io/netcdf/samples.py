@@ -4,27 +4,29 @@ Whatever the layout, every variable is spread along the samples, which makes a l
 """
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from torchrrkf.grids.geometry import FURTHEST_LONGITUDE
-from torchrrkf.io.names import kind_of
+from torchrrkf.io.names import find_name, kind_of
 from torchrrkf.io.netcdf.axes import STANDARD_NAMES, find_axis, find_names, is_vertical
 from torchrrkf.io.netcdf.packing import as_text, labels, unpack
 from torchrrkf.io.netcdf.times import decode_time
-from torchrrkf.io.netcdf.variables import flags_of
+from torchrrkf.io.netcdf.variables import flags_of, is_flag
 from torchrrkf.io.selection import check_mixture, offer
+from torchrrkf.observations.table import with_others
 from torchrrkf.runtime.memory import require_memory
 
 _MEMORY_PER_SAMPLE = 200
+_LINKS = {"sample_dimension", "instance_dimension"}
 
 
 def is_ragged(dataset: xr.Dataset) -> bool:
     """Whether counts or indices tie the samples to their stations."""
-    keys = {"sample_dimension", "instance_dimension"}
-    return any(keys & item.attrs.keys() for item in dataset.variables.values())
+    return any(_LINKS & item.attrs.keys() for item in dataset.variables.values())
 
 
 class _Samples:
@@ -85,6 +87,21 @@ class _Samples:
         picked = values[tuple(self.index.get(axis, 0) for axis in variable.dims)]
         return np.broadcast_to(picked, self.values.shape)
 
+    def columns(self, names: list[str]) -> pd.DataFrame:
+        """Those of these variables that can be read, with text as categories."""
+        found: dict[str, np.ndarray | pd.Categorical] = {}
+        for name in names:
+            with suppress(ValueError, TypeError):
+                variable = self.dataset[name].variable
+                values = labels(variable)
+                if values.dtype.kind != "O":
+                    found[name] = self.spread(variable, values)
+                    continue
+                codes, texts = pd.factorize(values.ravel())
+                codes = self.spread(variable, codes.reshape(values.shape))
+                found[name] = pd.Categorical.from_codes(codes, pd.Index(texts, object))
+        return pd.DataFrame(found)
+
     def outline(self, name: str) -> xr.DataArray:
         """Stands in for the samples, with every variable that reaches them as a coordinate."""
         coords = {
@@ -99,8 +116,18 @@ class _Samples:
         return outline
 
 
-def read_samples(dataset: xr.Dataset, name: str, kept: Mapping[str, xr.Variable]) -> pd.DataFrame:
-    """A table of `time`, `station` ("" for none), `lat`, `lon` and `value`, without the gaps."""
+def read_samples(
+    dataset: xr.Dataset,
+    name: str,
+    kept: Mapping[str, xr.Variable],
+    whole: bool = False,
+    error: str = "error",
+) -> pd.DataFrame:
+    """A table of `time`, `station` ("" for none), `lat`, `lon` and `value`, without the gaps.
+
+    If `whole`, the variable named `error` follows, and all others that describe the samples. A few
+    places that are not in degrees are then left to quality control.
+    """
     samples = _Samples(dataset, name)
     for other, rows in kept.items():
         if not samples.reaches(rows):
@@ -131,7 +158,7 @@ def read_samples(dataset: xr.Dataset, name: str, kept: Mapping[str, xr.Variable]
         table[role] = np.nan
         if axes["lat"] and axes["lon"]:
             table[role] = samples.spread(dataset[axes[role]].variable).astype(float)
-            check_degrees(table[role].to_numpy(), role, str(axes[role]))
+            check_degrees(table[role].to_numpy(), role, str(axes[role]), 0.5 * whole)
     table["value"] = samples.values
 
     vertical = [str(c) for c in outline.coords if is_vertical(dataset[c]) and dataset[c].size > 1]
@@ -152,7 +179,29 @@ def read_samples(dataset: xr.Dataset, name: str, kept: Mapping[str, xr.Variable]
     for extra in set(dataset[name].dims) - placing - set(kept):
         if len(np.unique(samples.index[extra])) > 1:
             raise extra_axis(dataset, name, str(extra))
-    return table
+    if not whole:
+        return table
+    free = [str(c) for c in outline.coords if c not in (*axes.values(), *names[:1])]
+    if (stating := _error_variable(dataset, free, error)) is not None:
+        table["error"] = samples.spread(dataset[stating].variable).astype(float)
+    # Further fields of a grid are quantities of their own, and would multiply its size.
+    describing = [
+        other
+        for other in free
+        if other != stating
+        and not _LINKS & dataset[other].attrs.keys()
+        and (dataset[other].ndim == 1 or other in others or is_vertical(dataset[other]))
+    ]
+    return with_others(table, samples.columns(describing), ["error", "line"])
+
+
+def _error_variable(dataset: xr.Dataset, names: list[str], error: str) -> str | None:
+    """Under the usual name, whole numbers may be codes."""
+    if error.casefold() == "none" or (found := find_name(error, names)) is None:
+        return None
+    item = dataset[names[found]]
+    kinds = "f" if error == "error" and "scale_factor" not in item.attrs else "fiu"
+    return names[found] if item.dtype.kind in kinds and not is_flag(item) else None
 
 
 def no_axis(variable: xr.DataArray, role: str) -> ValueError:
@@ -171,7 +220,9 @@ def extra_axis(dataset: xr.Dataset, name: str, axis: str) -> ValueError:
     )
 
 
-def check_degrees(degrees: np.ndarray, role: str, name: str) -> None:
-    """Refuse metres, say, as a latitude or longitude."""
-    if (np.abs(degrees) > (90.001 if role == "lat" else FURTHEST_LONGITUDE)).any():
+def check_degrees(degrees: np.ndarray, role: str, name: str, share: float = 0) -> None:
+    """Refuse metres, say, as a latitude or longitude, if over this `share` of them are none."""
+    if (
+        np.abs(degrees) > (90.001 if role == "lat" else FURTHEST_LONGITUDE)
+    ).sum() > share * degrees.size:
         raise ValueError(f"the coordinate {name!r} is not in degrees")

@@ -1,104 +1,119 @@
-"""The observations as one table, from files or from pandas."""
+"""From files of any registered formats, or from memory, to an `ObservationTable`."""
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
 from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
 import pandas as pd
+import xarray as xr
 
-from torchrrkf.io import TableFormat, read_points
-from torchrrkf.io.formats import is_netcdf
-from torchrrkf.io.names import find_name, listed
-from torchrrkf.io.netcdf.opening import opened
-from torchrrkf.io.netcdf.packing import labels
-from torchrrkf.io.netcdf.samples import is_ragged
-from torchrrkf.io.selection import among, as_choices
-from torchrrkf.io.sentinels import find_sentinels
-from torchrrkf.io.tables.snapshots import NUMBERS, read_snapshot, snapshot_columns
-from torchrrkf.io.tables.values import north_and_east
-from torchrrkf.io.units import stated_unit
+from torchrrkf.io.observations.format import ObservationFormat, ObservationQuery
+from torchrrkf.io.observations.frames import conformed
+from torchrrkf.io.observations.gridded import grid_table
+from torchrrkf.io.registry import find_format
+from torchrrkf.io.selection import UnknownColumn
+from torchrrkf.observations.table import ObservationTable, place_roles
+from torchrrkf.warnings import DataWarning, warn
+
+_Path: TypeAlias = str | os.PathLike[str]
+Source: TypeAlias = ObservationTable | pd.DataFrame | xr.DataArray | _Path | Iterable[_Path]
+_Data = TypeVar("_Data")
 
 
-def read_observations(
-    source: pd.DataFrame | Sequence[Path],
-    form: TableFormat,
-    names: Collection[str],
-    level_names: Collection[str],
-) -> pd.DataFrame:
-    """One table with a column for each role. `names` and `level_names` are the members' own."""
+def observation_table(source: Source, query: ObservationQuery) -> ObservationTable:
+    """All the observations of a `source`, with all their columns."""
+    if isinstance(source, ObservationTable):
+        return source
+    if isinstance(source, xr.DataArray):
+        return ObservationTable.of(grid_table(source))
     if isinstance(source, pd.DataFrame):
-        return _joined([_by_role(source, form, names, level_names)])
-    tables = [
-        _read_netcdf(path, form, names, level_names)
-        if is_netcdf(path)
-        else read_snapshot(path, form, names, level_names)
-        for path in source
-    ]
-    for number, (path, table) in enumerate(zip(source, tables, strict=True)):
-        if any(os.path.samefile(path, other) for other in source[:number]):
+        # For a command that reads dates, the columns have their roles' names, as in `read_table`.
+        return ObservationTable.of(source if query.timed else conformed(source, query))
+    paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
+    if not paths:
+        raise ValueError("no file of observations was given")
+    tables = []
+    for reader, files in groupby(paths, partial(find_format, "torchrrkf.io.observations")):
+        series = query.from_history and reader.read_series
+        for own in [list(files)] if series else [[path] for path in files]:
+            table, lacking = leniently(partial(_read, reader, own), query)
+            table.attrs["lacking"] = lacking
+            notice_sentinels(table.attrs)
+            tables.append(table)
+    _notice_lacking([table.attrs for table in tables])
+    if query.from_history:
+        _name_sites(tables, query)
+    if not query.timed:
+        _require_one_snapshot(paths, tables)
+    return ObservationTable.of(*tables)
+
+
+def _read(reader: ObservationFormat, paths: list[Path], query: ObservationQuery) -> pd.DataFrame:
+    if query.from_history and reader.read_series:
+        table = reader.read_series(paths, query)
+    else:
+        table = reader.read(paths[0], query)
+    table = table if reader.applies_form else conformed(table, query)
+    places = {name: name for name in ("lat", "lon", *query.axes) if name in table}
+    table.attrs = {"source": str(paths[0]), "headings": places} | table.attrs
+    return table
+
+
+def leniently(
+    read: Callable[[ObservationQuery], _Data], query: ObservationQuery
+) -> tuple[_Data, dict[str, str]]:
+    """What `read` gives without the names in a shared `where` that it lacks, and their errors."""
+    lacking: dict[str, str] = {}
+    while True:
+        where = {name: wanted for name, wanted in query.form.where.items() if name not in lacking}
+        try:
+            return read(replace(query, form=replace(query.form, where=where))), lacking
+        except UnknownColumn as error:
+            if not query.shares_where:
+                raise
+            lacking[error.name] = str(error)
+        except ValueError as error:
+            if not lacking or "--where" not in str(error):
+                raise
+            # A mistyped name is the likely cause.
+            raise ValueError(f"{error}\n{next(iter(lacking.values()))}") from None
+
+
+def notice_sentinels(notes: dict[Any, Any]) -> None:
+    """Say which numbers a reader took for gaps."""
+    if sentinels := notes.get("sentinels"):
+        marks = ", ".join(f"{mark:g} ({count:,} times)" for mark, count in sentinels.items())
+        warn(f"{notes['source']}: read as missing: {marks}", DataWarning)
+
+
+def _notice_lacking(notes: list[dict[Any, Any]]) -> None:
+    """A name that all these files lack may be meant for others."""
+    for own in notes:
+        for name, text in own["lacking"].items():
+            if not all(name in other["lacking"] for other in notes):
+                warn(f"{text}; all its rows are kept", DataWarning)
+
+
+def _name_sites(tables: list[pd.DataFrame], query: ObservationQuery) -> None:
+    """A file of one site names its quantity, not the site. The NDBC adds the year: 46042h2021."""
+    nameless = [table for table in tables if table.attrs.get("nameless")]
+    if nameless and query.is_history:
+        times = pd.concat([table["time"].drop_duplicates() for table in tables])
+        nameless = nameless if times.duplicated().any() else []
+    for table in nameless:
+        if table["station"].iloc[0] not in query.stations:
+            name = re.sub(r"(?<=^\w{5})h\d{4}$", "", Path(table.attrs["source"]).stem)
+            table["station"] = table["station"].cat.rename_categories([name])
+
+
+def _require_one_snapshot(paths: list[Path], tables: list[pd.DataFrame]) -> None:
+    for number, (path, table) in enumerate(zip(paths, tables, strict=True)):
+        if any(path.samefile(other) for other in paths[:number]):
             raise ValueError(f"{path} is given twice")
         if place_roles(table) != place_roles(tables[0]):
-            raise ValueError(f"{path} gives places in other coordinates than {source[0]}")
-    return _joined(tables)
-
-
-def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """`attrs` has the `headings` for messages, and in `parts` each table's length and own ones."""
-    headings = [table.attrs["headings"] for table in tables]
-    joined = pd.concat(tables, ignore_index=True)
-    joined.attrs = {"headings": {role: name for own in headings for role, name in own.items()}}
-    joined.attrs["parts"] = list(zip(map(len, tables), headings, strict=True))
-    return joined
-
-
-def by_heading(table: pd.DataFrame, role: str) -> Iterator[tuple[str, np.ndarray]]:
-    """Each heading of a role's column, which may name a field or a unit, and the rows under it."""
-    lengths, parts = zip(*table.attrs["parts"], strict=True)
-    for heading in dict.fromkeys(own[role] for own in parts if role in own):
-        yield heading, np.repeat([own.get(role) == heading for own in parts], lengths)
-
-
-def _read_netcdf(
-    path: Path, form: TableFormat, names: Collection[str], level_names: Collection[str]
-) -> pd.DataFrame:
-    """A list of readings, or else one variable in any of CF's layouts."""
-    with opened(path) as dataset:
-        value = dataset.variables.get(form.columns.get("value", "value"))
-        if value is not None and value.ndim == 1 and not is_ragged(dataset):
-            listing = {n: labels(v) for n, v in dataset.variables.items() if v.dims == value.dims}
-            table = _by_role(pd.DataFrame(listing), form, names, level_names)
-            headings = table.attrs["headings"]
-            for role in headings.keys() & {"x", "y", "depth"}:
-                unit = dataset.variables[headings[role]].attrs.get("units")
-                headings[role] += f" ({unit})" * bool(stated_unit(f"({unit})"))
-            return table
-    table = read_points(path, form.columns.get("value"), missing=form.missing, where=form.where)
-    return _by_role(table.dropna(axis="columns", how="all"), TableFormat(), names, level_names)
-
-
-def _by_role(
-    table: pd.DataFrame, form: TableFormat, names: Collection[str], level_names: Collection[str]
-) -> pd.DataFrame:
-    header = [str(name) for name in table.columns]
-    for name, wanted in as_choices(form.where).items():
-        if (column := find_name(name, header)) is None:
-            raise ValueError(f"--where names {name!r}, and the columns are {listed(header)}")
-        table = table[among(table.iloc[:, column].to_numpy(), wanted, name)]
-    columns = snapshot_columns(header, form.columns, names, level_names)
-    found = pd.DataFrame({role: table.iloc[:, c].to_numpy() for role, c in columns.items()})
-    for role in found.columns.intersection(NUMBERS):
-        try:
-            found[role] = table.iloc[:, columns[role]].to_numpy(float, na_value=np.nan)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{header[columns[role]]!r} must hold numbers: {error}") from None
-    found = north_and_east(found, header, columns)
-    marked = find_sentinels(found["value"].to_numpy(), ["none", *(form.missing or ())])
-    found.loc[marked, "value"] = np.nan
-    found.attrs = {"headings": {role: header[column] for role, column in columns.items()}}
-    return found
-
-
-def place_roles(table: pd.DataFrame) -> list[str]:
-    """lat and lon; or y and x; or x alone."""
-    return [role for role in ("lat", "lon", "y", "x") if role in table]
+            raise ValueError(f"{path} gives places in other coordinates than {paths[0]}")

@@ -60,6 +60,15 @@ class Cells:
         codes, distinct = pd.factorize(self.body[:, column])
         return np.array([tidy(text) for text in distinct], object)[codes]
 
+    def categories(self, column: int) -> pd.Categorical:
+        """As `column`, with each text stored once."""
+        codes, distinct = pd.factorize(self.body[:, column])
+        merged, texts = pd.factorize(np.array([tidy(text) for text in distinct], object))
+        return pd.Categorical.from_codes(merged[codes], pd.Index(texts, object))
+
+    def only(self, rows: np.ndarray) -> "Cells":
+        return replace(self, body=self.body[rows], lines=self.lines[rows])
+
     def texts(self, column: int) -> list[str]:
         """The distinct cells of one column that are not empty."""
         return [text for text in map(tidy, pd.unique(self.body[:, column])) if text]
@@ -76,7 +85,7 @@ class Cells:
                 rows = among(cells.column(column), wanted, name)
             except ValueError as error:
                 raise ValueError(f"{self.path}: {error}") from None
-            cells = replace(cells, body=cells.body[rows], lines=cells.lines[rows])
+            cells = cells.only(rows)
         return cells
 
 

@@ -1,8 +1,7 @@
-"""From the cells of a table, wide or long, to one row for each reading."""
+"""From the cells of a table, wide or long, to one row for each observation."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -11,23 +10,29 @@ import pandas as pd
 from torchrrkf.io.names import find_name, kind_of, listed, name_sites, simplify
 from torchrrkf.io.output import VERSION_NAME
 from torchrrkf.io.selection import check_mixture
-from torchrrkf.io.sentinels import blank_sentinels, find_sentinels
+from torchrrkf.io.sentinels import blank_sentinels
 from torchrrkf.io.tables.cells import Cells
 from torchrrkf.io.tables.columns import find_columns
 from torchrrkf.io.tables.dates import MONTH_NUMBERS
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.io.tables.time_columns import find_time
-from torchrrkf.io.tables.times import read_times
+from torchrrkf.io.tables.times import read_known_times, read_times
 from torchrrkf.io.tables.values import (
     buoy_sentinels,
     holds_text,
     is_buoy,
-    north_and_east,
+    notice_unused,
     read_numbers,
+    read_others,
+    read_roles,
+    unsettled,
 )
+from torchrrkf.observations.table import with_others
 from torchrrkf.warnings import DataWarning, warn
 
+COLUMNS = ["time", "station", "lat", "lon", "value", "error", "line"]
 _ERROR_ENDINGS = ("std", "error", "err", "sd", "uncertainty")
+_Read = tuple[pd.DataFrame, Counter[float], list[int]]  # with its sentinels and unused columns
 _QUANTITY = re.compile(
     r"(?:^|[\W_])(temp|tm[ai][xn]|tavg|pres|humid|wind|rain|prec|prcp|salin|dew|wspd)"
     r"(?:erature|sure|ity|fall|ip|ipitation|point|speed)?(?:[\W_]|$)",
@@ -35,17 +40,20 @@ _QUANTITY = re.compile(
 )
 
 
-def to_readings(
-    cells: Cells, form: TableFormat, variable: str | None, calendar: str | None
+def to_observations(
+    cells: Cells, form: TableFormat, variable: str | None, calendar: str | None, whole: bool
 ) -> pd.DataFrame:
-    """The readings. `attrs` has `source`, `sentinels`, and whether the site is `nameless`."""
+    """The `COLUMNS`. `attrs` has `source`, `sentinels`, and whether the site is `nameless`.
+
+    If `whole`, the other columns follow, and a row without a time or with a negative error is left
+    to quality control. Otherwise it is refused.
+    """
     columns = find_columns(cells.header, form.columns)
     sites = [columns[role] for role in ("station", "lat", "lon") if role in columns]
     when = find_time(cells, form.columns, sites)
     if months := _months_across(cells, when):
-        return to_readings(
-            _melted(cells, months, {*when.values(), *columns.values()}), form, None, calendar
-        )
+        melted = _melted(cells, months, {*when.values(), *columns.values()})
+        return to_observations(melted, form, None, calendar, whole)
     columns = {role: column for role, column in columns.items() if column not in when.values()}
     chosen = find_name(form.columns["value"], cells.header) if "value" in form.columns else None
     if chosen is None and variable:
@@ -53,16 +61,20 @@ def to_readings(
         cells = _only_quantity(cells, variable) if chosen is None else cells
     if chosen is not None:
         columns = {role: c for role, c in columns.items() if c != chosen} | {"value": chosen}
-    times = read_times(cells, when, form, calendar)
+    times = (read_known_times if whole else read_times)(cells, when, form, calendar)
     # VAL and OBS may be stations.
     plain = "value" in columns and simplify(cells.header[columns["value"]]) in (
         "value",
         "datavalue",
     )
     if sites or chosen is not None or plain:
-        table, sentinels = _long(cells, columns, set(when.values()), form, times)
+        table, sentinels, unused = _long(cells, columns, set(when.values()), form, times, whole)
     else:
-        table, sentinels = _wide(cells, set(when.values()), form, times)
+        table, sentinels, unused = _wide(cells, set(when.values()), form, times)
+    table = table.reindex(columns=COLUMNS)
+    if whole and unused:
+        others = read_others(cells, unused, form)
+        table = with_others(table, others.loc[others.index.repeat(len(table) // len(others))])
     nameless = not sites and (chosen is not None or plain)
     table.attrs = {"source": cells.path, "sentinels": dict(sentinels)}
     table.attrs |= {"nameless": True} if nameless else {}
@@ -109,15 +121,7 @@ def _blank(cells: Cells, column: int, values: np.ndarray, form: TableFormat) -> 
     return Counter(blank_sentinels(values, marks))
 
 
-def _unsettled(cells: Cells, columns: Iterable[int], form: TableFormat) -> dict[str, np.ndarray]:
-    """The cells of those columns, by name, about which `where` has not spoken."""
-    settled = {find_name(name, cells.header) for name in form.where}
-    return {cells.header[c]: cells.column(c) for c in columns if c not in settled}
-
-
-def _wide(
-    cells: Cells, taken: set[int], form: TableFormat, times: np.ndarray
-) -> tuple[pd.DataFrame, Counter[float]]:
+def _wide(cells: Cells, taken: set[int], form: TableFormat, times: np.ndarray) -> _Read:
     header = cells.header
     unnamed = {column for column, name in enumerate(header) if not name}
     for column in unnamed - taken - {0}:  # the first is a data frame's index
@@ -137,10 +141,10 @@ def _wide(
         raise ValueError(f"{cells.path} has dates and no column of values{texts}")
     values = read_numbers(cells, stations, form)
     rows = pd.DataFrame({"time": times, "station": "", "value": np.nansum(values, axis=1)})
-    check_mixture(rows, _unsettled(cells, others, form), cells.path, strict=True)
+    check_mixture(rows, unsettled(cells, others, form), cells.path, strict=True)
     if repeated:  # a station's number, or a part of the time, may pose as a station
         check_mixture(
-            rows, _unsettled(cells, stations[: min(3, len(stations) - 1)], form), cells.path
+            rows, unsettled(cells, stations[: min(3, len(stations) - 1)], form), cells.path
         )
     if others:
         names = listed([header[column] for column in others])
@@ -164,7 +168,7 @@ def _wide(
         "value": values.ravel(),
         "line": np.repeat(cells.lines, len(stations)),
     }
-    return pd.DataFrame(table), sentinels
+    return pd.DataFrame(table), sentinels, others
 
 
 def _is_no_station(cells: Cells, column: int, form: TableFormat, repeated: bool) -> bool:
@@ -199,24 +203,27 @@ def _notice_periods_across(cells: Cells, columns: list[int]) -> None:
 
 
 def _long(
-    cells: Cells, columns: dict[str, int], taken: set[int], form: TableFormat, times: np.ndarray
-) -> tuple[pd.DataFrame, Counter[float]]:
+    cells: Cells,
+    columns: dict[str, int],
+    taken: set[int],
+    form: TableFormat,
+    times: np.ndarray,
+    whole: bool,
+) -> _Read:
     header = cells.header
     taken = taken | {column for column, name in enumerate(header) if name in ("", VERSION_NAME)}
     columns = _with_value_and_error(cells, columns, taken, form)
-    roles = [role for role in ("lat", "lon", "value", "error") if role in columns]
-    numbers = read_numbers(cells, [columns[role] for role in roles], form)
-    sentinels = _blank(cells, columns["value"], numbers[:, roles.index("value")], form)
-    table = north_and_east(pd.DataFrame(numbers, columns=roles), cells.header, columns)
-    if "error" in columns:
-        table.loc[find_sentinels(table["error"].to_numpy(), form.missing), "error"] = np.nan
+    table = read_roles(cells, columns, ("lat", "lon", "value", "error"), form)
+    if "error" in columns and not whole:
         for row in np.flatnonzero(table["error"] < 0).tolist():
             raise ValueError(f"{cells.where(row, columns['error'])}: an error cannot be negative")
+    values = np.array(table["value"])
+    sentinels = _blank(cells, columns["value"], values, form)
     stations = np.full(len(table), "" if "lat" in columns else header[columns["value"]], object)
     if "station" in columns:
         stations = cells.column(columns["station"])
     stations = name_sites(stations, table.get("lat"), table.get("lon"))
-    table = table.assign(time=times, station=stations, line=cells.lines)
+    table = table.assign(value=values, time=times, station=stations, line=cells.lines)
 
     unused = [c for c in range(len(header)) if c not in taken and c not in columns.values()]
     # The flags of another quantity say nothing about this one.
@@ -225,14 +232,9 @@ def _long(
         c for c in unused if not (kind_of(header[c]) == "flag" and header[c].startswith(foreign))
     ]
     has_sites = "station" in columns or "lat" in columns
-    check_mixture(table, _unsettled(cells, relevant, form), cells.path, strict=not has_sites)
-    if names := [header[c] for c in unused if find_name(header[c], list(form.where)) is None]:
-        warn(
-            f"{cells.path}: columns not used: {listed(names)}. To use one, give --columns "
-            "ROLE=NAME, such as error=sd.",
-            DataWarning,
-        )
-    return table, sentinels
+    check_mixture(table, unsettled(cells, relevant, form), cells.path, strict=not has_sites)
+    notice_unused(cells, unused, form)
+    return table, sentinels, unused
 
 
 def _with_value_and_error(

@@ -1,7 +1,5 @@
 """Tables that hold several quantities, at places along a model's own axes."""
 
-import os
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,25 +10,24 @@ from torchrrkf.io.names import find_name, kind_of, listed, simplify
 from torchrrkf.io.tables.cells import Cells
 from torchrrkf.io.tables.columns import find_columns
 from torchrrkf.io.tables.format import TableFormat
-from torchrrkf.io.tables.layouts import to_readings
-from torchrrkf.io.tables.reading import COLUMNS, chosen_cells
+from torchrrkf.io.tables.layouts import COLUMNS, to_observations
 from torchrrkf.io.tables.values import read_numbers
+from torchrrkf.observations.table import with_others
 
 _OWN_ROLES = ("x", "y", "depth", "variable")
 
 
 def read_quantities(
-    path: str | os.PathLike[str],
+    cells: Cells,
     form: TableFormat,
     variables: Sequence[str],
     axes: Sequence[str],
-    calendar: str | None = None,
-) -> pd.DataFrame:
-    """As `read_table`, with a column for each of `axes`, and `variable` where the file says it.
+    calendar: str | None,
+) -> list[pd.DataFrame]:
+    """As `to_observations`, for each quantity, with `variable` and a column for each of `axes`.
 
     The file may name each row's quantity in a column, or have a column for each of `variables`.
     """
-    cells = chosen_cells(path, form)
     columns = [_axis_column(cells, axis, form) for axis in axes]
     places = pd.DataFrame(index=cells.lines)
     if axes:
@@ -38,14 +35,12 @@ def read_quantities(
         cells = _without_places(cells, columns, form)
     parts = []
     rest = replace(form, columns={k: v for k, v in form.columns.items() if k not in _OWN_ROLES})
-    sentinels: Counter[float] = Counter()
     for name, own, column in _by_quantity(cells, variables, form):
-        table = to_readings(own, rest, column, calendar)
-        sentinels += table.attrs["sentinels"]
-        parts.append(table.reindex(columns=COLUMNS).assign(variable=name))
-    table = pd.concat(parts, ignore_index=True).join(places, on="line")
-    table.attrs = {"source": cells.path, "sentinels": dict(sentinels)}
-    return table
+        table = to_observations(own, rest, column, calendar, whole=True)
+        roles = table[COLUMNS].assign(variable=name).join(places, on="line")
+        roles.attrs = table.attrs
+        parts.append(with_others(roles, table.drop(columns=COLUMNS)))
+    return parts
 
 
 def _axis_column(cells: Cells, axis: str, form: TableFormat) -> int:
@@ -55,7 +50,7 @@ def _axis_column(cells: Cells, axis: str, form: TableFormat) -> int:
         column = find_columns(cells.header, {}, [role]).get(role)
     if column is None:
         raise ValueError(
-            f"{cells.path}: the grid has the axis {axis!r}, so each reading needs a column of that "
+            f"{cells.path}: the grid has the axis {axis!r}, so each row needs a column of that "
             f"name. The columns are {listed(cells.header)}."
         )
     return column
@@ -93,10 +88,7 @@ def _by_quantity(
     if naming:
         codes, names = pd.factorize(cells.column(naming[0]))
         cells = _without(cells, naming[:1])
-        return [
-            (name, replace(cells, body=cells.body[rows], lines=cells.lines[rows]), None)
-            for name, rows in ((name, codes == code) for code, name in enumerate(names))
-        ]
+        return [(name, cells.only(codes == code), None) for code, name in enumerate(names)]
     found = {
         column: variables[match]
         for column, name in enumerate(cells.header)

@@ -11,11 +11,9 @@ from torchrrkf.io.tables.cells import Cells, read_cells
 from torchrrkf.io.tables.columns import find_columns
 from torchrrkf.io.tables.dates import looks_like_date
 from torchrrkf.io.tables.format import TableFormat
-from torchrrkf.io.tables.layouts import to_readings
+from torchrrkf.io.tables.layouts import to_observations
 from torchrrkf.io.tables.time_columns import names_time
-from torchrrkf.io.tables.values import north_and_east, read_numbers
-
-COLUMNS = ["time", "station", "lat", "lon", "value", "error", "line"]
+from torchrrkf.io.tables.values import read_roles
 
 
 def read_table(
@@ -42,11 +40,11 @@ def read_table(
         `attrs["sentinels"]` counts the numbers that were read as gaps.
     """
     form = table_format or TableFormat()
-    return to_readings(chosen_cells(path, form), form, variable, calendar).reindex(columns=COLUMNS)
+    return to_observations(chosen_cells(path, form), form, variable, calendar, whole=False)
 
 
 def chosen_cells(path: str | os.PathLike[str], form: TableFormat) -> Cells:
-    """The rows of a table of readings that `form.where` keeps."""
+    """The rows of a table of observations that `form.where` keeps."""
     cells = read_cells(
         path,
         form.encoding,
@@ -88,8 +86,7 @@ def read_stations(
         }
     )
     columns = find_columns(cells.header, form.columns)
-    numbers = read_numbers(cells, [columns["lat"], columns["lon"]], form)
-    table = north_and_east(pd.DataFrame(numbers, columns=["lat", "lon"]), cells.header, columns)
+    table = read_roles(cells, columns, ("lat", "lon"), form)
     table["station"] = cells.column(columns["station"])
     table = table.drop_duplicates()
     for row, name in table["station"][table["station"].duplicated()].items():

@@ -1,4 +1,4 @@
-"""Tables of one moment: a row for each reading, of any variable and at any depth."""
+"""Tables of one moment: a row for each observation, of any variable and at any depth."""
 
 import os
 from collections import Counter
@@ -9,15 +9,16 @@ import pandas as pd
 
 from torchrrkf.io.names import find_name, listed, simplify
 from torchrrkf.io.selection import check_mixture
-from torchrrkf.io.sentinels import blank_sentinels, find_sentinels
+from torchrrkf.io.sentinels import blank_sentinels
 from torchrrkf.io.tables.cells import read_cells
 from torchrrkf.io.tables.columns import find_columns
 from torchrrkf.io.tables.format import TableFormat
-from torchrrkf.io.tables.values import north_and_east, read_numbers
-from torchrrkf.warnings import DataWarning, warn
+from torchrrkf.io.tables.values import notice_unused, read_others, read_roles, unsettled
+from torchrrkf.observations.table import with_others
 
 NUMBERS = ("lat", "lon", "y", "x", "depth", "value", "error")
 _TEXTS = ("variable", "time", "station")
+SNAPSHOT_ROLES = (*NUMBERS, *_TEXTS)
 _EXPECTED = (
     "columns named lat and lon (or x and y), and value. Give other names with --columns, as in "
     "--columns lat=north lon=east"
@@ -38,7 +39,7 @@ def snapshot_columns(
     chosen = dict(zip(["depth"], among(levels), strict=False)) | dict(chosen)
     if not find_columns(header, chosen, ("value",)) and len(among(names)) == 1:
         chosen["value"] = among(names)[0]
-    columns = find_columns(header, chosen, (*NUMBERS, *_TEXTS))
+    columns = find_columns(header, chosen, SNAPSHOT_ROLES)
     if "lat" in columns:
         columns = {role: column for role, column in columns.items() if role not in ("x", "y")}
     elif "x" not in columns:
@@ -57,9 +58,9 @@ def snapshot_columns(
 def read_snapshot(
     path: str | os.PathLike[str], form: TableFormat, names: Collection[str], levels: Collection[str]
 ) -> pd.DataFrame:
-    """A column for each role that the file has. Times stay text, and none is needed.
+    """A column for each role that the file has, and its others. Times stay text, if it has any.
 
-    `attrs["headings"]` holds the columns' own names.
+    `attrs` has the `sentinels` that were found, and the columns' own names as `headings`.
     """
 
     def is_header(row: list[str], _: list[str]) -> bool:
@@ -71,21 +72,11 @@ def read_snapshot(
         columns = snapshot_columns(cells.header, form.columns, names, levels)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    roles = [role for role in NUMBERS if role in columns]
-    numbers = read_numbers(cells, [columns[role] for role in roles], form)
-    table = north_and_east(pd.DataFrame(numbers, columns=roles), cells.header, columns)
+    table = read_roles(cells, columns, NUMBERS, form)
+    places = table.drop(columns=["value", "error"], errors="ignore")
     table = table.assign(**{r: cells.column(columns[r]) for r in _TEXTS if r in columns})
-    if "error" in table:
-        table.loc[find_sentinels(table["error"].to_numpy(), form.missing), "error"] = np.nan
-        for row in np.flatnonzero(table["error"] < 0).tolist():
-            raise ValueError(f"{cells.where(row, columns['error'])}: an error cannot be negative")
-
-    unused = {
-        name: cells.column(column)
-        for column, name in enumerate(cells.header)
-        if name and column not in columns.values() and find_name(name, list(form.where)) is None
-    }
-    places = table[[role for role in roles if role not in ("value", "error")]]
+    unused = [c for c, name in enumerate(cells.header) if name and c not in columns.values()]
+    others = unsettled(cells, unused, form)
     sites = places.groupby(list(places), dropna=False).ngroup()
     values, sentinels = table["value"].to_numpy(copy=True), Counter[float]()
     # Each variable has its own range and its own unit.
@@ -93,17 +84,10 @@ def read_snapshot(
         own = values[rows]
         sentinels.update(blank_sentinels(own, form.missing))
         values[rows] = own
-        readings = table.iloc[rows].assign(value=own, station=sites.iloc[rows])
-        check_mixture(readings, {name: texts[rows] for name, texts in unused.items()}, cells.path)
-    if sentinels:
-        marks = ", ".join(f"{mark:g} ({count:,} times)" for mark, count in sentinels.items())
-        warn(f"{path}: read as missing: {marks}", DataWarning)
-    if unused:
-        warn(
-            f"{path}: columns not used: {listed(list(unused))}. To use one, give --columns "
-            "ROLE=NAME, such as error=sd.",
-            DataWarning,
-        )
+        checked = table.iloc[rows].assign(value=own, station=sites.iloc[rows])
+        check_mixture(checked, {name: texts[rows] for name, texts in others.items()}, cells.path)
+    notice_unused(cells, unused, form)
     table["value"] = values
-    table.attrs = {"headings": {role: cells.header[column] for role, column in columns.items()}}
-    return table
+    headings = {role: cells.header[column] for role, column in columns.items()}
+    table.attrs = {"headings": headings, "sentinels": dict(sentinels)}
+    return with_others(table, read_others(cells, unused, form), SNAPSHOT_ROLES)

@@ -14,12 +14,14 @@ from torchrrkf.io.calendars import (
     month_starts,
     split_dates,
 )
-from torchrrkf.io.tables.cells import Cells
+from torchrrkf.io.numbers import MISSING_WORDS
+from torchrrkf.io.tables.cells import Cells, tidy
 from torchrrkf.io.tables.dates import parse_dates
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.warnings import DataWarning, warn
 
 HOURS = re.compile(r"([01]?\d|2[0-4])([.,](0+|50*|[27]50*))?", re.ASCII)
+_NO_DATE = MISSING_WORDS | {"nat"}
 _TIMED = re.compile(r":|\dT\d|^\d{10}|^\d{5}[.,]\d*[1-9]", re.I)
 _MIDNIGHT = re.compile(r"[T ]+00?:00(:00(\.0+)?)?Z?$")
 _UTC = re.compile(r"utc|gmt", re.I)
@@ -57,6 +59,20 @@ def read_times(
     if is_timed(dates) and not _UTC.search(names):
         dates = _with_zones(dates, parts, names, cells.path)
     return parse_dates(dates, form.date_order if "time" in parts else "ymd", calendar, where)[codes]
+
+
+def read_known_times(
+    cells: Cells, columns: dict[str, int], form: TableFormat, calendar: str | None
+) -> np.ndarray:
+    """As `read_times`, with a gap where a row's date is missing."""
+    codes, dates = pd.factorize(cells.body[:, columns.get("time", columns.get("year", 0))])
+    dated = np.array([tidy(date).lower() not in _NO_DATE for date in dates])[codes]
+    if dated.all() or not dated.any():
+        return read_times(cells, columns, form, calendar)
+    known = read_times(cells.only(dated), columns, form, calendar)
+    times = np.full(len(dated), None, known.dtype)
+    times[dated] = known
+    return times
 
 
 def _dates(parts: pd.DataFrame, calendar: str | None, where: Callable[[int], str]) -> list[str]:

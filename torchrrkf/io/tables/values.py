@@ -1,18 +1,22 @@
 """From cells to numbers, with the marks and the packing that archives put on them."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
+from torchrrkf.io.names import find_name, is_usual_name, listed
 from torchrrkf.io.numbers import parse_numbers, to_number
+from torchrrkf.io.sentinels import stated_errors
 from torchrrkf.io.tables.cells import Cells, tidy
 from torchrrkf.io.tables.columns import counts_backwards
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.warnings import DataWarning, warn
 
 _PACKED = re.compile(r"([-+]\d{4}|\d{5}),([0-9A-Z])", re.ASCII)
+_INFINITE = {"inf": "1e999", "+inf": "1e999", "-inf": "-1e999"}
 _ISD_TENTHS = ("TMP", "DEW", "SLP")
 
 
@@ -32,10 +36,53 @@ def read_numbers(cells: Cells, columns: list[int], form: TableFormat) -> np.ndar
         row, column = divmod(first(code), len(columns))
         return cells.where(row, columns[column])
 
-    texts = ["" if text.casefold() in words else _plain(text) for text in distinct]
+    spelled = _INFINITE | dict.fromkeys(words, "")
+    texts = [
+        spelled[own] if (own := text.casefold()) in spelled else _plain(text) for text in distinct
+    ]
     return parse_numbers(texts, form.decimal, cells.delimiter, where)[codes].reshape(
         -1, len(columns)
     )
+
+
+def read_roles(
+    cells: Cells, columns: dict[str, int], roles: Sequence[str], form: TableFormat
+) -> pd.DataFrame:
+    """The numbers of those `roles` that have one of the `columns`, in degrees north and east."""
+    roles = [role for role in roles if role in columns]
+    numbers = read_numbers(cells, [columns[role] for role in roles], form)
+    table = north_and_east(pd.DataFrame(numbers, columns=roles), cells.header, columns)
+    if "error" in table:
+        table["error"] = stated_errors(table["error"].to_numpy(), form.missing)
+    return table
+
+
+def read_others(cells: Cells, columns: Iterable[int], form: TableFormat) -> pd.DataFrame:
+    """The user's own columns. All but a vertical place stay text: 007 may be a name."""
+    found: dict[int, np.ndarray | pd.Categorical] = {}
+    for column in columns:
+        if is_usual_name(cells.header[column], "depth"):
+            with suppress(ValueError):
+                found[column] = read_numbers(cells, [column], form)[:, 0]
+        if column not in found:
+            found[column] = cells.categories(column)
+    return pd.DataFrame(found).set_axis([cells.header[c] for c in found], axis="columns")
+
+
+def unsettled(cells: Cells, columns: Iterable[int], form: TableFormat) -> dict[str, np.ndarray]:
+    """The cells of those columns, by name, about which `where` has not spoken."""
+    settled = {find_name(name, cells.header) for name in form.where}
+    return {cells.header[c]: cells.column(c) for c in columns if c not in settled}
+
+
+def notice_unused(cells: Cells, columns: Iterable[int], form: TableFormat) -> None:
+    names = [cells.header[column] for column in columns]
+    if names := [name for name in names if find_name(name, list(form.where)) is None]:
+        warn(
+            f"{cells.path}: columns not used: {listed(names)}. To use one, give --columns "
+            "ROLE=NAME, such as error=sd.",
+            DataWarning,
+        )
 
 
 def _plain(text: str) -> str:
@@ -69,7 +116,7 @@ def _unpacked(cells: Cells, column: int, form: TableFormat) -> np.ndarray:
         )
     warn(
         f"{cells.path}: {name!r} is read as tenths and a quality code, as in NOAA's ISD; suspect "
-        "and erroneous readings (codes 2, 3, 6 and 7) are gaps",
+        "and erroneous observations (codes 2, 3, 6 and 7) are gaps",
         DataWarning,
     )
 

@@ -1,0 +1,25 @@
+"""Delimited text, which is what a file of no other format is taken to be."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from torchrrkf.io.observations.format import ObservationFormat, ObservationQuery
+from torchrrkf.io.tables.layouts import to_observations
+from torchrrkf.io.tables.quantities import read_quantities
+from torchrrkf.io.tables.reading import chosen_cells
+from torchrrkf.io.tables.snapshots import read_snapshot
+from torchrrkf.observations.table import stacked
+
+
+def _read(path: Path, query: ObservationQuery) -> pd.DataFrame:
+    form, calendar = query.form, query.calendar
+    if not query.timed:
+        return read_snapshot(path, form, query.variables, query.levels)
+    cells = chosen_cells(path, form)
+    if query.from_history:
+        return to_observations(cells, form, query.variable, calendar, whole=not query.is_history)
+    return stacked(read_quantities(cells, form, query.variables, query.axes, calendar))
+
+
+FORMAT = ObservationFormat(recognises=lambda _: True, read=_read, applies_form=True, generality=2)
