@@ -42,14 +42,14 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            docstring_options: {returns_multiple_items: false}
             docstring_section_style: list
             extensions: [scripts/site_hooks.py:ShapesAsCode]
-            inherited_members: true
             line_length: 88
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
@@ -106,6 +106,7 @@ nav:
       - reference/assimilation.md
       - reference/training.md
       - reference/experiments.md
+      - reference/testing.md
       - reference/warnings.md
   - Glossary: glossary.md
   - Contributing: architecture.md

@@ -20,11 +20,11 @@ from mkdocs.structure.files import File, Files
 
 TOP = Path(__file__).parents[1]
 EXPORTS = re.compile(r"<!-- exports of (\S+) -->")
-# Methods that only the package and Lightning call, although their names have no underscore.
-INTERNAL = re.compile(
-    r"_.*|on_.*|.*_step|.*_dataloader|setup|configure_optimizers|check|refresh|start|circle"
-    r"|moments|operator|transition|measurement|existing_sensors|probe|footprints|offsets|embedded"
-    r"|separation|ruler|searchable|neighbours|between_sensors|steer|drawn|resampled|map"
+# Many methods without an underscore are internal. The reference has those whose docstring has
+# arguments or a result, those that the class's docstring names, and these.
+ALSO_PUBLIC = re.compile(
+    "basis|centres|coordinates|detach|explained_variance|factor|flatten|from_dict|mean"
+    "|mean_operator|memory_estimate|noise|reset|scale|to_dict|unflatten|wind|with_placeless"
 )
 
 
@@ -38,6 +38,7 @@ def on_files(files: Files, config: Any) -> Files:
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     if not page.file.src_uri.startswith("reference/"):
         return with_links(markdown)
+    page.meta["search"] = {"boost": 0.3}  # A search should find the guides first.
     markdown = EXPORTS.sub(lambda found: reference(found[1]), markdown)
     return re.sub("<!-- commands -->", lambda _: commands(), markdown)
 
@@ -60,21 +61,30 @@ def exports() -> dict[str, Any]:
 def reference(module: str) -> str:
     """A directive of mkdocstrings for each export of `module`."""
     return "\n".join(
-        f"::: {path}\n    options:\n      members: {methods(value)}\n"
+        f"::: {path}\n    options: {{members: {names}, inherited_members: {names}}}\n"
         for path, value in exports().items()
         if path.rpartition(".")[0] == module
+        for names in [methods(value)]
     )
 
 
 def methods(value: Any) -> list[str]:
     """Those of a class, and those that it inherits from bases which have no entry of their own."""
-    names: list[str] = []
+    found: dict[str, Any] = {}
     for base in getattr(value, "__mro__", ()):
         if base is not value and base in exports().values():
             break
         if base.__module__.startswith("torchrrkf."):
-            names += [name for name in vars(base) if not INTERNAL.fullmatch(name)]
-    return list(dict.fromkeys(names))
+            found |= {name: getattr(value, name) for name in vars(base) if name[0] != "_"}
+    named = re.findall(r"`\.?(\w+)[`(]", value.__doc__ or "")
+    return [
+        name
+        for name, member in found.items()
+        if (inspect.isroutine(member) or isinstance(member, property)) and member.__doc__
+        if name in named
+        or ALSO_PUBLIC.fullmatch(name)
+        or re.search(r"(Args|Returns):\n", member.__doc__)
+    ]
 
 
 def commands() -> str:

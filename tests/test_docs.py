@@ -80,7 +80,7 @@ def test_the_pages_that_the_package_names_exist():
     assert set(re.findall(r"docs/[\w/-]+\.md", sources)) <= set(map(name_of, PAGES))
 
 
-@pytest.mark.parametrize("module", [*MODULES, ".warnings"])
+@pytest.mark.parametrize("module", [*MODULES, ".testing", ".warnings"])
 def test_every_public_module_is_in_the_reference(module):
     pages = [page.read_text(encoding="utf-8") for page in TOP.glob("docs/reference/*.md")]
     assert f"<!-- exports of torchrrkf{module} -->" in "".join(pages)
