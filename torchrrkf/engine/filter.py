@@ -49,7 +49,7 @@ class Filter(Carrier):
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones: each member of an ensemble, or else the
             mean.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
         seed: With the experiment's number and the step, it fixes every random draw.
     """
 
@@ -153,7 +153,7 @@ class Filter(Carrier):
 
         Args:
             y: `(*batch, p)`, with NaN for what is missing. All NaN makes it a forecast.
-            inputs: `(*batch, m)`: the input that was just applied, on the way to this reading.
+            inputs: `(*batch, m)`: the input that was just applied, on the way to this step.
                 An observation that takes inputs gets it too.
             record: What to keep, as in a call.
             experiment_ids: As in a call.

@@ -38,7 +38,7 @@ class Snapshot:
         innovation_variance: `(*batch, p)`: what the filter expected of that.
         retained_variance: `(*batch)`: the share of variance that truncation kept.
         lost_members: `(*batch)`: how many members `replace_lost` replaced in this step.
-        rejected: `(*batch, p)`: true for the readings that the `gate` left out.
+        rejected: `(*batch, p)`: true for the observations that the `gate` left out.
     """
 
     index: int
@@ -175,7 +175,7 @@ class Estimate:
         log_likelihood: `(*batch)`, of this call's data.
         failed: `(*batch)`: whether each experiment blew up. It reads NaN from `failed_at` on.
         lost_members: `(*batch)`: how many members `replace_lost` replaced in this call.
-        rejected_readings: `(*batch)`: how many readings the `gate` left out in this call.
+        rejected_readings: `(*batch)`: how many observations the `gate` left out in this call.
         state: The `FilterState` at the end, with its gradient.
     """
 

@@ -34,7 +34,7 @@ class BalancedKF(Filter):
         every: The steps between two such balancings, each of which costs about `horizon` n³.
         inflation: A number that multiplies the spread after each analysis, or a `steps.Inflation`.
         constraint: Maps means `(..., n)` to valid ones after each analysis.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(

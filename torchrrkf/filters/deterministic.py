@@ -41,7 +41,7 @@ class DEnKF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
         replace_lost: Whether a member that the model turns to NaN is drawn anew from the others,
             and counted in `lost_members`. By default its experiment fails.
     """

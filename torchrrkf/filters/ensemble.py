@@ -42,7 +42,7 @@ class EnKF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
         replace_lost: Whether a member that the model turns to NaN is drawn anew from the others,
             and counted in `lost_members`. By default its experiment fails.
     """
@@ -100,7 +100,7 @@ class ETKF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
         replace_lost: Whether a member that the model turns to NaN is drawn anew from the others,
             and counted in `lost_members`. By default its experiment fails.
     """
@@ -134,7 +134,7 @@ class LETKF(Filter):
     """`ETKF` at each place, on the observations near it (Hunt, Kostelich and Szunyogh 2007).
 
     A few tens of members then serve a state of any size, at a cost linear in n and p. States that
-    no reading reaches are neither changed nor inflated.
+    no observation reaches are neither changed nor inflated.
 
     Args:
         system: A `System` with a diagonal R and no cross-covariance.
@@ -157,7 +157,7 @@ class LETKF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
         replace_lost: Whether a member that the model turns to NaN is drawn anew from the others,
             and counted in `lost_members`. By default its experiment fails.
     """

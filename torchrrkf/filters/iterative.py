@@ -12,12 +12,12 @@ from torchrrkf.systems.system import System
 class IEnKS(Filter):
     """The iterative ensemble Kalman smoother, for models that are far from linear between data.
 
-    It goes back `lag` steps, and mixes the members there until their run fits the newest reading:
-    Gauss-Newton iterations with no derivative of the model. The result for step k is that run's
-    end, given the data up to step k. Each member's draws of the process noise are mixed too, so on
-    a linear system it is `ETKF`. The variance is the members', and the likelihood that of their
-    forecast, before any iteration. After Bocquet and Sakov (2014); a lag of 1 is the iterative
-    EnKF of Sakov, Oliver and Bertino (2012).
+    It goes back `lag` steps, and mixes the members there until their run fits the newest
+    observations: Gauss-Newton iterations with no derivative of the model. The result for step k is
+    that run's end, given the data up to step k. Each member's draws of the process noise are mixed
+    too, so on a linear system it is `ETKF`. The variance is the members', and the likelihood that
+    of their forecast, before any iteration. After Bocquet and Sakov (2014); a lag of 1 is the
+    iterative EnKF of Sakov, Oliver and Bertino (2012).
 
     Args:
         system: A `System` with a deterministic model and no cross-covariance.
@@ -34,7 +34,7 @@ class IEnKS(Filter):
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does. It acts before every
             run of the model, so it should leave a valid state alone.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(

@@ -20,7 +20,7 @@ class KF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class EKF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(

@@ -26,7 +26,7 @@ class RRSQRT(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class RRTSQRT(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(
@@ -108,7 +108,7 @@ class SSQRTKF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(

@@ -30,7 +30,7 @@ class UKF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class SVDRRUKF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(
@@ -116,7 +116,7 @@ class CDRRUKF(Filter):
         inflation: Multiplies the spread after each analysis: a number, `(*batch)`, `PerState`,
             `Learned`, or a `steps.Inflation`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(

@@ -11,7 +11,7 @@ from torchrrkf.systems.system import System
 
 
 class Var3D(Filter):
-    """3D-Var: at each step, the state that best fits both the forecast and the reading.
+    """3D-Var: at each step, the state that best fits both the forecast and the observations.
 
     It minimizes |x − forecast|² in the norm of B⁻¹ plus |y − observation(x)|² in that of R⁻¹
     (Lorenc 1986). B stands for all of the forecast's error, so neither Q nor the prior's covariance
@@ -32,7 +32,7 @@ class Var3D(Filter):
             the variance, to a share of about √(2 / probes). With 0 it is B's own.
         inflation: Multiplies B's spread: a number, `(*batch)`, `PerState` or `Learned`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(
@@ -61,11 +61,11 @@ class Var3D(Filter):
 
 
 class Var4D(Filter):
-    """Strong-constraint 4D-Var: the state `lag` steps back whose run best fits the newest reading.
+    """Strong-constraint 4D-Var: the state `lag` steps back whose run best fits the newest data.
 
     It minimizes |x − background|² in the norm of B⁻¹ plus |y − observation(run of x)|² in that of
     R⁻¹ (Le Dimet and Talagrand 1986; Courtier, Thépaut and Hollingsworth 1994). Autograd gives the
-    derivatives. The window slides by one step, so each reading is used once (Bocquet and Sakov
+    derivatives. The window slides by one step, so each observation is used once (Bocquet and Sakov
     2014), and the result for step k is the run's end. It uses neither Q, which draws a warning, nor
     the prior's covariance, and the variance and likelihood are only as true as B.
 
@@ -86,7 +86,7 @@ class Var4D(Filter):
         inflation: Multiplies B's spread: a number, `(*batch)`, `PerState` or `Learned`.
         constraint: Maps states `(..., n)` to valid ones, as `Bounds` does. It acts before every
             run of the model, so it should leave a valid state alone.
-        gate: Leaves out each reading whose innovation exceeds so many of its standard deviations.
+        gate: The background check: rejects innovations beyond so many standard deviations.
     """
 
     def __init__(

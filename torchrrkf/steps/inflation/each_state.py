@@ -18,10 +18,10 @@ from torchrrkf.systems.settings import FRACTION, POSITIVE, Setting, Value
 class AdaptiveStateInflation(InflationField):
     """A multiplier for each state, which adapts to the innovations near it.
 
-    The multiplier λ of a state's variance has a Gaussian prior, and each reading in turn moves it
-    to its posterior mode, by as much as state and reading are correlated, times the filter's taper.
-    `record=["inflation"]` shows √λ, `(*batch, T, n)`. The cost is n times the sensors within the
-    taper, or without one n times p. After Anderson (2009).
+    The multiplier λ of a state's variance has a Gaussian prior, and each observation in turn moves
+    it to its posterior mode, by as much as state and observation are correlated, times the filter's
+    taper. `record=["inflation"]` shows √λ, `(*batch, T, n)`. The cost is n times the sensors within
+    the taper, or without one n times p. After Anderson (2009).
 
     Args:
         std: The standard deviation of λ's prior, which is fixed. A larger one adapts faster.
