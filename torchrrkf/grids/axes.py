@@ -23,7 +23,8 @@ def renormalized(weights: np.ndarray, unmasked: np.ndarray) -> np.ndarray:
     """
     kept = weights * unmasked
     total = np.einsum("...k->...", kept)[..., None]
-    return kept * (total > LEAST_WEIGHT) / total.clip(LEAST_WEIGHT)
+    total[total <= LEAST_WEIGHT] = np.inf
+    return np.asarray(np.divide(kept, total, out=kept))
 
 
 def as_array(values: Any, name: str) -> np.ndarray:

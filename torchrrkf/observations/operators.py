@@ -36,7 +36,7 @@ class ObservationOperator(ABC):
 
     @abstractmethod
     def predict(self, columns: Mapping[str, ModelColumns], rows: np.ndarray | slice) -> np.ndarray:
-        """H(x), (..., rows), for those of its `rows` that the `columns` are of."""
+        """A new array of H(x), (..., rows), for those of its `rows` that the `columns` are of."""
 
     def usable(self, weights: Mapping[str, np.ndarray], rows: np.ndarray | slice) -> np.ndarray:
         """From the columns' `weights`, which of these `rows` are not on land."""
@@ -57,16 +57,22 @@ class Interpolation(ObservationOperator):
     def __init__(self, variable: str, places: np.ndarray, vertical: Axis | None) -> None:
         self.variable, shape = variable, (len(places), 1)
         whole = Stencil(np.broadcast_to(0, shape), np.broadcast_to(1.0, shape))
-        levels, self._shares = vertical.locate(places[:, None]) if vertical else whole
-        self._levels = np.where(self._shares > 0, levels, -1).astype(np.int32)
+        levels, shares = vertical.locate(places[:, None]) if vertical else whole
+        smallest = np.min_scalar_type(-1 - levels.max(initial=0))
+        self._levels = np.where(shares > 0, levels, -1).astype(smallest)
+        self._last = shares[:, -1].copy()  # the other level, if there is one, has the rest
 
     def needs(self) -> Mapping[str, np.ndarray | None]:
         return {self.variable: self._levels}
 
     def predict(self, columns: Mapping[str, ModelColumns], rows: np.ndarray | slice) -> np.ndarray:
         values, weights = columns[self.variable]
-        shares = renormalized(self._shares[rows], weights)
+        shares = self._shares(weights, rows)
         return np.asarray(np.einsum("...k,...k->...", np.where(shares > 0, values, 0), shares))
 
     def usable(self, weights: Mapping[str, np.ndarray], rows: np.ndarray | slice) -> np.ndarray:
-        return np.asarray(renormalized(self._shares[rows], weights[self.variable]).any(-1))
+        return np.asarray(self._shares(weights[self.variable], rows).any(-1))
+
+    def _shares(self, weights: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        last = self._last[rows, None]
+        return renormalized(np.hstack([1 - last, last]) if weights.shape[1] > 1 else last, weights)

@@ -18,7 +18,7 @@ from torchrrkf.observations.operators import ModelColumns, ObservationOperator
 from torchrrkf.warnings import QualityControlWarning, warn
 
 _AT_ONCE = 2**17  # levels whose corners are found together
-_GATHERED = 2**22  # values that columns may always hold; beyond, half as many as H(x) has
+_GATHERED = 2**22  # values that columns may always hold; beyond, a quarter as many as H(x) has
 
 
 class BlockWeights(NamedTuple):
@@ -88,7 +88,7 @@ def _split(
     field, (levels, stencil) = next(iter(needs.items()))
     together = max(len(part.numbers) for part in ensemble.parts)
     values = together * sum(own.size for own, _ in needs.values())
-    count = -(-values // max(_GATHERED, len(ensemble) * len(levels) // 2))
+    count = -(-values // max(_GATHERED, len(ensemble) * len(levels) // 4))
     if count < 2:
         return [slice(None)]
     numbers, _ = _in_blocks(ensemble, field, levels.max(1).clip(0), stencil.cells[:, 0])
@@ -209,7 +209,8 @@ def predict(
         with closing(_sampled(ensemble, part, blocks, copy_of(part.path))) as sampled:
             for batch, totals, kept in zip(batches, weights, usable, strict=True):
                 found = batch.operator.predict(_gathered(batch, totals, part, sampled), batch.own)
-                predicted[members, batch.rows] = np.where(kept, found, np.nan)
+                found[:, ~kept] = np.nan
+                predicted[members, batch.rows] = found
 
     ensemble.fill(predicted, observe, title)
     return predicted
