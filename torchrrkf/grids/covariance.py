@@ -70,7 +70,7 @@ class Smooth(Covariance, Watched):
             return
         active = (std > 0).reshape(-1, std.shape[-1] if self.std.event_dims else 1).any(0)
         active = active.expand(self._count).cpu().numpy() | std.requires_grad | self.std.learned
-        lengths = [float(self._length(upright).detach()) for upright in (False, True)]
+        lengths = [float(self._length(is_vertical).detach()) for is_vertical in (False, True)]
         if (lengths, active.tolist()) == self._built_for:
             return
         self._built_for, self.revision = (lengths, active.tolist()), self.revision + 1
@@ -83,21 +83,23 @@ class Smooth(Covariance, Watched):
             self.register_buffer("cells", cells.to(self.variables.device), persistent=False)
             self.parts = _mapped(self._smoothings(), lambda t: t.to(self.variables.device))
 
-    def _length(self, upright: bool) -> Tensor:
-        if upright and self.vertical is None and self.spherical:
+    def _length(self, is_vertical: bool) -> Tensor:
+        if is_vertical and self.vertical is None and self.spherical:
             return torch.tensor(math.inf)
-        setting = self.vertical if upright and self.vertical is not None else self.length
+        setting = self.vertical if is_vertical and self.vertical is not None else self.length
         return setting.value.cpu().double()
 
     def _smoothings(self) -> tuple[Smoothing, ...]:
         assert self.size is not None
-        return tuple(s.smoothing(self._length(upright), self.size) for s, upright in self.surfaces)
+        return tuple(
+            s.smoothing(self._length(is_vertical), self.size) for s, is_vertical in self.surfaces
+        )
 
     @torch.no_grad()
     def _warn_if_far_off(self) -> None:
         error = max(
-            surface.error(part, self._length(upright))
-            for (surface, upright), part in zip(self.surfaces, self.parts, strict=True)
+            surface.error(part, self._length(is_vertical))
+            for (surface, is_vertical), part in zip(self.surfaces, self.parts, strict=True)
         )
         if error > _NOTICEABLE:
             warn(

@@ -129,8 +129,8 @@ class Field:
     @property
     def geometry_values(self) -> list[np.ndarray]:
         """All the numbers that say where its cells are."""
-        upright = [] if self.levels is None else [self.levels]
-        return [*self.surface.geometry.axes.values(), *upright]
+        levels = [] if self.levels is None else [self.levels]
+        return [*self.surface.geometry.axes.values(), *levels]
 
     def over(self, box: Box) -> Box:
         """A box of its surface with all the rows, in the file's order of axes."""
