@@ -14,7 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(Total length|LeafSpec)")
 
 
 def parts(propagation, name, *args):
-    return call("Filter", propagation=propagation, analysis=call(f"own_methods.{name}", *args))
+    analysis = call(f"own_methods.{name}", *args)
+    return {"class_path": "Filter", "init_args": {"propagation": propagation, "analysis": analysis}}
 
 
 MEMBERS = call("Members", 5)
@@ -37,7 +38,7 @@ def test_twin_carries_their_memory_from_window_to_window():
     y = rk.simulate(system, 8, experiments=3, inputs=inputs).observations
     for name in FILTERS:
         whole = built(name, system)(y, inputs=inputs).mean.detach()
-        np.testing.assert_allclose(result["mean"].sel(filter=name), whole, rtol=1e-9)
+        np.testing.assert_allclose(result["mean"].sel(filter=f"Filter {name}"), whole, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", FILTERS)
