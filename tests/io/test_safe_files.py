@@ -1,3 +1,4 @@
+import hashlib
 import random
 from contextlib import contextmanager
 
@@ -9,7 +10,7 @@ import xarray as xr
 
 from torchrrkf.io.atomic import atomic_write
 from torchrrkf.io.output import write_csv, write_netcdf
-from torchrrkf.io.restart import load_restart, save_restart
+from torchrrkf.io.restart import changed_inputs, digest, load_restart, save_restart
 from torchrrkf.runtime.memory import require_memory
 
 
@@ -80,3 +81,17 @@ def test_the_memory_guard_gives_the_figure_and_a_way_out():
     require_memory(1e6, "a small run", "unused")
     with pytest.raises(ValueError, match=r"a full UKF needs about 8 PB.*\. Lower the rank\.$"):
         require_memory(8e15, "a full UKF", "lower the rank")
+
+
+def test_a_digest_is_the_sha256_of_its_parts_bytes(tmp_path):
+    """Restart files of the releases store such digests."""
+    (file := tmp_path / "model.py").write_bytes(b"x = 1")
+    columns = torch.arange(6.0).reshape(2, 3).mT
+    whole = b"text" + b"[1, 'a']" + b"x = 1" + 2 * columns.numpy().tobytes()
+    found = digest(b"text", [1, "a"], file, columns, columns.numpy(), torch.zeros(0, 2))
+    assert found == hashlib.sha256(whole).hexdigest()
+
+
+def test_changed_inputs_are_named_also_where_one_side_lacks_them():
+    stored, current = {"old": "1", "a": "2", "b": "3"}, {"a": "2", "b": "4", "new": "5"}
+    assert changed_inputs(stored, current) == ["b", "new", "old"]

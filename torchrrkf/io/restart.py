@@ -1,18 +1,48 @@
-"""Restart files: a line naming version, kind and checksum, then a `torch.save` archive."""
+"""Restart files, and the check that a run has the inputs of the one that it takes up.
+
+A file is a line naming version, kind and checksum, and then a `torch.save` archive.
+"""
 
 import hashlib
 import io
 import os
 import pickle
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchrrkf.io.atomic import atomic_write
 
 _HEADER = re.compile(rb"torchrrkf-restart ([1-9]\d{0,8}) (.*)\n")
+START_AGAIN = "Resume with the same, or run without --resume to start again."
+
+
+def digest(*parts: Any) -> str:
+    """Of arrays, tensors, bytes, the contents of files, and things whose `repr` says all.
+
+    Restart files and journals store it, so it must stay the same from release to release.
+    """
+    found = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, torch.Tensor):
+            part = part.detach().cpu().numpy()
+        if isinstance(part, np.ndarray):
+            found.update(np.ascontiguousarray(part).data)
+        elif isinstance(part, Path):
+            with part.open("rb") as file:
+                hashlib.file_digest(file, lambda: found)
+        else:
+            found.update(part if isinstance(part, bytes) else repr(part).encode())
+    return found.hexdigest()
+
+
+def changed_inputs(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """The names whose values or digests differ, or that only one side has; the current first."""
+    return [name for name in {**current, **stored} if stored.get(name) != current.get(name)]
 
 
 def save_restart(

@@ -12,7 +12,7 @@ from torchrrkf.config.syntax import dump
 from torchrrkf.engine.distributed.saving import load_state, save_state
 from torchrrkf.engine.state import FilterState
 from torchrrkf.io.atomic import atomic_write
-from torchrrkf.io.restart import load_restart, save_restart
+from torchrrkf.io.restart import changed_inputs, load_restart, save_restart
 from torchrrkf.runtime.team import Team
 from torchrrkf.twin.plan import Plan
 
@@ -49,13 +49,13 @@ class Folder:
         if not (resume and self.config.exists()):
             advice = ", or add --resume to go on with that run" if self.config.exists() else ""
             raise FileExistsError(f"{found} exists. Give another --out{advice}.")
-        stored = load_config(self.config)
-        for key in {**config, **stored}:
-            if dump({key: config.get(key)}) != dump({key: stored.get(key)}):
-                raise ValueError(
-                    f"cannot resume: {key!r} differs from {self.config}. Repeat the first command, "
-                    "or give another --out."
-                )
+        both = load_config(self.config), config
+        texts = ({k: dump({k: v}) for k, v in own.items() if v is not None} for own in both)
+        if changed := changed_inputs(*texts):
+            raise ValueError(
+                f"cannot resume: {changed[0]!r} differs from {self.config}. Repeat the first "
+                "command, or give another --out."
+            )
 
     def stored_plan(self) -> Plan | None:
         return Plan(**self._load(self._plan)) if self._plan.exists() else None

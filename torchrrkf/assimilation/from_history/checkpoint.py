@@ -14,7 +14,7 @@ from torchrrkf.assimilation.from_history.model import Model
 from torchrrkf.assimilation.from_history.small_scales.choice import Choice
 from torchrrkf.assimilation.saving import Pace
 from torchrrkf.assimilation.settings import Settings
-from torchrrkf.io.restart import load_restart, save_restart
+from torchrrkf.io.restart import START_AGAIN, changed_inputs, load_restart, save_restart
 
 _KIND = "assimilate"
 _VERSION = 2  # adds the choice of small scales
@@ -45,14 +45,12 @@ class HistoryRestart:
 
     def load(self) -> Earlier:
         stored = load_restart(self.path, _KIND, _VERSION)
-        way_out = "Resume with the same, or run without --resume to start again."
-        for name, value in stored["settings"].items():
-            if value != self.settings[name]:
-                option = f"--{name.replace('_', '-')}"
-                made = f"without {option}" if value == "None" else f"with {option} {value}"
-                raise ValueError(f"{self.path} was made {made}. {way_out}")
+        if changed := changed_inputs(stored["settings"], self.settings):
+            option, value = f"--{changed[0].replace('_', '-')}", stored["settings"][changed[0]]
+            made = f"without {option}" if value == "None" else f"with {option} {value}"
+            raise ValueError(f"{self.path} was made {made}. {START_AGAIN}")
         if stored["history"] != self.history:
-            raise ValueError(f"{self.path} was made from another history. {way_out}")
+            raise ValueError(f"{self.path} was made from another history. {START_AGAIN}")
         reports = {name: array.numpy() for name, array in stored["reports"].items()}
         reports.setdefault(
             "value", np.full(len(reports["step"]), np.nan)

@@ -1,6 +1,5 @@
 """A history, gridded or from stations, as one matrix of records by places."""
 
-import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +11,7 @@ from torchrrkf.assimilation.clock import Clock, lone_gap
 from torchrrkf.assimilation.domain import Domain
 from torchrrkf.assimilation.places import Places
 from torchrrkf.io.calendars import format_dates
+from torchrrkf.io.restart import digest
 from torchrrkf.io.sources import origin_of
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.warnings import DataWarning, warn
@@ -82,10 +82,8 @@ class History(Domain):
 
     def fingerprint(self) -> str:
         """Tells this history from any other, for a restart."""
-        digest = hashlib.sha256(f"{self.clock!r} {self.places.layout.shape}".encode())
-        for array in (self.steps, self.live, np.nan_to_num(self.values, nan=np.inf)):
-            digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()
+        layout = f"{self.clock!r} {self.places.layout.shape}".encode()
+        return digest(layout, self.steps, self.live, np.nan_to_num(self.values, nan=np.inf))
 
 
 def _require_room(records: int, places: int) -> None:

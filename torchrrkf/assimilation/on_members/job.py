@@ -22,12 +22,13 @@ from torchrrkf.assimilation.on_members.report import Report
 from torchrrkf.assimilation.on_members.survey import Survey, check_contents
 from torchrrkf.assimilation.on_members.tiles import summary
 from torchrrkf.assimilation.on_members.tiles.assembly import assemble
-from torchrrkf.assimilation.on_members.tiles.journal import Journal, digest, discard
+from torchrrkf.assimilation.on_members.tiles.journal import Journal, discard
 from torchrrkf.assimilation.on_members.tiles.plan import Tiling
 from torchrrkf.assimilation.on_members.tiles.updating import update_tiles
 from torchrrkf.io import TableFormat
 from torchrrkf.io.observations.format import ObservationQuery
 from torchrrkf.io.observations.reading import observation_table
+from torchrrkf.io.restart import changed_inputs, digest
 from torchrrkf.io.stores import opening
 from torchrrkf.observations.table import place_roles
 
@@ -110,7 +111,7 @@ class Job:
         destination, processes, made_from = self.destination, self.processes, self._made_from()
         task = made_from | {"--out": str(destination.folder)}
         for other in processes.gather(task) if processes.count > 1 else ():
-            if differing := [key for key in task if other[key] != task[key]]:
+            if differing := changed_inputs(other, task):
                 raise ValueError(
                     f"the processes share one update, but differ in {', '.join(differing)}. In "
                     "Python, shared=False lets each make its own"

@@ -1,11 +1,9 @@
 """The restart file of an analysis with a model: what it was made from, and how far it has come."""
 
-import hashlib
 import inspect
 import json
 import shutil
 import sys
-from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,7 +21,7 @@ from torchrrkf.assimilation.with_model.screening import in_order
 from torchrrkf.config.building import is_call
 from torchrrkf.engine.distributed.saving import load_state, save_state
 from torchrrkf.engine.state import FilterState
-from torchrrkf.io.restart import load_restart, save_restart
+from torchrrkf.io.restart import START_AGAIN, changed_inputs, digest, load_restart, save_restart
 from torchrrkf.runtime.team import Team
 from torchrrkf.systems.ensemble import Ensemble
 from torchrrkf.warnings import RestartWarning, warn
@@ -32,7 +30,6 @@ _KIND, _VERSION = "assimilate-with-model", 1
 _PER_READING = ("innovation", "expected_std", "rejected")
 _FREE = ["version", "description", "units", "bounds", "inputs"]  # keys that may change
 _FREE += ["clock.end", "filter.smooth", "filter.label"]
-_WAY_OUT = "Resume with the same, or run without --resume to start again."
 
 
 def fingerprint(
@@ -46,23 +43,15 @@ def fingerprint(
             if name not in _FREE:
                 found[name] = json.dumps(value, sort_keys=True)
     for path in [*description.files(but="inputs"), *_sources(description.config)]:
-        with path.open("rb") as file:
-            name = f"file {path.name}"
-            found[name] = found.get(name, "") + hashlib.file_digest(file, "sha256").hexdigest()
+        found[f"file {path.name}"] = found.get(f"file {path.name}", "") + digest(path)
     prior = description.config["system"]["prior"]
     from_files = isinstance(parts["prior"], Ensemble) and not (is_call(prior) or "$" in str(prior))
     for name, part in parts.items():  # what they were built from may be in no file named here
         if isinstance(part, nn.Module) and not (name == "prior" and from_files):
-            found[f"value of system.{name}"] = _digest(part.state_dict().values())
+            tensors = (own for own in part.state_dict().values() if isinstance(own, Tensor))
+            dense = (own for own in tensors if own.layout == torch.strided)
+            found[f"value of system.{name}"] = digest(*dense)
     return found
-
-
-def _digest(tensors: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        if isinstance(tensor, Tensor) and tensor.layout == torch.strided:
-            digest.update(tensor.detach().cpu().numpy().tobytes())
-    return digest.hexdigest()
 
 
 def _sources(config: dict[str, Any]) -> list[Path]:
@@ -102,10 +91,8 @@ class ModelRestart:
         stored = self._stored = load_restart(self.path, _KIND)
         if stored["version"] > _VERSION:
             raise ValueError(f"{self.path} is from a later torchrrkf. Upgrade, or drop --resume.")
-        before = stored["fingerprint"]
-        for name in self.fingerprint | before:
-            if before.get(name) != self.fingerprint.get(name):
-                raise ValueError(f"{self.path} was made with another {name}. {_WAY_OUT}")
+        if changed := changed_inputs(stored["fingerprint"], self.fingerprint):
+            raise ValueError(f"{self.path} was made with another {changed[0]}. {START_AGAIN}")
         columns = {name: np.asarray(column) for name, column in stored["readings"].items()}
         earlier = stored["readings"] = pd.DataFrame(columns).astype(readings.dtypes)
         keys = list(readings.columns.drop(["value", "error"]))

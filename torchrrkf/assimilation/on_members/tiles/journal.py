@@ -9,7 +9,6 @@ two different updates never meets. Everything is written in a scratch folder, an
 """
 
 import errno
-import hashlib
 import json
 import shutil
 import uuid
@@ -24,21 +23,13 @@ from typing import Any
 import numpy as np
 
 from torchrrkf.io.atomic import flush
+from torchrrkf.io.restart import changed_inputs, digest
 from torchrrkf.io.stores.base import files_of
 from torchrrkf.warnings import RestartWarning, warn
 
 VERSION = 1
 RECORD = "progress.json"
 _READ = 2**22  # bytes
-
-
-def digest(*parts: Any) -> str:
-    """Of arrays, and of things whose `repr` says all."""
-    found = hashlib.sha256()
-    for part in parts:
-        is_array = isinstance(part, np.ndarray)
-        found.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
-    return found.hexdigest()
 
 
 @dataclass(frozen=True)
@@ -147,7 +138,7 @@ def _notice_others(stage: Path, record: Mapping[str, Any]) -> None:
         elif (version := other.get("version")) != VERSION:
             why = f"has a record of version {version}, where this program reads {VERSION}"
         else:
-            why = "differs in " + ", ".join(key for key in record if other.get(key) != record[key])
+            why = "differs in " + ", ".join(changed_inputs(other, record))
         warn(
             f"starting from the first tile, since the unfinished update in {folder} {why}. That "
             "one is kept until an update has finished",
