@@ -73,7 +73,7 @@ def test_real_numbers_share_a_call_and_whole_numbers_do_not():
     }
     twice = {"class_path": "KF"}
     setup = Setup(resolve(linear(filters=[entry, twice, twice])), CPU)
-    assert [contender.labels for contender in setup.contenders] == [
+    assert [candidate.labels for candidate in setup.candidates] == [
         ["RRSQRT rank=1 inflation=1", "RRSQRT rank=1 inflation=1.5"],
         ["RRSQRT rank=2 inflation=1", "RRSQRT rank=2 inflation=1.5"],
         ["KF"],

@@ -32,7 +32,7 @@ def test_a_run_on_a_grid_keeps_and_draws_its_last_fields(tmp_path):
     assert (tmp_path / "run" / "plots" / "maps.png").exists()
     fields = [last["truth"], last["mean"], last["mean"] - last["truth"], last["std"]]
     for axes, states in zip(figure.axes[4:8], fields, strict=True):
-        expected = np.insert(states.values[5:], 1, np.nan).reshape(2, 3)
+        expected = np.insert(states.values[5:], 1, np.nan).reshape(2, 3)[::-1]  # from y = 0 up
         np.testing.assert_allclose(axes.collections[0].get_array().filled(np.nan), expected)
 
 

@@ -133,9 +133,9 @@ def test_without_a_compiler_the_run_says_so_and_goes_on(result, monkeypatch):
 def test_a_slow_filter_stays_compiled_only_if_it_gains(
     compiled_seconds, kept, monkeypatch, recwarn
 ):
-    def seconds(setup, contender, trial):
-        if contender.filter.compiled_cycle is None:
-            return 0.01 if contender.name.startswith("KF") else 1.0
+    def seconds(setup, candidate, trial):
+        if candidate.filter.compiled_cycle is None:
+            return 0.01 if candidate.name.startswith("KF") else 1.0
         if compiled_seconds is None:
             raise compiling.ConfigError("the compiler failed")
         return compiled_seconds
@@ -145,7 +145,7 @@ def test_a_slow_filter_stays_compiled_only_if_it_gains(
     monkeypatch.setattr(compiling, "has_compiler", lambda _: True)
     setup = Setup(resolve(linear(steps=1000)), torch.device("cpu"))
     assert compiling.choose_compiled(setup, 3, 1) == [1] * kept
-    assert [bool(each.filter.compiled_cycle) for each in setup.contenders] == [False, kept, False]
+    assert [bool(each.filter.compiled_cycle) for each in setup.candidates] == [False, kept, False]
     assert any("could not be" in str(each.message) for each in recwarn) == (not compiled_seconds)
 
 

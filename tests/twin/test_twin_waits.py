@@ -18,16 +18,16 @@ def test_scoring_and_timing_wait_no_more_often_in_a_longer_window(monkeypatch):
     synchronized = []
     monkeypatch.setattr(window, "wait_for", synchronized.append)
     setup = Setup(resolve(linear(steps=30, scores={"crps": True, "burn_in": 1})), CPU)
-    contender = setup.contenders[1]
+    candidate = setup.candidates[1]
 
     def added_waits(steps):
         synchronized.clear()
         with Waits() as simulating:
             truth = window.simulate_window(setup, range(3), range(steps), None)
         with Waits() as alone:
-            contender.filter(truth.observations, inputs=setup.inputs[:steps])
+            candidate.filter(truth.observations, inputs=setup.inputs[:steps])
         with Waits() as scored:
-            scores, _ = window.score_window(setup, contender, truth, None)
+            scores, _ = window.score_window(setup, candidate, truth, None)
         assert scores["series"]["crps"].shape == (1, 3, steps)
         return simulating.calls, scored.calls - alone.calls, len(synchronized)
 

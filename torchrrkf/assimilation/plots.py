@@ -3,7 +3,6 @@
 import os
 from typing import Any
 
-import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -16,10 +15,10 @@ from torchrrkf.assimilation.innovations import NINETY_PERCENT
 from torchrrkf.assimilation.places import Places
 from torchrrkf.io.atomic import atomic_write
 from torchrrkf.io.calendars import format_dates
+from torchrrkf.io.maps import Marks, colour_scale, draw_map, plain_text
 from torchrrkf.io.names import is_usual_name
 from torchrrkf.io.netcdf.axes import find_axis, is_vertical
 
-_MOST_MARKERS = 500
 _MOST_ROWS = 4
 
 
@@ -38,8 +37,7 @@ def draw(
     named = pairs[0][0].ndim == 1  # Each such state takes half a row.
     pairs = pairs[: _MOST_ROWS * (1 + named)]
     rows = (len(pairs) + 1) // 2 if named else len(pairs)
-    # Names come from users' files, and a dollar sign in one is no formula.
-    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
+    with plain_text():
         figure = Figure(figsize=(12, 4 + 3 * rows), layout="constrained")
         *panels, series, histogram = figure.subplots(rows + 1, 2).ravel()
         for mean, std in pairs:
@@ -113,7 +111,7 @@ def _innovations(axes: Axes, dataset: xr.Dataset) -> None:
     style: dict = {"marker": ".", "markersize": 3, "linewidth": 0.8}
 
     def series(values: xr.DataArray, **keywords: Any) -> None:
-        steps = np.flatnonzero(values.notnull())  # a line through the steps that have readings
+        steps = np.flatnonzero(values.notnull())  # a line through the steps that are observed
         axes.plot(steps, values.to_numpy()[steps], **keywords)
 
     if "innovation_rms" in dataset:
@@ -137,38 +135,16 @@ def _map(
     axes: Axes, places: Places | None, field: xr.DataArray, observed: np.ndarray, title: str
 ) -> None:
     """Without `places`, the field's own two axes stand for latitude and longitude."""
-    values, labels = field.to_numpy().ravel(), ("latitude", "longitude") if places else field.dims
+    labels = ("latitude", "longitude") if places else field.dims
     if places:
-        lat, lon = places.lat, _unbroken(places.lon)
+        lat, lon = places.lat, places.lon
     else:
         lat, lon = (a.ravel() for a in np.meshgrid(*(field[d] for d in field.dims), indexing="ij"))
-    low, high = np.nanmin(values), np.nanmax(values)
-    style: dict = {"cmap": "viridis"}
-    if low == high >= 0:  # a dry day's scale must not reach below zero
-        style |= {"vmin": 0, "vmax": high or 1}
-    if low < -0.2 * high < 0:
-        style = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    if (not places or places.rectilinear) and min(field.shape) > 1:
-        north, east = lat[:: field.shape[1]], lon[: field.shape[1]]
-        rows, columns = np.argsort(north), np.argsort(east)
-        grid = field.to_numpy()[np.ix_(rows, columns)]
-        image: matplotlib.cm.ScalarMappable = axes.pcolormesh(
-            east[columns], north[rows], grid, **style
-        )
-    else:
-        size = np.clip(2e4 / len(values), 2, 80)
-        image = axes.scatter(lon, lat, size, values, linewidths=0, **style)
-    if observed.sum() <= _MOST_MARKERS:
-        axes.scatter(lon[observed], lat[observed], 14, "white", edgecolors="black", linewidths=0.7)
-        title += " (dots: observed)"
-    axes.set(title=title, xlabel=labels[1], ylabel=labels[0], facecolor="0.85")
+    values, marks = field.to_numpy(), [Marks(lon[observed], lat[observed], "observed")]
+    colours = colour_scale(values, "value")
+    image = draw_map(axes, lon, lat, values, colours, longitude=bool(places), marks=marks)
+    axes.set(title=title, xlabel=labels[1], ylabel=labels[0])
     axes.figure.colorbar(image, ax=axes, label=str(field.attrs.get("units", "")))
-
-
-def _unbroken(lon: np.ndarray) -> np.ndarray:
-    """Longitudes in whichever convention keeps the region in one piece."""
-    options = (lon, lon % 360, (lon + 180) % 360 - 180)
-    return min(options, key=lambda option: round(np.nanmax(option) - np.nanmin(option)))
 
 
 def _band(

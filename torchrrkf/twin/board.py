@@ -48,9 +48,9 @@ class Board:
         if not columns:
             return
         values: list[list[Any]] = [[] for _ in columns]
-        for track, contender in enumerate(self.setup.contenders):
-            for name, means in self._means(track, steps, columns).items():
-                for label, curve in zip(contender.labels, means.tolist(), strict=True):
+        for owner, candidate in enumerate(self.setup.candidates):
+            for name, means in self._means(owner, steps, columns).items():
+                for label, curve in zip(candidate.labels, means.tolist(), strict=True):
                     for at_step, value in zip(values, curve, strict=True):
                         if math.isfinite(value):
                             at_step.append(Summary.Value(tag=f"{name}/{label}", simple_value=value))
@@ -62,11 +62,11 @@ class Board:
             ],
         )
 
-    def _means(self, track: int, steps: range, columns: list[int]) -> dict[str, torch.Tensor]:
+    def _means(self, owner: int, steps: range, columns: list[int]) -> dict[str, torch.Tensor]:
         sums: dict[str, Any] = defaultdict(int)
         alive: Any = 0
         for experiments in self.plan.chunks():
-            series = self.folder.scores(track, experiments, steps)["series"]
+            series = self.folder.scores(owner, experiments, steps)["series"]
             finite = series["rmse"][..., columns].isfinite()
             alive += finite.sum(1)
             for name in series.keys() & _SCORES:

@@ -12,13 +12,13 @@ def distribute_filters(setup: Setup, processes: Processes, wanted: bool | None) 
         setup.experiments < processes.count if wanted is None else wanted
     ):
         return
-    for contender in setup.contenders:
-        reason = "it smooths" if contender.smooths else obstacle(contender.filter)
+    for candidate in setup.candidates:
+        reason = "it smooths" if candidate.smooths else obstacle(candidate.filter)
         if reason is None:
-            contender.filter.distribute()
-        elif contender.variant.where != FREE and processes.rank == 0:
+            candidate.filter.distribute()
+        elif candidate.variant.where != FREE and processes.rank == 0:
             warn(
-                f"{contender.name} cannot be distributed, so one process runs each of its "
+                f"{candidate.name} cannot be distributed, so one process runs each of its "
                 f"experiments: {reason}",
                 PerformanceWarning,
             )

@@ -24,8 +24,8 @@ _APART = True  # stands for a state that several processes have saved
 class Folder:
     """`config.yaml`, `result.nc`, `plots/`, `tensorboard/`, and `restart/` while the run lasts.
 
-    A track is the truth or a contender's position. For each track, chunk and window, `restart/`
-    gets what the next window needs and then the scores, which mark the piece as done.
+    A piece's owner is the truth or a filter's position. For each owner, chunk and window,
+    `restart/` gets what the next window needs and then the scores, which mark the piece as done.
     """
 
     def __init__(self, path: Path, device: torch.device) -> None:
@@ -74,12 +74,12 @@ class Folder:
         if self.restart.exists():
             shutil.rmtree(self.restart)
 
-    def is_done(self, track: int | str, experiments: range, steps: range) -> bool:
-        return self._piece("scores", track, experiments, steps.stop).exists()
+    def is_done(self, owner: int | str, experiments: range, steps: range) -> bool:
+        return self._piece("scores", owner, experiments, steps.stop).exists()
 
     def save(
         self,
-        track: int | str,
+        owner: int | str,
         experiments: range,
         steps: range,
         scores: dict[str, Any],
@@ -89,33 +89,33 @@ class Folder:
         """All of a `team` must call it: each process saves its own members."""
         if team and carried["state"]:
             state = FilterState.from_dict(carried["state"])
-            save_state(state, self._piece("members", track, experiments, steps.stop), team)
+            save_state(state, self._piece("members", owner, experiments, steps.stop), team)
             carried = carried | {"state": _APART}
         if team and team.rank:
             return
-        self._piece("scores", track, experiments, steps.stop).parent.mkdir(exist_ok=True)
-        self._piece("carried", track, experiments, steps.stop).parent.mkdir(exist_ok=True)
-        save_restart(self._piece("carried", track, experiments, steps.stop), _KIND, carried)
-        save_restart(self._piece("scores", track, experiments, steps.stop), _KIND, scores)
-        self._piece("carried", track, experiments, steps.start).unlink(missing_ok=True)
-        shutil.rmtree(self._piece("members", track, experiments, steps.start), ignore_errors=True)
+        self._piece("scores", owner, experiments, steps.stop).parent.mkdir(exist_ok=True)
+        self._piece("carried", owner, experiments, steps.stop).parent.mkdir(exist_ok=True)
+        save_restart(self._piece("carried", owner, experiments, steps.stop), _KIND, carried)
+        save_restart(self._piece("scores", owner, experiments, steps.stop), _KIND, scores)
+        self._piece("carried", owner, experiments, steps.start).unlink(missing_ok=True)
+        shutil.rmtree(self._piece("members", owner, experiments, steps.start), ignore_errors=True)
 
-    def scores(self, track: int | str, experiments: range, steps: range) -> dict[str, Any]:
-        return self._load(self._piece("scores", track, experiments, steps.stop))
+    def scores(self, owner: int | str, experiments: range, steps: range) -> dict[str, Any]:
+        return self._load(self._piece("scores", owner, experiments, steps.stop))
 
     def carried(
-        self, track: int | str, experiments: range, step: int, team: Team | None = None
+        self, owner: int | str, experiments: range, step: int, team: Team | None = None
     ) -> dict[str, Any]:
         """What the window that ended before `step` left for the next."""
-        carried = self._load(self._piece("carried", track, experiments, step))
+        carried = self._load(self._piece("carried", owner, experiments, step))
         if carried.get("state") is not _APART:
             return carried
-        state = load_state(self._piece("members", track, experiments, step), team, self._device)
+        state = load_state(self._piece("members", owner, experiments, step), team, self._device)
         return carried | {"state": state.to_dict()}
 
-    def _piece(self, kind: str, track: int | str, experiments: range, step: int) -> Path:
+    def _piece(self, kind: str, owner: int | str, experiments: range, step: int) -> Path:
         # A folder for each window, since every atomic write lists the folder that it is in.
-        return self.restart / f"step-{step}" / f"{kind}-{track}-{experiments.start}"
+        return self.restart / f"step-{step}" / f"{kind}-{owner}-{experiments.start}"
 
     def _load(self, path: Path) -> dict[str, Any]:
         again = f"To start again, give another --out, or remove {self.restart} and --resume."

@@ -1,13 +1,14 @@
 """Maps of a twin run on a grid."""
 
 import textwrap
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from torchrrkf.grids.grid import Grid
+from torchrrkf.io.maps import colour_scale, draw_map, finite
 
 _MOST_ROWS = 12
 
@@ -65,14 +66,14 @@ def draw_maps(result: xr.Dataset, titles: list[str], best: int) -> dict[str, Fig
 
     figures = {
         "error_maps": (of_filters("state_rmse", "size"), "RMS error after the burn-in"),
-        "residual_maps": (of_filters("residual", "error"), "Last mean − truth, experiment 0"),
+        "residual_maps": (of_filters("residual", "difference"), "Last mean − truth, experiment 0"),
     }
     if "last_truth" in result:
         truth, residual = result["last_truth"].values, result["residual"].values[best]
         columns = [
             _Column("truth", truth, "value"),
             _Column("estimate", truth + residual, "value"),
-            _Column("error", residual, "error"),
+            _Column("error", residual, "difference"),
             _Column("spread", result["last_std"].values[best], "size"),
         ]
         figures["maps"] = (columns, f"{titles[best]} at the last step, experiment 0")
@@ -82,14 +83,14 @@ def draw_maps(result: xr.Dataset, titles: list[str], best: int) -> dict[str, Fig
 class _Column(NamedTuple):
     title: str
     values: np.ndarray  # (n,)
-    kind: str  # "value", "error" or "size"; the columns of a kind share their colours
+    kind: str  # as `colour_scale` takes it; the columns of a kind share their colours
     apart: bool = False
 
 
 def _figure(chart: Chart, fields: list[str], columns: list[_Column], title: str) -> Figure:
     kinds = list(dict.fromkeys((column.kind, column.apart) for column in columns))
     stretch = float(
-        np.clip((np.ptp(_known(chart.y)) or 1) / (np.ptp(_known(chart.x)) or 1), 0.3, 1.5)
+        np.clip((np.ptp(finite(chart.y)) or 1) / (np.ptp(finite(chart.x)) or 1), 0.3, 1.5)
     )
     width = 0.6 + 0.8 * len(kinds) + 2.3 / stretch**0.5 * len(columns)
     figure = Figure(figsize=(width, 1 + 2.1 * stretch**0.5 * len(fields)))
@@ -98,9 +99,11 @@ def _figure(chart: Chart, fields: list[str], columns: list[_Column], title: str)
         for kind, apart in kinds:
             chosen = [k for k, c in enumerate(columns) if (c.kind, c.apart) == (kind, apart)]
             pictures = [np.where(states < 0, np.nan, columns[k].values[states]) for k in chosen]
-            colours = _colours(_known(np.array(pictures)), kind)
+            colours = colour_scale(np.array(pictures), kind, tail=0.005)
+            if kind == "value" and colours["cmap"] == "viridis":  # unlike the spread beside it
+                colours["cmap"] = "cividis"
             for axes, picture in zip(row[chosen], pictures, strict=True):
-                image = _draw(axes, chart, picture, colours)
+                image = draw_map(axes, chart.x, chart.y, picture, colours)
             figure.colorbar(image, ax=row[chosen])
         row[0].set_ylabel(f"{name}\n{chart.names[1]}".strip())
     for top, bottom, column in zip(panels[0], panels[-1], columns, strict=True):
@@ -109,24 +112,3 @@ def _figure(chart: Chart, fields: list[str], columns: list[_Column], title: str)
         bottom.locator_params("x", nbins=3)
     figure.suptitle(title)
     return figure
-
-
-def _known(values: np.ndarray) -> np.ndarray:
-    return values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-
-
-def _colours(values: np.ndarray, kind: str) -> dict[str, Any]:
-    top = np.quantile(np.abs(values), 0.995) or 1
-    low, high = np.quantile(values, [0.005, 0.995])
-    if kind == "error" or (kind == "value" and min(-low, high) > top / 4):
-        return {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
-    if kind == "size":
-        return {"cmap": "viridis", "vmin": 0, "vmax": top}
-    return {"cmap": "cividis", "vmin": low, "vmax": high}
-
-
-def _draw(axes: Any, chart: Chart, picture: np.ndarray, colours: dict[str, Any]) -> Any:
-    axes.set_facecolor("0.8")  # land
-    if min(picture.shape) > 1 and np.isfinite(chart.x + chart.y).all():
-        return axes.pcolormesh(chart.x, chart.y, picture, shading="nearest", **colours)
-    return axes.scatter(chart.x, chart.y, max(1, 12000 / picture.size), picture, **colours)

@@ -5,7 +5,6 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import torch
@@ -13,6 +12,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from torchrrkf.io.atomic import atomic_write
+from torchrrkf.io.maps import plain_text
 from torchrrkf.twin.maps import draw_maps
 from torchrrkf.twin.scores import spread_against_error
 from torchrrkf.twin.setup import FREE
@@ -20,9 +20,7 @@ from torchrrkf.twin.summary import summarize
 
 _MOST_BARS, _MOST_LINES, _MOST_MAPS = 40, 20, 6
 _MOST_STEPS, _MOST_EXPERIMENTS = 500, 256
-# A label is a user's text: "$" in it must not start mathematics.
-_STYLE: Any = {
-    "text.parse_math": False,
+_STYLE = {
     "axes.formatter.useoffset": False,
     "font.size": 9,
     "figure.constrained_layout.use": True,
@@ -36,7 +34,7 @@ def draw_plots(result: xr.Dataset, folder: Path) -> None:
     stride = math.ceil(result.sizes["time"] / _MOST_STEPS)
     shown = result.isel(time=slice(None, None, stride), experiment=slice(_MOST_EXPERIMENTS))
     lines = shown.sel(filter=_best(table, _MOST_LINES))
-    with matplotlib.rc_context(_STYLE):
+    with plain_text(_STYLE):
         figures = {
             "summary": _summary(table.loc[_best(table, _MOST_BARS)]),
             "rmse": _against_time(lines),

@@ -47,9 +47,9 @@ def write_result(setup: Setup, plan: Plan, folder: Folder) -> None:
         writer = _Writer(file, setup, plan, folder)
         writer.describe()
         ranks = {}
-        for track, contender in enumerate(setup.contenders):
-            writer.series(track)
-            ranks[contender.rows.start] = writer.totals(track)
+        for owner, candidate in enumerate(setup.candidates):
+            writer.series(owner)
+            ranks[candidate.rows.start] = writer.totals(owner)
         writer.rank_histograms({row: counts for row, counts in ranks.items() if counts is not None})
         if setup.config["save_states"]:
             writer.truth()
@@ -120,13 +120,13 @@ class _Writer:
             places = self.file.createVariable(f"map_{name}", "f8", axes)
             places[:], places.long_name = values, meaning
 
-    def series(self, track: int) -> None:
-        contender, seconds = self.setup.contenders[track], 0.0
+    def series(self, owner: int) -> None:
+        candidate, seconds = self.setup.candidates[owner], 0.0
         for experiments in self.plan.chunks():
-            place = (contender.rows, _slice(experiments))
+            place = (candidate.rows, _slice(experiments))
             sums: dict[str, Any] = {}
             for steps in self.plan.windows():
-                scores = self.folder.scores(track, experiments, steps)
+                scores = self.folder.scores(owner, experiments, steps)
                 seconds += scores["seconds"]
                 first = max(self.setup.burn_in - steps.start, 0)
                 for name, values in scores["series"].items():
@@ -138,17 +138,17 @@ class _Writer:
                         sums["mse"] = sums.get("mse", 0) + scored.square().sum(2)
             for name, total in sums.items():
                 self._variable(name)[place] = total.numpy() / self._scored_steps
-        self._variable("seconds")[contender.rows] = seconds / len(contender.labels)
-        if (listed := contender.variant.entry.get("listed")) is not None:
-            self._variable("listed")[contender.rows] = listed
+        self._variable("seconds")[candidate.rows] = seconds / len(candidate.labels)
+        if (listed := candidate.variant.entry.get("listed")) is not None:
+            self._variable("listed")[candidate.rows] = listed
 
-    def totals(self, track: int) -> np.ndarray | None:
+    def totals(self, owner: int) -> np.ndarray | None:
         """Write the sums over time and surviving experiments. Returns the rank counts."""
-        rows = self.setup.contenders[track].rows
+        rows = self.setup.candidates[owner].rows
         sums: dict[str, Any] = {}
         survivors: Any = 0
         for experiments in self.plan.chunks():
-            carried = self.folder.carried(track, experiments, self.setup.steps)
+            carried = self.folder.carried(owner, experiments, self.setup.steps)
             failed_at = carried["last"]["failed_at"]
             self._variable("failed_at")[rows, _slice(experiments)] = failed_at.numpy()
             if experiments.start == 0:

@@ -82,7 +82,7 @@ class _TwinRun:
             self.progress(0, "building")
             setup = Setup(self.config, self.processes.device)
             distribute_filters(setup, self.processes, distribute)
-            if setup.spread and not first(folder.stored_plan):
+            if setup.distributed and not first(folder.stored_plan):
                 try_spread(setup)
             plan = first(lambda: folder.stored_plan() or self._start(setup, resume))
             compile_chosen(setup, plan.compiled)
@@ -101,7 +101,7 @@ class _TwinRun:
 
     def _advance(self, setup: Setup, plan: Plan, logs: bool) -> None:
         board = Board(setup, plan, self.folder) if logs else None
-        rank, count = (0, 1) if setup.spread else (self.processes.rank, self.processes.count)
+        rank, count = (0, 1) if setup.distributed else (self.processes.rank, self.processes.count)
         chunks = list(itertools.islice(plan.chunks(), rank, None, count))
         for steps in plan.windows():
             for number, experiments in enumerate(chunks):
@@ -115,33 +115,37 @@ class _TwinRun:
     def _window(
         self, setup: Setup, experiments: range, steps: range, done: float, share: float
     ) -> None:
-        folder, processes, tracks = self.folder, self.processes, len(setup.contenders)
+        folder, processes, count = self.folder, self.processes, len(setup.candidates)
 
         def due() -> list[int] | None:
             # The truth is saved last, so its start stays on the disk while any filter needs it.
             if folder.is_done(TRUTH, experiments, steps):
                 return None
-            return [k for k in range(tracks) if not folder.is_done(k, experiments, steps)]
+            return [k for k in range(count) if not folder.is_done(k, experiments, steps)]
 
-        if (waiting := processes.first(due) if setup.spread else due()) is None:
+        if (waiting := processes.first(due) if setup.distributed else due()) is None:
             return
         initial, spin_up = None, setup.config["truth"]["spin_up"]
         if steps.start:
             initial, spin_up = folder.carried(TRUTH, experiments, steps.start)["state"], 0
         window = simulate_window(setup, experiments, steps, initial, spin_up)
         # Those that are spread come first; the others then run side by side.
-        for track in sorted(waiting, key=lambda k: not setup.contenders[k].team):
-            contender, carried = setup.contenders[track], None
-            if setup.spread and not contender.team and track % processes.count != processes.rank:
+        for owner in sorted(waiting, key=lambda k: not setup.candidates[k].team):
+            candidate, carried = setup.candidates[owner], None
+            if (
+                setup.distributed
+                and not candidate.team
+                and owner % processes.count != processes.rank
+            ):
                 continue
-            self.progress(done + share * track / tracks, contender.name)
+            self.progress(done + share * owner / count, candidate.name)
             if steps.start:
-                carried = folder.carried(track, experiments, steps.start, contender.team)
-            found = score_window(setup, contender, window, carried)
-            folder.save(track, experiments, steps, *found, contender.team)
-        if setup.spread:
+                carried = folder.carried(owner, experiments, steps.start, candidate.team)
+            found = score_window(setup, candidate, window, carried)
+            folder.save(owner, experiments, steps, *found, candidate.team)
+        if setup.distributed:
             processes.wait()
-        if not (setup.spread and processes.rank):
+        if not (setup.distributed and processes.rank):
             kept = {"states": window.states} if setup.config["save_states"] else {}
             folder.save(TRUTH, experiments, steps, kept, {"state": window.next_state})
 

@@ -82,7 +82,7 @@ def resolve(config: dict[str, Any]) -> dict[str, Any]:
 
 
 @dataclass
-class Contender:
+class Candidate:
     """One call of a filter, which fills the `rows` of the result with one label each."""
 
     filter: rk.filters.Filter
@@ -123,8 +123,8 @@ class Setup:
             raise ConfigError(f"{device} has no float64: give --dtype float32, or --device cpu")
         self.truth = self._get("truth.system")
         self.size: int = self.truth.prior.mean.shape[-1]
-        self.contenders = self._contenders(variants)
-        self.labels = [label for contender in self.contenders for label in contender.labels]
+        self.candidates = self._candidates(variants)
+        self.labels = [label for candidate in self.candidates for label in candidate.labels]
 
         self.inputs = self._inputs("inputs")
         self.truth_inputs = self._inputs("truth.inputs")
@@ -139,15 +139,15 @@ class Setup:
         self.grid, self.fields = self._grid()
 
     @property
-    def spread(self) -> bool:
+    def distributed(self) -> bool:
         """Whether all processes work on the same experiments."""
-        return any(contender.team for contender in self.contenders)
+        return any(candidate.team for candidate in self.candidates)
 
     def _get(self, key: str) -> Any:
         return self.builder.reference(key, key)
 
-    def _contenders(self, variants: list[Variant]) -> list[Contender]:
-        contenders, row = [], 0
+    def _candidates(self, variants: list[Variant]) -> list[Candidate]:
+        candidates, row = [], 0
         seen: Counter[str] = Counter()
         for variant in variants:
             built = self.builder.filter(variant.entry, variant.where).eval()
@@ -160,9 +160,9 @@ class Setup:
                     label = f"{base} ({seen[base]})"
                 seen[label] += 1
                 labels.append(label)
-            contenders.append(Contender(built, labels, slice(row, row + len(labels)), variant))
+            candidates.append(Candidate(built, labels, slice(row, row + len(labels)), variant))
             row += len(labels)
-        return contenders
+        return candidates
 
     def _array(self, key: str) -> Tensor | None:
         value = self._get(key)

@@ -15,7 +15,7 @@ from torchrrkf.filters import Estimate, FilterState, Snapshot
 from torchrrkf.runtime.devices import Stopwatch, wait_for
 from torchrrkf.systems.angles import Circle, near
 from torchrrkf.twin.scores import crps_ensemble, crps_gaussian, rank_histogram
-from torchrrkf.twin.setup import FREE, Contender, Setup
+from torchrrkf.twin.setup import FREE, Candidate, Setup
 
 
 @dataclass(frozen=True)
@@ -57,24 +57,24 @@ def simulate_window(
 
 
 def score_window(
-    setup: Setup, contender: Contender, window: TruthWindow, carried: dict[str, Any] | None
+    setup: Setup, candidate: Candidate, window: TruthWindow, carried: dict[str, Any] | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Run a filter over `window`. Returns its scores per step, and what the next window needs.
 
     Every tensor of scores starts with the axes (label, experiment).
     """
-    circle = setup.truth.circle("states") or contender.filter.system.circle("states")
-    members = _MemberScores(setup, window, circle, contender.filter.weighted)
+    circle = setup.truth.circle("states") or candidate.filter.system.circle("states")
+    members = _MemberScores(setup, window, circle, candidate.filter.weighted)
     started = now(setup.device)
     try:
-        estimate = _estimate(setup, contender, window, carried, members)
+        estimate = _estimate(setup, candidate, window, carried, members)
     except Exception as error:
-        raise ConfigError(f"{contender.variant.where}: {explain(error)}") from error
+        raise ConfigError(f"{candidate.variant.where}: {explain(error)}") from error
     seconds = now(setup.device) - started - members.stopwatch.seconds()
 
-    batch = (len(contender.labels), len(window.experiments))
-    sweep = batch[:1] if contender.variant.batched else ()
-    _check_shape(estimate.mean, (*sweep, *window.states.shape), contender.variant.where)
+    batch = (len(candidate.labels), len(window.experiments))
+    sweep = batch[:1] if candidate.variant.batched else ()
+    _check_shape(estimate.mean, (*sweep, *window.states.shape), candidate.variant.where)
     scale = 1.0 if setup.scale is None else setup.scale
     residual = estimate.mean - near(window.states, estimate.mean, circle)
     squared, variance = (residual / scale).square(), estimate.variance / scale**2
@@ -149,14 +149,14 @@ class _MemberScores:
 
 def _estimate(
     setup: Setup,
-    contender: Contender,
+    candidate: Candidate,
     window: TruthWindow,
     carried: dict[str, Any] | None,
     members: _MemberScores,
 ) -> Estimate:
-    filt = contender.filter
+    filt = candidate.filter
     record: dict[str, Any] = {"mean": None, "variance": None}
-    if filt.lossy_truncation is not None and contender.variant.where != FREE:
+    if filt.lossy_truncation is not None and candidate.variant.where != FREE:
         record["retained_variance"] = None
     if setup.config["scores"]["crps"] and filt.has_members:
         record["member_scores"] = members
@@ -167,8 +167,8 @@ def _estimate(
     }
     if carried:
         options["state"] = FilterState.from_dict(carried["state"]).to(window.states)
-    if contender.smooths:
-        lag = None if contender.smooth is True else contender.smooth
+    if candidate.smooths:
+        lag = None if candidate.smooth is True else candidate.smooth
         estimate = filt.smooth(window.observations, lag=lag, **options)
     else:
         estimate = filt(window.observations, **options)

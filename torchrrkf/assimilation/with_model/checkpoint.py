@@ -27,7 +27,7 @@ from torchrrkf.systems.ensemble import Ensemble
 from torchrrkf.warnings import RestartWarning, warn
 
 _KIND, _VERSION = "assimilate-with-model", 1
-_PER_READING = ("innovation", "expected_std", "rejected")
+_PER_OBSERVATION = ("innovation", "expected_std", "rejected")
 _FREE = ["version", "description", "units", "bounds", "inputs"]  # keys that may change
 _FREE += ["clock.end", "filter.smooth", "filter.label"]
 
@@ -35,7 +35,7 @@ _FREE += ["clock.end", "filter.smooth", "filter.label"]
 def fingerprint(
     description: ModelConfig, settings: Settings, parts: dict[str, Any]
 ) -> dict[str, str]:
-    """All that the estimates rest on but the readings and the inputs, by its name in a message."""
+    """All that the estimates rest on but observations and inputs, by its name in a message."""
     found = {"--noise-std": str(settings.noise_std), "--reject": str(settings.reject)}
     for key, node in description.config.items():
         sections = node.items() if isinstance(node, dict) and key not in _FREE else [("", node)]
@@ -86,32 +86,32 @@ class ModelRestart:
         self._stored: dict[str, Any] = {}
         self._members = Path(f"{path}.members")
 
-    def load(self, readings: pd.DataFrame) -> pd.DataFrame:
-        """The new `readings`, and the earlier ones that they do not replace."""
+    def load(self, observations: pd.DataFrame) -> pd.DataFrame:
+        """The new `observations`, and the earlier ones that they do not replace."""
         stored = self._stored = load_restart(self.path, _KIND)
         if stored["version"] > _VERSION:
             raise ValueError(f"{self.path} is from a later torchrrkf. Upgrade, or drop --resume.")
         if changed := changed_inputs(stored["fingerprint"], self.fingerprint):
             raise ValueError(f"{self.path} was made with another {changed[0]}. {START_AGAIN}")
         columns = {name: np.asarray(column) for name, column in stored["readings"].items()}
-        earlier = stored["readings"] = pd.DataFrame(columns).astype(readings.dtypes)
-        keys = list(readings.columns.drop(["value", "error"]))
-        own, new = (pd.MultiIndex.from_frame(table[keys]) for table in (earlier, readings))
+        earlier = stored["readings"] = pd.DataFrame(columns).astype(observations.dtypes)
+        keys = list(observations.columns.drop(["value", "error"]))
+        own, new = (pd.MultiIndex.from_frame(table[keys]) for table in (earlier, observations))
         kept = earlier[~own.isin(new)]
         if lacking := int(
-            kept["stamp"].between(*readings["stamp"].agg(["min", "max"]), "neither").sum()
+            kept["stamp"].between(*observations["stamp"].agg(["min", "max"]), "neither").sum()
         ):
             warn(
-                f"{lacking:,} readings of the earlier run are not among these, and are kept. To "
-                "remove them, run without --resume.",
+                f"{lacking:,} observations of the earlier run are not among these, and are kept. "
+                "To remove them, run without --resume.",
                 RestartWarning,
             )
-        return in_order(pd.concat([kept, readings]))
+        return in_order(pd.concat([kept, observations]))
 
-    def restore(self, filtering: ModelPass, readings: pd.DataFrame) -> None:
+    def restore(self, filtering: ModelPass, observations: pd.DataFrame) -> None:
         """Take up the stored progress, unless what led to it has changed."""
         stored, done = self._stored, self._stored["done"]
-        old, new = (table[table["step"] < done] for table in (stored["readings"], readings))
+        old, new = (table[table["step"] < done] for table in (stored["readings"], observations))
         before, now = stored["inputs"], filtering.problem.inputs
         reopen = partial(filtering.records.reopen, done, stored["checksum"])
         if not old.equals(new):
@@ -129,12 +129,12 @@ class ModelRestart:
         else:
             filtering.records.count = done
             filtering.state = self._state(filtering.problem.team) if done else None
-            for name in _PER_READING:
+            for name in _PER_OBSERVATION:
                 getattr(filtering, name)[: len(old)] = stored[name][: len(old)].numpy()
             return
         warn(f"{reason}; starting from the beginning", RestartWarning)
 
-    def save(self, filtering: ModelPass, readings: pd.DataFrame) -> None:
+    def save(self, filtering: ModelPass, observations: pd.DataFrame) -> None:
         """Several processes all call it, and each saves its own members."""
         problem, state, apart = filtering.problem, filtering.state, None
         with self.pace.saving():
@@ -143,7 +143,7 @@ class ModelRestart:
                 # A folder of its own, so that the restart file always names a whole one.
                 apart = checksum[:16]
                 save_state(state, self._members / apart, problem.team)
-            problem.agreed(lambda: self._write(filtering, readings, checksum, apart))
+            problem.agreed(lambda: self._write(filtering, observations, checksum, apart))
 
     def _state(self, team: Team | None) -> FilterState:
         if self._stored["state"] is not None:
@@ -151,18 +151,18 @@ class ModelRestart:
         return load_state(self._members / self._stored["checksum"][:16], team, torch.device("cpu"))
 
     def _write(
-        self, filtering: ModelPass, readings: pd.DataFrame, checksum: str, apart: str | None
+        self, filtering: ModelPass, observations: pd.DataFrame, checksum: str, apart: str | None
     ) -> None:
         inputs, state = filtering.problem.inputs, None if apart else filtering.state
         payload = {
             "version": _VERSION,
             "fingerprint": self.fingerprint,
-            "readings": {name: _storable(column) for name, column in readings.items()},
+            "readings": {name: _storable(column) for name, column in observations.items()},
             "inputs": None if inputs is None else inputs[: filtering.done].clone(),
             "done": filtering.done,
             "checksum": checksum,
             "state": None if state is None else state.to_dict(),
-            **{name: torch.tensor(getattr(filtering, name)) for name in _PER_READING},
+            **{name: torch.tensor(getattr(filtering, name)) for name in _PER_OBSERVATION},
         }
         save_restart(self.path, _KIND, payload)
         for earlier in self._members.glob("[0-9a-f]" * 16):
