@@ -62,8 +62,8 @@ class Places:
             height, width = (axis.widths() for axis in self._lines)
             middle = self.axes[0].to_numpy().astype(float)
             south, north = (np.radians(np.clip(middle + s * height / 2, -90, 90)) for s in (-1, 1))
-            areas = np.outer(np.sin(north) - np.sin(south), width)
-            areas = areas.ravel("F" if self._lon_first else "C")
+            cells = np.outer(np.sin(north) - np.sin(south), width)
+            areas = cells.ravel("F" if self._lon_first else "C")
         elif sides := self._mesh.sides():
             areas = np.linalg.norm(np.cross(sides[0], sides[1]), axis=-1)
         else:

@@ -1,6 +1,6 @@
 """The model's columns that observation operators need, gathered a block at a time."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -139,7 +139,7 @@ def _leave_out_land(
     batches: Sequence[ColumnBatch], count: int, ensemble: MemberFiles, land: float | None
 ) -> np.ndarray:
     """Takes masked corners out of the weights. Which of the operator's rows are then usable."""
-    usable, misread, marks = np.zeros(count, bool), defaultdict(int), {}
+    usable, misread, marks = np.zeros(count, bool), Counter[str](), dict[str, float]()
     for batch in (batch for batch in batches if batch.blocks):
         masked, constant = _masks(ensemble, batch.blocks, land)
         for block, own in zip(batch.blocks, masked, strict=True):
