@@ -27,6 +27,7 @@ MODULES = [
     ".experiments",
     ".assimilation",
     ".training",
+    ".testing",
 ]
 
 
@@ -80,7 +81,7 @@ def test_the_pages_that_the_package_names_exist():
     assert set(re.findall(r"docs/[\w/-]+\.md", sources)) <= set(map(name_of, PAGES))
 
 
-@pytest.mark.parametrize("module", [*MODULES, ".testing", ".warnings"])
+@pytest.mark.parametrize("module", [*MODULES, ".warnings"])
 def test_every_public_module_is_in_the_reference(module):
     pages = [page.read_text(encoding="utf-8") for page in TOP.glob("docs/reference/*.md")]
     assert f"<!-- exports of torchrrkf{module} -->" in "".join(pages)
