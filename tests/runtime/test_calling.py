@@ -1,8 +1,10 @@
 """Every declared kernel refuses each kind of wrong operand, before the C++ gets a pointer."""
 
 import importlib
+import random
 import re
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -20,8 +22,9 @@ for path in PACKAGE.rglob("*.py"):
         importlib.import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
 KERNELS = list(NativeKernel.declared)
 # With these, the operands of `example` satisfy every kernel's requirements.
-SIZES = defaultdict(lambda: 3, first=0, forecasts=1, vertical=0, limit=1e9, time_step=0.01)
-SIZES |= {"tolerance": 1e-9, "share": 1e-9}
+NUMBERS = {"first": 0, "forecasts": 1, "vertical": 0, "time_step": 0.01}
+NUMBERS |= {"limit": 1e9, "tolerance": 1e-9, "share": 1e-9}
+SIZES = defaultdict(lambda: 3, NUMBERS)
 
 
 @pytest.fixture(params=KERNELS, ids=str)
@@ -44,15 +47,15 @@ def axes_of(operand):
     return operand.shape.replace("*", "", operand.shape.startswith("*")).split()
 
 
-def example(kernel, real=torch.float64):
+def example(kernel, real=torch.float64, sizes=SIZES):
     """Sound arguments, by name."""
     arguments, generator = {}, torch.Generator().manual_seed(0)
     for name, operand in kernel.operands.items():
-        shape = [eval(axis, {}, SIZES) for axis in axes_of(operand)]
+        shape = [eval(axis, {}, sizes) for axis in axes_of(operand)]
         tensor = (torch.rand(shape, generator=generator) * 0.9 + 0.1).to((*operand.dtypes, real)[0])
         series = isinstance(operand, ReadSeries)
         arguments[name] = (tensor, len(shape) - 2, True) if series else tensor
-    return arguments | {name: kind(SIZES[name]) for name, kind in kernel.numbers.items()}
+    return arguments | {name: kind(sizes[name]) for name, kind in kernel.numbers.items()}
 
 
 def changed(kernel, name, change):
@@ -191,16 +194,34 @@ def test_an_unmet_requirement_is_refused(name, changes):
         kernel(*(example(kernel) | changes).values())
 
 
+def accepted_sizes(kernel, count):
+    """They lie around the vectors' lengths, where the sanitizers would see a step beyond an end."""
+    draw = random.Random(0)
+    while count:
+        sizes = defaultdict(lambda: draw.choice([1, 2, 3, 4, 5, 7, 8, 9, 17]), NUMBERS)
+        sizes |= {name: draw.choice([1, sizes["items"]]) for name in ("tapers", "sets", "forcings")}
+        sizes |= {"rings": sizes["items"], "length": sizes["length"] + 1}
+        with suppress(OperandError):
+            kernel._checked(list(example(kernel, sizes=sizes).values()))
+            count -= 1
+            yield sizes
+
+
 @pytest.mark.parametrize("real", calling.C_TYPES)
-def test_a_kernel_changes_its_results_and_nothing_that_it_only_reads(kernel, real):
+def test_a_kernel_changes_its_results_and_nothing_that_it_only_reads(kernel, real, monkeypatch):
+    monkeypatch.setattr(kernel, "_prepared", {})
     if native.library(kernel.source) is None:
         pytest.skip("the C++ is not built")
-    arguments, before = example(kernel, real), example(kernel, real)
-    kernel(*arguments.values())
-    for name, operand in kernel.operands.items():
-        if not operand.dtypes or not operand.written:  # A flag or an index may be what it was.
-            same = torch.equal(tensor_of(arguments[name]), tensor_of(before[name]))
-            assert same != operand.written, name
+    altered = set()
+    for sizes in accepted_sizes(kernel, 12):
+        arguments, before = example(kernel, real, sizes), example(kernel, real, sizes)
+        kernel(*arguments.values())
+        for name in kernel.operands:
+            if not torch.equal(tensor_of(arguments[name]), tensor_of(before[name])):
+                altered.add(name)
+    written = {name for name, operand in kernel.operands.items() if operand.written}
+    # A flag or an index may be what it was.
+    assert {name for name in written if not kernel.operands[name].dtypes} <= altered <= written
 
 
 def test_only_so_many_calls_stay_prepared(monkeypatch):
