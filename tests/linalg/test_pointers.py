@@ -37,7 +37,7 @@ FILTERS = {
 
 
 @pytest.mark.parametrize("kind", FILTERS)
-def test_a_traced_filter_serves_other_readings(kind):
+def test_a_traced_filter_serves_other_observations(kind):
     filt, (example, other) = FILTERS[kind](), random(2, 3, 2)
     expected = filt(other)
 
@@ -63,3 +63,11 @@ def test_a_ring_without_points_does_not_crash():
 def test_a_negated_view_keeps_its_sign():
     forcing, state = torch.tensor(-8j, dtype=torch.complex128).conj().imag, random(4)
     assert_close(models.Lorenz96(4, forcing)(state), models.Lorenz96(4, 8.0)(state))
+
+
+def test_a_factor_without_rows_stays_out_of_the_kernels():
+    assert [part.shape for part in linalg.eigen(random(2, 0, 0))] == [(2, 0), (2, 0, 0)]
+    target = random(2, 1, 3).requires_grad_()
+    transform, density = linalg.symmetric_update(target, random(2, 0, 3))
+    assert transform.shape == (2, 1, 0)
+    assert_close(density, -target.square().sum((-2, -1)) / 2)

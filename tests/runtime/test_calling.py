@@ -182,6 +182,11 @@ UNMET = [
     ("local.update", {"reached": zeros(3, 2).bool()}),
     ("local.update", {"states": None}),
     ("local.update", {"pooled": None}),
+    ("local.update", {"whitened": zeros(3, 0, 3), "present": None}),
+    ("serial.sensors_in_turn", {"ensembles": zeros(3, 3, 0), "result": zeros(3, 3, 0)}),
+    ("serial.states_in_turn", {"turns": zeros(3, 0, 3)}),
+    ("ocean.advance", {"state": zeros(3, 0), "result": zeros(3, 0), "points": 0}),
+    ("kernels.eigen", {"matrix": zeros(0, 0), "values": zeros(0), "vectors": zeros(0, 0)}),
     ("linear.run", {"inputs": None}),
     ("linear.run", {"pending": None}),
 ]

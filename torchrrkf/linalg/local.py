@@ -29,7 +29,7 @@ _NEARBY = {
     "left": Write("items places", (torch.bool,)),
 }
 _EXTENTS = "items, sensors, length - 1, first, places, width, places * width * (tapers > 1)"
-_NEARBY_REQUIRES = ["tapers in (1, items)", "first >= 0"]
+_NEARBY_REQUIRES = ["tapers in (1, items)", "first >= 0", "sensors or not width"]
 _UPDATE = native.declare(
     "local",
     "update",

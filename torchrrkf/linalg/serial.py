@@ -26,7 +26,7 @@ _SENSORS_IN_TURN = native.declare(
     weights=Read("*tapers count reach"),
     result=Write("*items count size"),
     passes="items, count, size, reach, count * reach * (tapers > 1)",
-    requires=["tapers in (1, items)"],
+    requires=["tapers in (1, items)", "size > 0"],
 )
 _STATES_IN_TURN = native.declare(
     "serial",
@@ -37,7 +37,7 @@ _STATES_IN_TURN = native.declare(
     weights=Read("*tapers states reach"),
     result=Write("*items states times size"),
     passes="items, states, times, size, count, reach, states * reach * (tapers > 1)",
-    requires=["tapers in (1, items)"],
+    requires=["tapers in (1, items)", "size > 0", "count or not reach"],
 )
 
 

@@ -17,7 +17,7 @@ _EIGEN = native.declare(
     values=Write("*items count"),
     vectors=Write("*items count size"),
     passes="items, size, count",
-    requires=["count <= size"],
+    requires=["size > 0", "count <= size"],
 )
 
 
@@ -81,7 +81,7 @@ def _lacks_rank_shape(columns: Tensor, count: Tensor, floor: float) -> Tensor:
 
 def _eigen_forward(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     size = matrix.shape[-1]
-    if native.suits(matrix, size):
+    if size and native.suits(matrix, size):
         values, vectors = _eigen_shape(matrix, count)
         _EIGEN(matrix.contiguous(), values, vectors)
         return values, vectors

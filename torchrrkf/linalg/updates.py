@@ -30,6 +30,7 @@ _SYMMETRIC_UPDATE = native.declare(
     roots=Write("*items size"),
     vectors=Write("*items size size"),
     passes="items, size, width",
+    requires=["size > 0"],
 )
 
 
@@ -146,7 +147,7 @@ def _from_spectrum(
 def _symmetric_update_forward(joined: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The transform, minus half the Mahalanobis distance, and A's roots and eigenvectors."""
     size, width = joined.shape[-2] - 1, joined.shape[-1]
-    if native.suits(joined, size):
+    if size and native.suits(joined, size):
         results = _symmetric_update_shape(joined)
         _SYMMETRIC_UPDATE(joined.contiguous(), *results)
     else:

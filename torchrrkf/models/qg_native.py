@@ -22,6 +22,7 @@ _OCEAN = native.declare(
     time_step=float,
     steps=int,
     passes="items, points, froude, time_step, steps",
+    requires=["points > 0"],
 )
 
 
