@@ -147,12 +147,12 @@ def test_gradients(name):
     assert torch.autograd.gradcheck(KERNELS[name], random(2, 5, 4).requires_grad_())
 
 
-@pytest.mark.parametrize("poison", [torch.nan, torch.inf, 1e200])
+@pytest.mark.parametrize("bad_value", [torch.nan, torch.inf, 1e200])
 @pytest.mark.parametrize("name", KERNELS)
-def test_a_bad_item_is_marked_and_harms_no_other(name, poison):
+def test_a_bad_item_is_marked_and_harms_no_other(name, bad_value):
     matrices = random(10, 5, 4)
     clean = KERNELS[name](matrices)
-    matrices[3, 1, 1] = poison
+    matrices[3, 1, 1] = bad_value
     result, others = KERNELS[name](matrices), torch.arange(10) != 3
     assert_close(result[others], clean[others])
     assert not result[3].isfinite().all()
