@@ -29,7 +29,7 @@ class Settings:
         end: Use no observation after the step of this date.
         bounds: The least and the greatest estimate, such as (0, None); (None, None) or "none"
             lifts them. None takes them from the history's attributes and values.
-        keep_far: Use readings that are far from the history too, which are otherwise left out.
+        keep_far: Use observations that are far from the history too, and do not leave them out.
         drop_far: Leave out a site that is far from the history as a whole, which otherwise stops
             the run.
     """

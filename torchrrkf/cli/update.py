@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         help="lat, lon (or x, y), value; error, variable, depth",
     )
     add(
-        "--half-width", type=float, metavar="KM", required=True, help="a reading reaches twice this"
+        "--half-width", type=float, metavar="KM", required=True, help="the taper ends at twice this"
     )
     add("--out", metavar="DIR", required=True, help="for the new members and update.png")
     add("--noise-std", type=float, metavar="X", help="the error of rows that state none")

@@ -145,7 +145,7 @@ class Grid:
             variable: The name of what they measure, or one for each sensor, (p,) or (T, p).
 
         Returns:
-            A module from states (..., size) to readings (..., p), which takes `step=` if the
+            A module from states (..., size) to H(x) (..., p), which takes `step=` if the
             sensors move. A missing sensor reads 0, and is False in `.exists`.
         """
         points, axes = as_array(places, "places"), len(self.axes)

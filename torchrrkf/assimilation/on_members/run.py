@@ -57,7 +57,7 @@ def update(
         out: The folder for the new files, which differ from the old only in the updated cells.
         half_width: Of the Gaspari–Cohn taper, in km. On a plane whose axes state no unit of length,
             in the axes' unit.
-        vertical_half_width: In the unit of the vertical axis. None lets a reading reach all levels.
+        vertical_half_width: In the unit of the vertical axis. None means no vertical taper.
         noise_std: The error of the observations that have none of their own.
         inflation: Multiplies the members' departures from their mean afterwards, where data reach.
         reject: Leave out observations over this many standard deviations from their forecast.
