@@ -140,6 +140,10 @@ def test_gradients_equal_finite_differences(name):
     contract.gradients(in_fixed_order(name, settings=settings))
 
 
+def test_so_do_those_of_a_network():
+    contract.gradients_of_parameters(Listed("Corrected"))
+
+
 @with_covariance
 def test_a_failure_touches_neither_the_others_nor_their_gradient(name):
     outliers = {1: 1e100}  # Finite, so that the overflow happens inside the model.

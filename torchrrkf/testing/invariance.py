@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchrrkf.systems.covariances import Zero
 from torchrrkf.systems.operators import Select
 from torchrrkf.testing.check import (
     NotApplicable,
@@ -86,9 +87,9 @@ def _require_invariant_unless_random(
 
 def _draws_in_its_analysis(subject: Subject) -> bool:
     """Whether two experiments with one forecast and the same observations come out apart."""
-    filt, y = subject.build(), subject.observations(2, 3)[0, :1]
+    filt, y = subject.own_copy(), subject.observations(2, 3)[0, :1]
     state = filt(y).state
-    filt.system.process_noise = None
+    filt.system.process_noise = Zero()
     pair = [
         filt(y, state=replace(state, experiment_ids=state.experiment_ids + k)).state for k in (0, 1)
     ]

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrrkf.engine.filter import Filter
 from torchrrkf.steps import Members
+from torchrrkf.systems.covariances import Zero
 from torchrrkf.systems.operators import Linear
 from torchrrkf.systems.simulation import simulate
 from torchrrkf.systems.system import System
@@ -83,7 +84,7 @@ def exact(subject: Subject) -> None:
     y[3] = torch.nan
     mean, factor = system.prior.mean, rows_of(system.prior.covariance, system.size)
     if _ensemble_size(filt):
-        system.process_noise = None
+        system.process_noise = Zero()
         filt = subject.build_if_possible(system)
         start = filt(torch.full_like(y[:1], torch.nan)).state
         mean, factor = start.mean, start.factor

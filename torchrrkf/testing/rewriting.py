@@ -84,9 +84,9 @@ class Rewriting:
     @staticmethod
     def plain(system: System) -> "Rewriting":
         require_plain(system)
-        sizes = system.size, observation_count(system)
-        states, observations = map(torch.arange, sizes)
-        return Rewriting(system, states, observations, *(torch.ones(n).double() for n in sizes))
+        states, observations = torch.arange(system.size), torch.arange(observation_count(system))
+        units = torch.ones(len(states)).double(), torch.ones(len(observations)).double()
+        return Rewriting(system, states, observations, *units)
 
     def write(self, states: Tensor) -> Tensor:
         return (states * self.state_units)[..., self.states]
@@ -136,7 +136,7 @@ class Rewriting:
 
     def observation(self) -> nn.Module:
         old, places = self.original.observation, placement_of(self.original.observation)
-        points = places and places.points
+        points: Any = places and places.points
         if isinstance(old, Select):
             units = self.state_units.expand(self.original.size)[old.indices]
             if units.equal(self.observation_units):
