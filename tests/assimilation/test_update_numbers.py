@@ -9,9 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import torchrrkf as rk
 from torchrrkf import assimilation
-from torchrrkf.assimilation.on_members import analysis, ensemble
+from torchrrkf.assimilation.on_members import ensemble
 from torchrrkf.assimilation.on_members.tiles import plan
 from torchrrkf.grids import meshes
+from torchrrkf.linalg import local
+from torchrrkf.steps.analysis.local import streamed
 
 
 def update(paths, table, folder, **options):
@@ -26,10 +28,10 @@ def test_staggered_fields_with_depth_and_land(
     tmp_path, monkeypatch, vertical, inflation, rows, tile_size, fused
 ):
     if not fused:
-        monkeypatch.setattr(analysis.local, "available", lambda _: False)
+        monkeypatch.setattr(local, "available", lambda _: False)
     if vertical:
         monkeypatch.setattr(ensemble, "_BLOCK", 35)
-        monkeypatch.setattr(analysis, "_CHUNK", 2000)
+        monkeypatch.setattr(streamed, "_CHUNK", 2000)
         monkeypatch.setattr(plan, "_ROWS", 1)
     fields, table = made.ocean(), made.readings(rows)
     options = {"half_width": 150, "vertical_half_width": vertical, "inflation": inflation}

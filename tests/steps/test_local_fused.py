@@ -23,7 +23,7 @@ def without(name):
         if name == "kernels":
             patch.setattr(local, "available", lambda _: False)
         else:
-            patch.delattr("torchrrkf.steps.analysis.local_plain.update")
+            patch.delattr("torchrrkf.steps.analysis.local.plain.update")
         yield
 
 
@@ -64,7 +64,7 @@ def test_both_ways_agree_with_gaps_and_any_number_of_sensors(size, members, widt
 @pytest.mark.parametrize("noise", [0.5, 1e-8])  # the second drowns some Gram matrices
 @pytest.mark.parametrize("width", [1.5, 5])
 def test_both_ways_agree_in_a_smoothed_sweep_with_parameters(noise, width, stride, monkeypatch):
-    monkeypatch.setattr("torchrrkf.steps.analysis.local_fused._CHUNK", 1)
+    monkeypatch.setattr("torchrrkf.steps.analysis.local.fused._CHUNK", 1)
     # Just short of drowning a Gram matrix keeps half the digits, and each cycle costs two more.
     widths, y = torch.tensor([[1.0], [1.2]]) * width, random(2, 3 if noise > 0.1 else 2, 52)
     filt = ring(70, 6, widths, noise, placeless=2, stride=stride)

@@ -67,7 +67,7 @@ def test_each_step_is_the_dense_analysis(name, width, height, moving):
 @pytest.mark.parametrize("flow", [False, True])
 @pytest.mark.parametrize(("name", "width", "height"), [("coast", 0.2, None), ("depth", 300, 15)])
 def test_moving_sensors_equal_a_new_operator_at_each_step(name, width, height, flow, monkeypatch):
-    monkeypatch.setattr("torchrrkf.steps.analysis.local_plain._CHUNK", 20_000)
+    monkeypatch.setattr("torchrrkf.steps.analysis.local.plain._CHUNK", 20_000)
     monkeypatch.setattr("torchrrkf.steps.localization.tracks._AT_ONCE", 50)
     grid, y = GRIDS[name](), random(2, STEPS, 20)
     moving, listed = (system_on(grid, tracks_on(grid)) for _ in range(2))

@@ -34,7 +34,7 @@ def test_gaussian_bumps_by_axis_and_variable():
 
 
 def test_without_a_taper_the_local_filter_is_the_global_one_also_in_chunks(monkeypatch):
-    monkeypatch.setattr("torchrrkf.steps.analysis.local_plain._CHUNK", 150)
+    monkeypatch.setattr("torchrrkf.steps.analysis.local.plain._CHUNK", 150)
     system, y = chaotic_system(""), chaotic_data()
     local = build("LETKF", system, half_width=1e9).smooth(y, lag=2)
     whole = build("ETKF", system, rotate=False).smooth(y, lag=2)

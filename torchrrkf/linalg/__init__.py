@@ -18,7 +18,7 @@ from torchrrkf.linalg.spectral import (
     semidefinite_rows,
     with_fixed_signs,
 )
-from torchrrkf.linalg.stiff import is_stiff, solve_stiff, stiffness
+from torchrrkf.linalg.stiff import is_stiff, solve_stiff, stiff_limit, stiffness
 from torchrrkf.linalg.triangular import (
     as_combination,
     cholesky_rows,
@@ -71,6 +71,7 @@ __all__ = [
     "sqrt_or_zero",
     "stack_columns",
     "stack_rows",
+    "stiff_limit",
     "stiffness",
     "symmetric_apply",
     "symmetric_update",

@@ -25,9 +25,14 @@ def stiffness(rows: Tensor) -> Tensor:
     return column_squares(rows.detach() if rows.requires_grad else rows).nan_to_num_(0, 0).max()
 
 
+def stiff_limit(dtype: torch.dtype) -> float:
+    """The `stiffness` above which this route is needed."""
+    return torch.finfo(dtype).eps ** -0.6
+
+
 def is_stiff(ratio: Tensor) -> bool:
     """Whether that `stiffness` needs this route, as far as `checks` knows."""
-    return not checks.holds(ratio <= torch.finfo(ratio.dtype).eps ** -0.6)
+    return not checks.holds(ratio <= stiff_limit(ratio.dtype))
 
 
 class Solution(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchrrkf.assimilation.on_members import columns, plots
-from torchrrkf.assimilation.on_members.analysis import Evidence, moments
+from torchrrkf.assimilation.on_members.analysis import moments
 from torchrrkf.assimilation.on_members.catalogue import Catalogue
 from torchrrkf.assimilation.on_members.destination import FIGURE, Destination
 from torchrrkf.assimilation.on_members.ensemble import MemberFiles
@@ -64,7 +64,7 @@ class Job:
         self.survey = survey = Survey(ensemble, catalogue, fields, options)
         self.table, self.batches, predicted = observe(table, survey, options)
         self.method = UpdateMethod(survey, self.table, options)
-        self.evidence: Evidence = self.method.evidence(predicted)
+        self.analysis = self.method.analysis(predicted)
         self.plan = Tiling(
             [fields[name] for name in survey.chosen], len(ensemble), options.tile_size
         )
@@ -72,8 +72,8 @@ class Job:
     def run(self, plot: bool) -> Report:
         ensemble, destination, plan = self.ensemble, self.destination, self.plan
         with self._journal() as journal:
-            resumed = update_tiles(ensemble, plan, self.method, self.evidence, journal)
-            del self.evidence  # The next is as large.
+            resumed = update_tiles(ensemble, plan, self.method, self.analysis, journal)
+            del self.analysis  # The next is as large.
             new = assemble(ensemble, plan, journal)
             mean, spread = moments(
                 columns.predict(ensemble, self.batches, len(self.table), "reading back", new.get)

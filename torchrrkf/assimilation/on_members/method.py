@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchrrkf.assimilation.on_members import levels, plots
-from torchrrkf.assimilation.on_members.analysis import Evidence, as_lines
+from torchrrkf.assimilation.on_members.analysis import whiten
 from torchrrkf.assimilation.on_members.fields import Field, require_field
 from torchrrkf.assimilation.on_members.observing import USED
 from torchrrkf.assimilation.on_members.options import Options
@@ -14,6 +15,9 @@ from torchrrkf.assimilation.on_members.survey import Survey
 from torchrrkf.io.names import listed
 from torchrrkf.io.units import METRES
 from torchrrkf.observations.table import place_roles
+from torchrrkf.steps.analysis.deterministic import Symmetric
+from torchrrkf.steps.analysis.local.streamed import StreamedAnalysis
+from torchrrkf.steps.localization.taper import GaspariCohn
 from torchrrkf.systems.coordinates import Coordinates
 
 
@@ -36,7 +40,7 @@ class UpdateMethod:
         """Where each of its rows lies for the vertical taper."""
         return levels.row_levels(field, self._surface)
 
-    def evidence(self, predicted: np.ndarray) -> Evidence:
+    def analysis(self, predicted: np.ndarray) -> StreamedAnalysis:
         """From what each member has `predicted` for each row of the table."""
         table, options, used, roles = self.table, self.options, self._used, place_roles(self.table)
         places = table[roles].to_numpy()[used]
@@ -52,18 +56,20 @@ class UpdateMethod:
                 if levels.has_levels(field)
                 else self.row_levels(field)[0]
             )
-        lines = as_lines(predicted, used, *(table[c].to_numpy()[used] for c in ("value", "error")))
+        whitened = whiten(predicted, used, *(table[c].to_numpy()[used] for c in ("value", "error")))
         half_width = options.half_width * (1000 / METRES.get(self._unit, 1000))
-        return Evidence(sites, heights[used], lines, half_width, options.vertical_half_width)
+        taper = GaspariCohn(half_width, options.vertical_half_width)
+        observed = sites, torch.from_numpy(heights[used]), whitened
+        return StreamedAnalysis(*observed, taper, Symmetric())
 
     def __str__(self) -> str:
-        options, upright = self.options, self.options.vertical_half_width
+        options, vertical = self.options, self.options.vertical_half_width
         text = f"LETKF of {len(self.survey.members)} members, half-width {options.half_width:g}"
         text += " km" if self._unit in METRES else " in the axes' unit"
         if layered := [field for field in self._involved if levels.has_levels(field)]:
             height = levels.level_unit(layered[0]).removeprefix("1")
-            vertically = f", vertically {upright or 0:g} {height}".rstrip()
-            text += vertically if upright else ", all levels alike"
+            vertically = f", vertically {vertical or 0:g} {height}".rstrip()
+            text += vertically if vertical else ", all levels alike"
         return text + f", inflation {options.inflation:g}"
 
 

@@ -1,8 +1,7 @@
-"""Which sensors lie near which places."""
+"""Which observations lie near which places, and which states share a place."""
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +27,9 @@ class Reach(NamedTuple):
     def times(self, factor: float) -> Reach:
         return Reach(self.distance * factor, self.height and self.height * factor)
 
-    @property
-    def diagonal(self) -> float:
-        """The radius of the ball around the reach, in a `search_space`."""
-        return self.distance * (1 if self.height is None else math.sqrt(2))
-
 
 class Neighbours(NamedTuple):
-    """For each place, k sensors; `valid` is False where there are fewer."""
+    """For each place, k observations; `valid` is False where there are fewer."""
 
     indices: Tensor
     distances: Tensor
@@ -56,61 +50,6 @@ class Neighbours(NamedTuple):
 
 def moved(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.to(like if tensor.is_floating_point() else like.device)
-
-
-def search_space(
-    coordinates: Coordinates, points: Tensor, reach: Reach
-) -> tuple[np.ndarray, np.ndarray]:
-    """`coordinates.searchable`; with a height, that comes last, stretched to match the distance."""
-    space, periods = coordinates.searchable(points)
-    if reach.height is None:
-        return space, periods
-    column, stretch = coordinates.vertical, reach.distance / reach.height
-    assert column is not None
-    if coordinates.curved:
-        return np.c_[space, points[:, column].numpy() * stretch], np.append(periods, 0)
-    order = [*(k for k in range(len(periods)) if k != column), column]
-    scale = np.append(np.ones(len(periods) - 1), stretch)
-    space, periods = space[:, order] * scale, periods[order] * scale
-    return np.where((periods > 0) & (space >= periods), 0, space), periods
-
-
-def fixed_neighbours(
-    coordinates: Coordinates,
-    places: Tensor | None,
-    sites: Tensor,
-    reach: Reach,
-    with_offsets: bool,
-) -> Neighbours:
-    """The `sites` (p, axes) near `places`; or with None, those near each site and before it."""
-    exists = ~sites[:, 0].isnan()
-    # A missing sensor has no weight, so it may stand anywhere.
-    sites, numbers = (
-        sites.nan_to_num(0),
-        exists.nonzero()[:, 0] if exists.any() else torch.arange(1),
-    )
-    centres, heights = sites if places is None else places, None
-    if reach.height is None:
-        indices, distances = coordinates.neighbours(centres, sites[numbers], reach.distance)
-    else:
-        own, periods = search_space(coordinates, centres, reach)
-        others = torch.from_numpy(search_space(coordinates, sites[numbers], reach)[0])
-        ball = Coordinates(own[:1], [period or None for period in periods.tolist()])
-        indices, distances = ball.neighbours(torch.from_numpy(own), others, reach.diagonal)
-    indices, valid = numbers[indices], distances.isfinite()
-    if reach.height is not None:
-        first, second = coordinates.embedded(centres)[:, None], coordinates.embedded(sites)[indices]
-        distances, heights = coordinates.separation(first, second, split=True)
-        assert heights is not None
-        valid &= (distances <= reach.distance) & (heights <= reach.height)
-    if places is None:
-        valid &= (indices < torch.arange(len(sites)).unsqueeze(-1)) & exists.unsqueeze(-1)
-    if places is None or heights is not None:
-        order = (~valid).byte().argsort(stable=True)[:, : max(1, int(valid.sum(-1).max()))]
-        indices, distances, valid = (t.gather(-1, order) for t in (indices, distances, valid))
-        heights = None if heights is None else heights.gather(-1, order)
-    offsets = coordinates.offsets(sites[indices], centres.unsqueeze(1)) if with_offsets else None
-    return Neighbours(indices, distances.where(valid, 0), valid, offsets, heights)
 
 
 class Sharing(NamedTuple):

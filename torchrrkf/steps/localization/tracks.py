@@ -1,9 +1,8 @@
-"""Neighbours among sensors that move.
+"""Lists of candidates, whose distances are measured when they are wanted.
 
-A table of every place's neighbours at every step would not fit, and a search in each cycle would
-stall a GPU. So places are binned into small blocks, and each block's candidates are listed once for
-all steps. The lists grow with the number of readings, not of states. A cycle looks its own up, and
-measures their distances.
+For observations that move, a table of every place's neighbours at every step would not fit, and a
+search in each cycle would stall a GPU. So the lists of all steps are kept. They grow with the
+number of observations, and not of states.
 """
 
 from __future__ import annotations
@@ -15,21 +14,22 @@ import torch
 from torch import Tensor
 
 from torchrrkf.linalg.local import taper_candidates
-from torchrrkf.steps.localization.neighbours import Neighbours, Reach, moved, search_space
+from torchrrkf.steps.localization.neighbours import Neighbours, Reach, moved
+from torchrrkf.steps.localization.search import Bins, NeighbourSearch, SearchSpace
 from torchrrkf.systems.coordinates import Coordinates
 
-_BLOCKS_IN_A_REACH = 4  # Finer blocks have fewer false candidates, and longer lists.
-_AT_ONCE = 2**13  # blocks or sensors in one search
+_BINS_IN_A_REACH = 4  # Coarser than usual, since every bin's list is kept for every step.
+_AT_ONCE = 2**13  # bins or observations in one search
 
 
 class Tracks(NamedTuple):
-    """Gives `Neighbours` of one shape at every step. Without `places`, the sensors' own."""
+    """Gives `Neighbours` of one shape at every step. Without `places`, the observations' own."""
 
     ruler: Coordinates
     places: Tensor | None  # (places, axes + embedded axes)
     sites: Tensor  # (T, p, axes + embedded axes)
-    blocks: Tensor | None  # (places,)
-    spans: Tensor  # (T, blocks or p, 2): the start and length of each list in `pool`
+    bins: Tensor | None  # (places,); None if each has a list of its own
+    spans: Tensor  # (T, bins or places, 2): the start and length of each list in `pool`
     pool: Tensor
     reach: Tensor
     width: int
@@ -41,11 +41,11 @@ class Tracks(NamedTuple):
         return (self.sites.shape[1] if self.places is None else len(self.places)), self.width
 
     def _lists(self, chunk: slice, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The places of `chunk`, the sensors at `step`, and each place's span of the pool."""
+        """The places of `chunk`, the observations at `step`, and each place's span of the pool."""
         sites, spans = (
             part.index_select(0, step.reshape(1))[0] for part in (self.sites, self.spans)
         )
-        spans = spans[chunk] if self.blocks is None else spans.index_select(0, self.blocks[chunk])
+        spans = spans[chunk] if self.bins is None else spans.index_select(0, self.bins[chunk])
         return (sites if self.places is None else self.places)[chunk], sites, spans
 
     def of(self, chunk: slice, step: Tensor) -> Neighbours:
@@ -87,32 +87,18 @@ class Tracks(NamedTuple):
         return Tracks(*parts)._replace(ruler=self.ruler.ruler(like))  # type: ignore[arg-type]
 
 
-def moving_neighbours(
+def as_tracks(
     coordinates: Coordinates,
     places: Tensor | None,
     sites: Tensor,
+    spans: np.ndarray,
+    pool: np.ndarray,
     reach: Reach,
-    with_offsets: bool,
+    with_offsets: bool = False,
+    bins: np.ndarray | None = None,
 ) -> Tracks:
-    """As `fixed_neighbours`, for `sites` (T, p, axes)."""
-    steps, count, _ = sites.shape
-    exists, sites = ~sites[..., 0].isnan().numpy(), sites.nan_to_num(0)
-    space, periods = search_space(coordinates, sites.flatten(0, 1), reach)
-    own = space if places is None else search_space(coordinates, places, reach)[0]
-    extent = np.linalg.norm(np.ptp(np.concatenate([space, own]), axis=0))
-    search = _Search(periods, min(reach.distance, float(extent) or 1.0), reach.height is not None)
-    space = space.reshape(steps, count, -1)
-    blocks = None if places is None else search.binned(own)
-    at_once = max(1, _AT_ONCE // max(count, len(blocks.radii) if blocks else 0))
-    spans, lists, filled = [], [], 0
-    for start in range(0, steps, at_once):
-        window = slice(start, start + at_once)
-        starts, lengths, found = search.lists(blocks, space[window], exists[window])
-        spans.append(np.stack([starts + filled, lengths], -1))
-        lists.append(found.astype(np.int16 if count < 2**15 else np.int32))
-        filled += len(found)
-    table = torch.from_numpy(np.concatenate(spans))
-    width = max(1, int(table[..., 1].max()))
+    """From points (..., axes) and the lists of a search."""
+    width, kind = max(1, int(spans[..., 1].max())), np.int16 if sites.shape[1] < 2**15 else np.int32
     origin = coordinates.embedded(coordinates.points[:1])  # keeps digits in single precision
 
     def lifted(points: Tensor) -> Tensor:
@@ -122,9 +108,9 @@ def moving_neighbours(
         coordinates,
         None if places is None else lifted(places),
         lifted(sites),
-        None if blocks is None else torch.from_numpy(blocks.numbers),
-        table,
-        torch.from_numpy(np.concatenate([*lists, np.zeros(width, lists[0].dtype)])),
+        None if bins is None else torch.from_numpy(bins),
+        torch.from_numpy(spans),
+        torch.from_numpy(np.concatenate([pool, np.zeros(width, kind)], dtype=kind)),
         torch.tensor([reach.distance], dtype=torch.float64),
         width,
         reach.height is not None,
@@ -132,70 +118,66 @@ def moving_neighbours(
     )
 
 
-class _Blocks(NamedTuple):
-    numbers: np.ndarray  # the block of each point
-    centres: np.ndarray
-    radii: np.ndarray  # (blocks, 1), or (blocks, 2) with the vertical apart
+def moving_neighbours(
+    coordinates: Coordinates,
+    places: Tensor | None,
+    sites: Tensor,
+    reach: Reach,
+    with_offsets: bool,
+) -> Tracks:
+    """The `sites` (T, p, axes) near `places`; or with None, those near each site and before it."""
+    steps, count, _ = sites.shape
+    exists, sites = ~sites[..., 0].isnan().numpy(), sites.nan_to_num(0)
+    space, points = SearchSpace.of(coordinates, sites.flatten(0, 1), reach)
+    own = points if places is None else SearchSpace.of(coordinates, places, reach)[1]
+    extent = np.linalg.norm(np.ptp(np.concatenate([points, own]), axis=0))
+    space = space._replace(reach=min(reach.distance, float(extent) or 1.0))
+    points = points.reshape(steps, count, -1)
+    bins = None if places is None else space.binned(own, _BINS_IN_A_REACH)
+    at_once = max(1, _AT_ONCE // max(count, len(bins.radii) if bins else 0))
+    spans, lists, filled = [], [], 0
+    for start in range(0, steps, at_once):
+        window = slice(start, start + at_once)
+        starts, lengths, found = _lists_of_steps(space, bins, points[window], exists[window])
+        spans.append(np.stack([starts + filled, lengths], -1))
+        lists.append(found.astype(np.int16 if count < 2**15 else np.int32))
+        filled += len(found)
+    table, pool = np.concatenate(spans), np.concatenate(lists)
+    del spans, lists
+    numbers = None if bins is None else bins.numbers
+    return as_tracks(coordinates, places, sites, table, pool, reach, with_offsets, numbers)
 
 
-class _Search(NamedTuple):
-    """In a `search_space`. Several steps are searched at once, far apart along a new first axis."""
+def _lists_of_steps(
+    space: SearchSpace, bins: Bins | None, sites: np.ndarray, exists: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each list's start and length, (steps, bins or p), and the lists.
 
-    periods: np.ndarray
-    reach: float
-    split: bool
+    The steps are searched at once, far apart along a new first axis.
+    """
 
-    def _lengths(self, offsets: np.ndarray) -> np.ndarray:
-        parts = (offsets[:, :-1], offsets[:, -1:]) if self.split else (offsets,)
-        return np.stack([np.linalg.norm(part, axis=-1) for part in parts], -1)
+    def timed(points: np.ndarray) -> np.ndarray:
+        times = np.repeat(np.arange(steps) * 8 * space.reach, points.shape[1])
+        return np.c_[times, points.reshape(len(times), -1)]
 
-    def binned(self, points: np.ndarray) -> _Blocks:
-        cells = np.floor(points * (_BLOCKS_IN_A_REACH / self.reach))
-        order = np.lexsort(cells.T[::-1])
-        first = np.append(True, (np.diff(cells[order], axis=0) != 0).any(-1))
-        low, high = (
-            f.reduceat(points[order], np.flatnonzero(first)) for f in (np.minimum, np.maximum)
-        )
-        numbers = np.empty(len(points), np.int64)
-        numbers[order] = np.cumsum(first) - 1
-        return _Blocks(numbers, (low + high) / 2, self._lengths((high - low) / 2))
-
-    def _timed(self, points: np.ndarray) -> np.ndarray:
-        steps = np.repeat(np.arange(len(points)) * 8 * self.reach, points.shape[1])
-        return np.c_[steps, points.reshape(len(steps), -1)]
-
-    def lists(
-        self, blocks: _Blocks | None, sites: np.ndarray, exists: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each list's start and length, (steps, blocks or p), and the lists."""
-        from scipy.spatial import KDTree
-
-        (steps, count), timed, numbers = exists.shape, self._timed(sites), np.flatnonzero(exists)
-        if blocks is None:
-            own, centres, radii = self.binned(timed)
-        else:
-            centres = self._timed(np.broadcast_to(blocks.centres, (steps, *blocks.centres.shape)))
-            radii = np.tile(blocks.radii, (steps, 1))
-        periods, limits = np.append(0, self.periods), (self.reach + radii) * (1 + 1e-9)
-        tree, radius = KDTree(timed[numbers], boxsize=periods), np.linalg.norm(limits.max(0))
-        found = []
-        for start in range(0, len(centres), _AT_ONCE):
-            near = KDTree(centres[start : start + _AT_ONCE], boxsize=periods)
-            pairs = near.sparse_distance_matrix(tree, radius, output_type="ndarray")
-            block, site, apart = pairs["i"] + start, numbers[pairs["j"]], pairs["v"][:, None]
-            if self.split:
-                offsets = timed[site] - centres[block]
-                offsets -= periods * np.round(offsets / np.where(periods > 0, periods, 1))
-                apart = self._lengths(offsets)
-            found.append(np.sort((block * count + site % count)[(apart <= limits[block]).all(-1)]))
-        keys = np.concatenate(found)
-        if blocks is None:  # The sensors before one are the start of its block's list.
-            first, last = (
-                own * count,
-                own * count + np.tile(np.arange(count), steps) * exists.ravel(),
-            )
-        else:
-            first = np.arange(len(centres)) * count
-            last = first + count
-        starts, ends = (np.searchsorted(keys, key).reshape(steps, -1) for key in (first, last))
-        return starts, ends - starts, keys % count
+    (steps, count), numbers = exists.shape, np.flatnonzero(exists)
+    space, sites = space._replace(periods=np.append(0, space.periods)), timed(sites)
+    if bins is None:
+        own, centres, radii = space.binned(sites, _BINS_IN_A_REACH)
+    else:
+        centres = timed(np.broadcast_to(bins.centres, (steps, *bins.centres.shape)))
+        radii = np.tile(bins.radii, (steps, 1))
+    search, found = NeighbourSearch(space, sites[numbers]), []
+    for start in range(0, len(centres), _AT_ONCE):
+        some = slice(start, start + _AT_ONCE)
+        near, site = search.pairs(centres[some], radii[some])
+        found.append((near + start) * count + (numbers % count)[site])
+    keys = np.concatenate(found)
+    if bins is None:  # The observations before one are the start of its bin's list.
+        first = own * count
+        last = first + np.tile(np.arange(count), steps) * exists.ravel()
+    else:
+        first = np.arange(len(centres)) * count
+        last = first + count
+    starts, ends = (np.searchsorted(keys, key).reshape(steps, -1) for key in (first, last))
+    return starts, ends - starts, keys % count

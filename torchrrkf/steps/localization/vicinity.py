@@ -1,9 +1,10 @@
-"""What a local analysis works out before its cycles: places, their sensors, and the weights."""
+"""What a local analysis works out before its cycles: places, their observations, and weights."""
 
 from __future__ import annotations
 
 from typing import NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torchrrkf import linalg
@@ -36,7 +37,7 @@ Table: TypeAlias = Neighbours | Tracks | Weighed
 
 
 class Vicinity(NamedTuple):
-    """The sensors near each place, and near each sensor."""
+    """The observations near each place, and near each observation."""
 
     places: Table
     sites: Table
@@ -47,10 +48,11 @@ class Vicinity(NamedTuple):
     fused: bool = False  # whether the CPU's kernels can take it
     widths: bool = False  # whether they can also work out the taper from its half-widths
     scored: bool = True  # whether anybody can read the density
+    room: int | None = None  # the numbers in a chunk of the plain path, if not the usual ones
 
     @property
     def scoring(self) -> range:
-        """The sensors whose density this process works out."""
+        """The observations whose density this process works out."""
         count, team = self.sites.shape[0], self.team
         return range(count)[team.own(even_parts(count, team.count)) if team else slice(None)]
 
@@ -90,9 +92,25 @@ def root_weights(
         weights = taper(lent(found.distances))
     else:
         weights = taper.weigh(Neighbourhood(*map(lent, near)))
-    if (upright := taper.vertical_taper) is not None:
-        weights = weights * upright(found.heights)
+    if found.heights is not None and (vertical := taper.vertical_taper) is not None:
+        weights = weights * vertical(found.heights)
     return linalg.sqrt_or_zero(weights * found.valid)
+
+
+def half_widths(taper: Taper, like: Tensor) -> Tensor:
+    """The horizontal and the vertical one of a `GaspariCohn`."""
+    tapers = (taper, taper.vertical_taper or taper)
+    return torch.stack([each.half_width(like) for each in tapers])  # type: ignore[operator]
+
+
+def weighed_chunk(
+    taper: Taper, table: Table, chunk: slice, step: Tensor, widths: Tensor | None = None
+) -> Weighed:
+    """With the taper's `half_widths`, the CPU's kernel weighs lists of candidates."""
+    if widths is not None and isinstance(table, Tracks):
+        return Weighed(*table.tapered(chunk, step, widths))
+    found = table.of(chunk, step)
+    return Weighed(found.indices, root_weights(taper, found))
 
 
 def _weighed(taper: Taper, table: Table) -> Table:
@@ -104,5 +122,5 @@ def _weighed(taper: Taper, table: Table) -> Table:
         return table
     weights = one.new_empty(*one.shape[:-2], count, width)
     for chunk in chunks(0, count, 8 * one.numel()):
-        weights[..., chunk, :] = root_weights(taper, table.of(chunk, step))
+        weights[..., chunk, :] = weighed_chunk(taper, table, chunk, step).weights
     return Weighed(table.indices, weights)

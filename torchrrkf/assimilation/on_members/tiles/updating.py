@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchrrkf.assimilation.bounds import ValidRange
-from torchrrkf.assimilation.on_members.analysis import AnalysedCells, Evidence, analyse
+from torchrrkf.assimilation.on_members.analysis import AnalysedCells, analyse
 from torchrrkf.assimilation.on_members.ensemble import MemberFiles
 from torchrrkf.assimilation.on_members.fields import Field, is_land
 from torchrrkf.assimilation.on_members.method import UpdateMethod
@@ -15,10 +15,15 @@ from torchrrkf.assimilation.on_members.tiles.journal import Journal
 from torchrrkf.assimilation.on_members.tiles.plan import Tile, Tiling
 from torchrrkf.assimilation.on_members.tiles.source import TileReader
 from torchrrkf.io.stores.packing import pack
+from torchrrkf.steps.analysis.local.streamed import StreamedAnalysis
 
 
 def update_tiles(
-    ensemble: MemberFiles, plan: Tiling, method: UpdateMethod, evidence: Evidence, journal: Journal
+    ensemble: MemberFiles,
+    plan: Tiling,
+    method: UpdateMethod,
+    analysis: StreamedAnalysis,
+    journal: Journal,
 ) -> int:
     """Share out the tiles that the journal lacks. Returns how many it had."""
     processes, progress, found = ensemble.processes, ensemble.progress, set()
@@ -35,12 +40,14 @@ def update_tiles(
     source = TileReader(ensemble, plan, waiting, journal)
     source.unpack()
     with progress.counting("analysing tiles", len(plan.tiles), len(finished)) as told:
-        processes.share(waiting, lambda tile: _update(tile, source, method, evidence), told)
+        processes.share(waiting, lambda tile: _update(tile, source, method, analysis), told)
     processes.first(source.remove)
     return len(finished)
 
 
-def _update(tile: Tile, source: TileReader, method: UpdateMethod, evidence: Evidence) -> None:
+def _update(
+    tile: Tile, source: TileReader, method: UpdateMethod, analysis: StreamedAnalysis
+) -> None:
     ensemble, fields = source.ensemble, tile.fields
     ends = list(accumulate((field.shape[0] for field in fields), initial=0))
     rows = {field: slice(*span) for field, span in zip(fields, pairwise(ends), strict=True)}
@@ -60,8 +67,7 @@ def _update(tile: Tile, source: TileReader, method: UpdateMethod, evidence: Evid
                 f"{ensemble.members[0]}: {field.name!r} has values where it has no coordinates"
             )
     heights = np.concatenate([method.row_levels(field) for field in fields])
-    whole = analyse(values, heights, points, evidence, method.options.inflation)
-    del values
+    whole = analyse(values, heights, points, analysis, method.options.inflation)
 
     arrays: list[np.ndarray] = []
     notes: dict[str, Any] = {"starts": np.full((len(fields), len(ensemble)), -1)}

@@ -1,7 +1,8 @@
-"""The local analysis in PyTorch, by chunks of places: for gradients, any device and any solver."""
+"""The local analysis in PyTorch, by chunks of places: for gradients, any device and transform."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,10 +10,9 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg.local import prediction
 from torchrrkf.runtime.team import Team
-from torchrrkf.steps.analysis.base import Use
 from torchrrkf.steps.analysis.deterministic import Symmetric
 from torchrrkf.steps.analysis.transform import EnsembleSpace, EnsembleTransform
-from torchrrkf.steps.belief import Belief, Innovations
+from torchrrkf.steps.belief import Innovations
 from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
 from torchrrkf.steps.localization.vicinity import Table, Vicinity, root_weights
@@ -27,36 +27,16 @@ class Tapered(NamedTuple):
     rows: Tensor  # (*batch, places, members, k)
     innovation: Tensor  # (*batch, places, 1, k)
     present: Tensor  # (..., places, k): which observations have weight
-    sensors: Tensor  # (places, k)
+    indices: Tensor  # (places, k)
     weights: Tensor  # (..., places, k): the root of the taper
 
 
 class Moved(NamedTuple):
-    """The analysis of a belief's `joined()` columns."""
+    """The analysis of a factor's columns."""
 
     shift: Tensor  # (*batch, times × n)
     factor: Tensor  # (*batch, members, times × n)
     reached: Tensor  # (..., n)
-
-
-# From the factor's columns at those places, to the shift of their means and their new values.
-Solver: TypeAlias = Callable[[Tapered, Tensor], tuple[Tensor, Tensor]]
-
-
-def local_transform(transform: EnsembleTransform | None) -> EnsembleTransform:
-    """The transform of a local analysis, if it can be one."""
-    if transform is None:
-        return Symmetric()
-    if not isinstance(transform, EnsembleTransform):
-        raise TypeError(
-            f"transform must be an EnsembleTransform, such as HalfGain(), not {transform!r:.60}"
-        )
-    if transform.obstacle(Use.DISTRIBUTION):
-        raise ValueError(
-            f"{type(transform).__name__} cannot be localized: with a forward of its own or an "
-            "injection, it does more than find weights on the members"
-        )
-    return transform
 
 
 def is_symmetric(transform: EnsembleTransform) -> bool:
@@ -64,46 +44,46 @@ def is_symmetric(transform: EnsembleTransform) -> bool:
     return isinstance(transform, Symmetric) and not transform.has_own_weights()
 
 
-def solver(transform: EnsembleTransform, stiff: bool, draw: Callable[[], Tensor]) -> Solver:
-    """`draw` gives the perturbations (..., members, p) of all observations, if any are wanted."""
+def update(
+    factor: Tensor,
+    size: int,
+    seen: Innovations,
+    taper: Taper,
+    prepared: Vicinity,
+    step: Tensor,
+    transform: EnsembleTransform,
+    draw: Callable[[], Tensor],
+) -> Moved:
+    """As `LocalAnalysis.update`."""
     drawn: list[Tensor] = []
 
-    def solve(near: Tapered, columns: Tensor) -> tuple[Tensor, Tensor]:
-        def perturbations() -> Tensor:
-            if not drawn:
-                drawn.append(draw().mT)
-            own = _gathered(drawn[0], -2, near.sensors)
-            return (own * (near.weights * near.present).unsqueeze(-1)).mT
+    def perturbations(near: Tapered) -> Tensor:
+        if not drawn:
+            drawn.append(draw().mT)
+        own = _gathered(drawn[0], -2, near.indices)
+        return (own * (near.weights * near.present).unsqueeze(-1)).mT
 
-        data = EnsembleSpace(near.innovation, near.rows, near.present, perturbations, stiff)
-        return transform.on_columns(data, columns)
-
-    return solve
-
-
-def update(
-    belief: Belief, seen: Innovations, taper: Taper, prepared: Vicinity, solve: Solver, step: Tensor
-) -> Moved:
     around, _, sharing, placeless = prepared[:4]
-    size = belief.factor.shape[-1]
-    columns = by_column(belief.joined(), size)
+    members, columns = factor.shape[-2], by_column(factor, size)
     times, pooled = columns.shape[-2], Pooled(columns[..., size - placeless :, :, :], prepared.team)
     count = times * (1 if sharing is None else sharing.states.shape[1])
-    columns, anomalies = columns[..., : size - placeless, :, :], belief.factor.mT
-    each = min(belief.rows, around.shape[1]) ** 2 + (count - 1) * belief.rows
-    shifts, factors, reached = [], [], []
-    for near in _tapered(taper, around, anomalies[..., : size - placeless, :], seen, each, step):
+    columns, anomalies = columns[..., : size - placeless, :, :], factor[..., : size - placeless].mT
+    side = min(members, around.shape[1]) if is_symmetric(transform) else members
+    each, shifts, factors, reached = side**2 + (count - 1) * members, [], [], []
+    for near in _tapered(taper, around, anomalies, seen, each, step, room=prepared.room):
         if sharing is None:
             own = columns[..., near.chunk, :, :]
         else:
             own = _gathered(columns, -3, sharing.states[near.chunk]).flatten(-3, -2)
         if placeless:
             own = linalg.stack_rows(own, pooled.before)
-        shift, factor = solve(near, own)
+        noise = partial(perturbations, near)
+        data = EnsembleSpace(near.innovation, near.rows, near.present, noise, seen.stiff)
+        shift, moved = transform.on_columns(data, own)
         if placeless:
-            pooled.add(shift[..., count:], factor[..., count:, :] - pooled.before)
+            pooled.add(shift[..., count:], moved[..., count:, :] - pooled.before)
         shifts.append(by_state(shift[..., :count, None], times))
-        factors.append(by_state(factor[..., :count, :], times))
+        factors.append(by_state(moved[..., :count, :], times))
         reached.append(near.present.any(-1).repeat_interleave(count // times, -1))
     parts = [torch.cat(part, -1) for part in (shifts, factors, reached)]
     if sharing is not None:
@@ -116,10 +96,10 @@ def update(
 
 
 def predictions(seen: Innovations, taper: Taper, prepared: Vicinity, step: Tensor) -> Tensor:
-    """The error and variance (..., p, 2) of each sensor, given the tapered ones before it."""
-    own, lines = seen.rows.mT, linalg.stack_rows(seen.innovation, seen.rows).mT
+    """As `LocalAnalysis.predictions`."""
+    own, whitened = seen.rows.mT, linalg.stack_rows(seen.innovation, seen.rows).mT
     parts = [
-        prediction(near.innovation, near.rows, lines[..., near.chunk, :], seen.stiff)
+        prediction(near.innovation, near.rows, whitened[..., near.chunk, :], seen.stiff)
         for near in _tapered(
             taper, prepared.sites, own, seen, own.shape[-1] ** 2, step, prepared.scoring
         )
@@ -135,12 +115,14 @@ def _tapered(
     each: int,
     step: Tensor,
     span: range | None = None,
+    room: int | None = None,
 ) -> Iterator[Tapered]:
     """`own` (*batch, places, members) is the factor there, for a taper that reads it."""
-    observed, members = seen.rows.mT.contiguous(), seen.rows.shape[-2]
+    observed, members = seen.rows.mT, seen.rows.shape[-2]
+    observed = observed if observed.stride(-1) == 1 else observed.contiguous()
     total, count = around.shape
     per_place = seen.innovation[..., 0, 0].numel() * (members * count + each)
-    length = max(1, _CHUNK // per_place)
+    length = max(1, (room or _CHUNK) // per_place)
     span = range(total) if span is None else span
     for start in span[::length]:
         chunk = slice(start, min(span.stop, start + length))

@@ -9,28 +9,42 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg import local
 from torchrrkf.runtime import large
-from torchrrkf.steps.analysis.local_plain import Moved, Pooled, by_column, by_state
-from torchrrkf.steps.belief import Belief, Innovations
+from torchrrkf.steps.analysis.local.plain import Moved, Pooled, by_column, by_state
+from torchrrkf.steps.belief import Innovations
 from torchrrkf.steps.localization.taper import Taper
 from torchrrkf.steps.localization.tracks import Tracks
-from torchrrkf.steps.localization.vicinity import Table, Vicinity, Weighed, root_weights
+from torchrrkf.steps.localization.vicinity import (
+    Table,
+    Vicinity,
+    Weighed,
+    half_widths,
+    weighed_chunk,
+)
 
 _CHUNK = 2**19  # Numbers that are worked out for one chunk of places.
 
 
 class Fused:
-    """One cycle's data as the kernels take them, with the batch as one axis."""
+    """One analysis's data as the kernels take them, with the batch as one axis."""
 
     def __init__(
-        self, belief: Belief, seen: Innovations, taper: Taper, prepared: Vicinity, step: Tensor
+        self,
+        factor: Tensor,
+        size: int,
+        seen: Innovations,
+        taper: Taper,
+        prepared: Vicinity,
+        step: Tensor,
     ) -> None:
         self.taper, self.prepared, self.step, self.seen = taper, prepared, step, seen
-        self.factor, self.size = belief.joined(), belief.factor.shape[-1]
+        self.factor, self.size = factor, size
         # One place's weights tell the taper's batch axes, and whether it is being trained.
+        self.widths = None
         if prepared.widths and isinstance(prepared.sites, Tracks):
-            self.sample = self._half_widths().unsqueeze(0)
+            self.widths = half_widths(taper, factor)
+            self.sample = self.widths.unsqueeze(0)
         else:
-            self.sample = root_weights(taper, prepared.sites.of(slice(1), step))
+            self.sample = weighed_chunk(taper, prepared.sites, slice(1), step).weights
         self.given = (self.factor, seen.innovation, seen.rows, self.sample)
         shapes = [part.shape[:-2] for part in self.given]
         self.batch = shapes[0]
@@ -46,13 +60,14 @@ class Fused:
             and min(members, self.prepared.places.shape[1]) <= local.LARGEST
         )
 
-    def sensed(self) -> tuple[Tensor, Tensor | None]:
-        """`lines` and `present` of the kernels."""
+    def whitened(self, stacked: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """`whitened` and `present` of the kernels."""
         innovation, rows, present = self.seen[:3]
-        lines = self._flat(linalg.stack_columns(innovation.mT, rows.mT), 2)
-        return lines, None if present is None else self._flat(present, 1)
+        if stacked is None:
+            stacked = linalg.stack_columns(innovation.mT, rows.mT)
+        return self._flat(stacked, 2), None if present is None else self._flat(present, 1)
 
-    def update(self, sensed: tuple[Tensor, Tensor | None]) -> Moved:
+    def update(self, whitened: tuple[Tensor, Tensor | None]) -> Moved:
         around, _, sharing, placeless = self.prepared[:4]
         factor, size = self._flat(self.factor, 2), self.size
         (items, members, width), placed = factor.shape, size - placeless
@@ -73,7 +88,7 @@ class Fused:
             if common is not None:
                 own = factor.new_empty(items, len(indices), common.shape[1], 1 + members)
             table, results = (indices, weights, first), (moved, shift, reached)
-            local.update_places(*sensed, *table, states, shares, factor, *results, common, own)
+            local.update_places(*whitened, *table, states, shares, factor, *results, common, own)
             if pooled is not None and own is not None:
                 pooled.add(own[..., 0], own[..., 1:])
         if pooled is not None:
@@ -83,28 +98,24 @@ class Fused:
         batch = self.batch
         return Moved(*(part.view(*batch, *part.shape[1:]) for part in (shift, moved, reached)))
 
-    def predictions(self, sensed: tuple[Tensor, Tensor | None]) -> Tensor:
-        """As `local_plain.predictions`."""
+    def predictions(self, whitened: tuple[Tensor, Tensor | None]) -> Tensor:
+        """As `LocalAnalysis.predictions`."""
         parts, span = [], self.prepared.scoring
         for first, indices, weights in self._tables(
             self.prepared.sites, 0, (span.start, span.stop)
         ):
-            parts.append(weights.new_empty(len(sensed[0]), len(indices), 2))
-            local.predict_sensors(*sensed, indices, weights, first, parts[-1])
+            parts.append(weights.new_empty(len(whitened[0]), len(indices), 2))
+            local.predict_sensors(*whitened, indices, weights, first, parts[-1])
         return (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).view(*self.batch, -1, 2)
 
     def _flat(self, tensor: Tensor, axes: int) -> Tensor:
         own = tensor.shape[tensor.ndim - axes :]
         return tensor.expand(*self.batch, *own).reshape(-1, *own).contiguous()
 
-    def _half_widths(self) -> Tensor:
-        tapers = (self.taper, self.taper.vertical_taper or self.taper)
-        return torch.stack([each.half_width(self.factor) for each in tapers])  # type: ignore[operator]
-
     def _tables(
         self, around: Table, each: int, ends: tuple[int, ...]
     ) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """Chunks of places that need `each` numbers each: the first, their sensors and weights."""
+        """Chunks of places that need `each` numbers each: the first, and their `Weighed`."""
         total, width = around.shape
         if not isinstance(around, Weighed) or self.sample.ndim > 2:
             each += width * (self.batch.numel() if self.sample.ndim > 2 else 1)
@@ -112,9 +123,5 @@ class Fused:
         for start, end in pairwise(ends):
             for first in range(start, end, length):
                 chunk = slice(first, min(end, first + length))
-                if self.prepared.widths and isinstance(around, Tracks):
-                    indices, weights = around.tapered(chunk, self.step, self.sample[0])
-                else:
-                    found = around.of(chunk, self.step)
-                    indices, weights = found.indices, root_weights(self.taper, found)
+                indices, weights = weighed_chunk(self.taper, around, chunk, self.step, self.widths)
                 yield first, indices, self._flat(weights, 2) if weights.ndim > 2 else weights[None]

@@ -1,4 +1,4 @@
-"""The local ensemble transform (Hunt, Kostelich and Szunyogh 2007)."""
+"""The local analysis as a part of a filter, which keeps its neighbours from cycle to cycle."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -10,17 +10,16 @@ from torchrrkf import linalg
 from torchrrkf.linalg import local
 from torchrrkf.runtime.internals import has_hooks
 from torchrrkf.runtime.team import Columns, Team
-from torchrrkf.steps.analysis import local_plain
 from torchrrkf.steps.analysis.base import Analysed, Demands, Localized
-from torchrrkf.steps.analysis.local_fused import Fused
-from torchrrkf.steps.analysis.local_plain import is_symmetric, local_transform, solver
+from torchrrkf.steps.analysis.local.core import LocalAnalysis, local_transform
 from torchrrkf.steps.analysis.open import FactorAnalysis
 from torchrrkf.steps.analysis.transform import EnsembleTransform, observation_draws, random_rotation
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization import places
+from torchrrkf.steps.localization.fixed import fixed_neighbours, has_own_distances
 from torchrrkf.steps.localization.lattice import as_stride, strided_places, warn_of_wide_stride
 from torchrrkf.steps.localization.nearby import Nearby, chunks, everywhere, in_order
-from torchrrkf.steps.localization.neighbours import Reach, Sharing, fixed_neighbours, shared_places
+from torchrrkf.steps.localization.neighbours import Reach, Sharing, shared_places
 from torchrrkf.steps.localization.regions import regions
 from torchrrkf.steps.localization.taper import GaspariCohn, Taper
 from torchrrkf.steps.localization.tracks import moving_neighbours
@@ -52,7 +51,7 @@ class Local(FactorAnalysis, Localized):
         transform: The `EnsembleTransform` of each place. By default `Symmetric`.
     """
 
-    backwards = False  # Whether the table of sensors near sensors counts from the last.
+    backwards = False  # Whether the table of observations near each other counts from the last.
     _demands = Demands()
     _stride: int | tuple[int, ...] = 1
     _region: tuple[Columns, Coordinates] | None = None  # of a distributed filter
@@ -119,11 +118,11 @@ class Local(FactorAnalysis, Localized):
 
     def prepare(self, system: System, step: int) -> Vicinity:
         sensor, like = entry(system.observation, step), system.prior.mean
-        upright, found = self.taper.vertical_taper, self._found
+        vertical, found = self.taper.vertical_taper, self._found
         if like.is_meta:  # No values to search by: any table gives shapes.
-            self._reach = found[1] if found else Reach(1.0, 1.0 if upright else None)
+            self._reach = found[1] if found else Reach(1.0, 1.0 if vertical else None)
         elif self._reach is None or self._may_drift():
-            self._reach = Reach(self.taper.reach, upright.reach if upright else None)
+            self._reach = Reach(self.taper.reach, vertical.reach if vertical else None)
         if not (found and found[0] is sensor and found[1].covers(self._reach)):
             # A margin spares a new search each time a learned width grows.
             reach = self._reach.times(1.2 if list(self.taper.parameters()) else 1)
@@ -153,7 +152,7 @@ class Local(FactorAnalysis, Localized):
         """Whether the taper is one `GaspariCohn` for all experiments, over distances of ours."""
         tapers = [each for each in (self.taper, self.taper.vertical_taper) if each is not None]
         single = all(isinstance(each, GaspariCohn) and not each.half_width.shape for each in tapers)
-        return single and type(self.coordinates).__module__ == Coordinates.__module__
+        return single and not has_own_distances(self.coordinates)
 
     @torch.inference_mode(False)
     def _search(self, sensor: nn.Module, reach: Reach) -> Vicinity:
@@ -180,7 +179,7 @@ class Local(FactorAnalysis, Localized):
 
     @torch.inference_mode(False)
     def _strided(self, coordinates: Coordinates, warning: bool) -> tuple[Tensor, Sharing] | None:
-        stride, upright = self._stride, self.taper.vertical_taper
+        stride, vertical = self._stride, self.taper.vertical_taper
         if stride == 1:
             return None
         if follows_flow(self.taper):
@@ -190,9 +189,9 @@ class Local(FactorAnalysis, Localized):
         if self._region and coordinates.placeless:
             raise ValueError("a distributed filter that estimates parameters takes no stride")
         whole, coordinates = coordinates, self._region[1] if self._region else coordinates
-        nodes = strided_places(coordinates, stride, upright is not None, whole)
+        nodes = strided_places(coordinates, stride, vertical is not None, whole)
         if warning:
-            reach = Reach(self.taper.reach, upright.reach if upright else None)
+            reach = Reach(self.taper.reach, vertical.reach if vertical else None)
             warn_of_wide_stride(coordinates, *nodes, reach)
         return nodes
 
@@ -219,15 +218,9 @@ class Local(FactorAnalysis, Localized):
         self, belief: Belief, seen: Innovations, prepared: Vicinity, draws: Draws
     ) -> Analysed:
         prepared.require(seen.rows.shape[-1])
-        fused, step = None, draws.step
-        if prepared.fused and not seen.stiff:
-            fused = Fused(belief, seen, self.taper, prepared, step)
-        sensed = fused.sensed() if fused and fused.applies() else None
-        if fused and sensed and is_symmetric(self.transform):
-            moved = fused.update(sensed)
-        else:
-            solve = solver(self.transform, seen.stiff, partial(observation_draws, seen.rows, draws))
-            moved = local_plain.update(belief, seen, self.taper, prepared, solve, step)
+        size = belief.factor.shape[-1]
+        analysis = LocalAnalysis(belief.joined(), size, seen, self.taper, prepared, draws.step)
+        moved = analysis.update(self.transform, partial(observation_draws, seen.rows, draws))
         result = belief.from_columns(moved.shift, moved.factor)
         if self.rotate:
             result = result.mixed(random_rotation(belief.rows, draws, moved.shift))
@@ -236,12 +229,10 @@ class Local(FactorAnalysis, Localized):
             moved.reached[..., -prepared.placeless :] = informed > 0
         if not prepared.scored:
             return Analysed(result, moved.shift.new_zeros(()), moved.reached)
-        if not prepared.scoring:  # There are more processes than sensors.
+        if not prepared.scoring:  # There are more processes than observations.
             predicted = seen.innovation.new_zeros(*moved.shift.shape[:-1], 0, 2)
-        elif fused and sensed:
-            predicted = fused.predictions(sensed)
         else:
-            predicted = local_plain.predictions(seen, self.taper, prepared, step)
+            predicted = analysis.predictions()
         error, variance = predicted.unbind(-1)
         density = (error.square() / variance + variance.log()).sum(-1) / -2
         return Analysed(

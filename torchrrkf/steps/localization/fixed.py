@@ -1,0 +1,104 @@
+"""Neighbours among observations that stay where they are, by chunks of places."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrrkf.steps.localization.neighbours import Neighbours, Reach
+from torchrrkf.steps.localization.search import NeighbourSearch, SearchSpace
+from torchrrkf.steps.localization.tracks import Tracks, as_tracks
+from torchrrkf.systems.coordinates import Coordinates
+
+_CHUNK = 2**16  # pairs of a place and a candidate that are measured at once
+
+
+class FixedSites:
+    """Observations at `points` (p, axes), whose distances `coordinates` measures."""
+
+    def __init__(self, coordinates: Coordinates, points: Tensor, reach: Reach) -> None:
+        self.coordinates, self.points, self.reach = coordinates, points, reach
+        self._search = NeighbourSearch(*SearchSpace.of(coordinates, points, reach))
+
+    def near(
+        self, places: Tensor, length: Callable[[int], int]
+    ) -> Iterator[tuple[Tensor, Tensor, Tracks]]:
+        """Chunks of `length(longest list)` places, without those that have no candidate.
+
+        Each is the numbers of its places, those of the observations that any of them lists, and the
+        lists, which count among those observations alone.
+        """
+        coordinates, reach = self.coordinates, self.reach
+        positions = np.empty(len(self.points), np.int32)
+        chunks = self._search.chunks(SearchSpace.of(coordinates, places, reach)[1], length)
+        for chunk, spans, pool in chunks:
+            listed = np.zeros(len(positions), bool)
+            listed[pool] = True
+            near = np.flatnonzero(listed)
+            positions[near] = np.arange(len(near))
+            own, sites = torch.from_numpy(chunk), torch.from_numpy(near)
+            points = places.index_select(0, own), self.points.index_select(0, sites)[None]
+            yield own, sites, as_tracks(coordinates, *points, spans[None], positions[pool], reach)
+
+
+def has_own_distances(coordinates: Coordinates | None) -> bool:
+    """Whether it is a user's subclass, which may measure and search in its own way."""
+    return type(coordinates).__module__ != Coordinates.__module__
+
+
+def fixed_neighbours(
+    coordinates: Coordinates,
+    places: Tensor | None,
+    sites: Tensor,
+    reach: Reach,
+    with_offsets: bool,
+) -> Neighbours:
+    """The `sites` (p, axes) near `places`; or with None, those near each site and before it."""
+    exists = ~sites[:, 0].isnan()
+    # A missing observation has no weight, so it may stand anywhere.
+    sites = sites.nan_to_num(0)
+    numbers = exists.nonzero()[:, 0] if exists.any() else torch.arange(1)
+    centres = sites if places is None else places
+    kinds = (numbers, sites, exists) if reach.height is None else (numbers, sites, exists, sites)
+    table = [like.new_zeros(len(centres), 1) for like in kinds]
+    for own, found in _measured(coordinates, centres, sites[numbers], reach):
+        indices, valid = numbers.take(found.indices), found.valid
+        if places is None:
+            valid = valid & (indices < own[:, None]) & exists[own, None]
+        # Each place's neighbours go to the start of its row; for `Taper.weigh`, the nearest first.
+        last = found.distances.where(valid, torch.inf) if with_offsets else (~valid).byte()
+        order = last.argsort(stable=True)[:, : int(valid.sum(-1).max())]
+        # The longest lists come first, so the table seldom grows.
+        if (more := order.shape[1] - table[0].shape[1]) > 0:
+            table = [torch.nn.functional.pad(whole, (0, more)) for whole in table]
+        kept = valid.gather(-1, order)
+        for whole, part in zip(
+            table, (indices, found.distances, valid, found.heights), strict=False
+        ):
+            whole[own, : order.shape[1]] = part.gather(-1, order).where(kept, whole.new_zeros(()))
+    indices, distances, valid, heights = [*table, None][:4]
+    offsets = coordinates.offsets(sites[indices], centres.unsqueeze(1)) if with_offsets else None
+    return Neighbours(indices, distances, valid, offsets, heights)
+
+
+def _measured(
+    coordinates: Coordinates, places: Tensor, sites: Tensor, reach: Reach
+) -> Iterator[tuple[Tensor, Neighbours]]:
+    """The numbers of a chunk of places, and their candidates, which are valid within reach."""
+    if reach.height is None and has_own_distances(coordinates):
+        indices, distances = coordinates.neighbours(places, sites, reach.distance)
+        yield (
+            torch.arange(len(places)),
+            Neighbours(indices, distances, distances.isfinite(), None, None),
+        )
+        return
+    chunks = FixedSites(coordinates, sites, reach).near(places, lambda most: _CHUNK // most + 1)
+    for own, near, lists in chunks:
+        found = lists.of(slice(None), own.new_zeros(()))
+        within = (
+            found.distances < reach.distance
+            if found.heights is None or reach.height is None
+            else found.heights <= reach.height
+        )
+        yield own, found._replace(indices=near.take(found.indices), valid=found.valid & within)
