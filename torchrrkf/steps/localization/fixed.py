@@ -12,6 +12,7 @@ from torchrrkf.steps.localization.tracks import Tracks, as_tracks
 from torchrrkf.systems.coordinates import Coordinates
 
 _CHUNK = 2**16  # pairs of a place and a candidate that are measured at once
+_FEWEST = 512  # places in such a chunk
 
 
 class FixedSites:
@@ -60,26 +61,26 @@ def fixed_neighbours(
     sites = sites.nan_to_num(0)
     numbers = exists.nonzero()[:, 0] if exists.any() else torch.arange(1)
     centres = sites if places is None else places
-    kinds = (numbers, sites, exists) if reach.height is None else (numbers, sites, exists, sites)
-    table = [like.new_zeros(len(centres), 1) for like in kinds]
+    table: list[Tensor] = []
     for own, found in _measured(coordinates, centres, sites[numbers], reach):
         indices, valid = numbers.take(found.indices), found.valid
         if places is None:
-            valid = valid & (indices < own[:, None]) & exists[own, None]
+            valid = valid & (indices < own.where(exists[own], 0)[:, None])
         # Each place's neighbours go to the start of its row; for `Taper.weigh`, the nearest first.
-        last = found.distances.where(valid, torch.inf) if with_offsets else (~valid).byte()
-        order = last.argsort(stable=True)[:, : int(valid.sum(-1).max())]
+        last = found.distances.where(valid, torch.inf) if with_offsets else ~valid
+        order = last.argsort(stable=True)[:, : max(1, int(valid.sum(-1).max()))]
+        columns = (indices, found.distances.where(valid, 0), valid, found.heights)
+        parts = [column.gather(-1, order) for column in columns if column is not None]
+        table = table or [part.new_zeros(len(centres), order.shape[1]) for part in parts]
         # The longest lists come first, so the table seldom grows.
         if (more := order.shape[1] - table[0].shape[1]) > 0:
             table = [torch.nn.functional.pad(whole, (0, more)) for whole in table]
-        kept = valid.gather(-1, order)
-        for whole, part in zip(
-            table, (indices, found.distances, valid, found.heights), strict=False
-        ):
-            whole[own, : order.shape[1]] = part.gather(-1, order).where(kept, whole.new_zeros(()))
-    indices, distances, valid, heights = [*table, None][:4]
+        for whole, part in zip(table, parts, strict=True):
+            whole[:, : order.shape[1]].index_copy_(0, own, part)
+    table = table or [like.new_zeros(len(centres), 1) for like in (numbers, sites, exists, sites)]
+    indices, heights = table[0], None if reach.height is None else table[3]
     offsets = coordinates.offsets(sites[indices], centres.unsqueeze(1)) if with_offsets else None
-    return Neighbours(indices, distances, valid, offsets, heights)
+    return Neighbours(indices, table[1], table[2], offsets, heights)
 
 
 def _measured(
@@ -88,17 +89,14 @@ def _measured(
     """The numbers of a chunk of places, and their candidates, which are valid within reach."""
     if reach.height is None and has_own_distances(coordinates):
         indices, distances = coordinates.neighbours(places, sites, reach.distance)
-        yield (
-            torch.arange(len(places)),
-            Neighbours(indices, distances, distances.isfinite(), None, None),
-        )
+        found = Neighbours(indices, distances, distances.isfinite(), None, None)
+        yield torch.arange(len(places)), found
         return
-    chunks = FixedSites(coordinates, sites, reach).near(places, lambda most: _CHUNK // most + 1)
-    for own, near, lists in chunks:
+    fixed = FixedSites(coordinates, sites, reach)
+    for own, near, lists in fixed.near(places, lambda most: max(_FEWEST, _CHUNK // most)):
         found = lists.of(slice(None), own.new_zeros(()))
-        within = (
-            found.distances < reach.distance
-            if found.heights is None or reach.height is None
-            else found.heights <= reach.height
-        )
+        if found.heights is None or reach.height is None:
+            within = found.distances < reach.distance
+        else:
+            within = found.heights <= reach.height
         yield own, found._replace(indices=near.take(found.indices), valid=found.valid & within)
