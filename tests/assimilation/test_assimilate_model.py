@@ -222,7 +222,7 @@ def test_memory_does_not_grow_with_time():
         ("--prior start.nc", "lacks std"),
         ("--prior.file gone.nc", r"no file gone\.nc"),
         ("--grid.variable h", "process_noise.std: unknown variable 'u'"),
-        ("--system.observation 1", "table of readings"),
+        ("--system.observation 1", "table says what is observed"),
         ("--columns error=none", "have no error.*--noise-std"),
         ("--dynamics torch.linalg.inv", "stopped on or after 2024-05-01"),
         ("--rank 3", "goes with --history"),

@@ -1,4 +1,4 @@
-"""The restart file of an analysis: its model, its reports, and how far the filter has come."""
+"""The restart file of an analysis: its model, its observations, and how far the filter has come."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,7 +28,7 @@ class Earlier:
 
     model: Model
     choice: Choice | None
-    reports: Anomalies
+    observations: Anomalies
     noise_std: float
     progress: dict[str, Any]
 
@@ -51,14 +51,14 @@ class HistoryRestart:
             raise ValueError(f"{self.path} was made {made}. {START_AGAIN}")
         if stored["history"] != self.history:
             raise ValueError(f"{self.path} was made from another history. {START_AGAIN}")
-        reports = {name: array.numpy() for name, array in stored["reports"].items()}
-        reports.setdefault(
-            "value", np.full(len(reports["step"]), np.nan)
+        observations = {name: array.numpy() for name, array in stored["reports"].items()}
+        observations.setdefault(
+            "value", np.full(len(observations["step"]), np.nan)
         )  # not in the first release
         return Earlier(
             Model(**{name: array.numpy() for name, array in stored["model"].items()}),
             Choice.from_dict(stored["choice"]) if "choice" in stored else None,
-            Anomalies(**reports),
+            Anomalies(**observations),
             stored["noise_std"],
             stored["progress"],
         )
@@ -74,12 +74,12 @@ class HistoryRestart:
             self.save(filtering)
 
     def save(self, filtering: HistoryPass) -> None:
-        reports = filtering.reports
+        observations = filtering.observations
         payload = {
             "history": self.history,
             "settings": self.settings,
             **self._fitted,
-            "reports": {name: torch.tensor(column) for name, column in vars(reports).items()},
+            "reports": {name: torch.tensor(column) for name, column in vars(observations).items()},
             "noise_std": float(filtering.noise_std),
             "progress": filtering.to_dict(),
         }

@@ -17,7 +17,7 @@ class Merged:
 
     @staticmethod
     def of(place: np.ndarray, anomaly: np.ndarray, variance: np.ndarray) -> "Merged":
-        """Average by precision. Reports from one place share its residual, so count as one."""
+        """Average by precision. Observations from one place share its residual, so count as one."""
         distinct, index = np.unique(place, return_inverse=True)
         precision = np.bincount(index, 1 / variance, len(distinct))
         total = np.bincount(index, anomaly / variance, len(distinct))
@@ -38,6 +38,6 @@ class Merged:
 
 
 def error_variance(error: np.ndarray, noise_std: float, model: Model) -> np.ndarray:
-    """Each report's own error, or else `noise_std`, squared; never quite zero."""
+    """Each observation's own error, or else `noise_std`, squared; never quite zero."""
     floor = 1e-6 * model.residual_variance.mean()
     return np.maximum(np.square(np.where(np.isnan(error), noise_std, error)), floor)

@@ -19,7 +19,7 @@ def anomaly_fields(filtering: HistoryPass, smooth: bool) -> tuple[np.ndarray, np
 
 
 class Residual:
-    """What one step's readings show of the part of the field that the state does not carry."""
+    """What one step's observations show of the part of the field that the state does not carry."""
 
     def __init__(self, model: Model) -> None:
         self.model, self._climatological = model, model.variance
@@ -44,10 +44,10 @@ class Residual:
             spread[seen.place] *= 1 - gain[:, None]
             left[seen.place] *= 1 - gain
         variance = np.einsum("ij,ij->i", spread, spread) + left
-        # What is narrowed returns to the climatology's spread far from readings, as in a forecast.
+        # What is narrowed returns to the climatology's spread far from any site, as in a forecast.
         unknown = np.minimum(variance / self._climatological, 1)
         calibration = model.calibration + max(1 - model.calibration, 0) * unknown
-        # At a site, that part of the error which is the reading's own needs no correction.
+        # At a site, that part of the error which is the observation's own needs no correction.
         read = np.minimum(variance[seen.place] / seen.variance, 1)
         calibration[seen.place] += (1 - calibration[seen.place]) * read
         return calibration * variance

@@ -1,4 +1,4 @@
-"""Run the Kalman filter over the reports, one step at a time, so that it can stop and go on."""
+"""Run the Kalman filter over the observations, step by step, so that it can stop and go on."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from torchrrkf.systems.operators import Linear, LinearOperator
 from torchrrkf.systems.system import System
 
 _BY_STEP = ("means", "factors")
-_BY_REPORT = ("innovation", "expected_std", "accepted", "far")
+_BY_OBSERVATION = ("innovation", "expected_std", "accepted", "far")
 
 
 @pure
@@ -34,31 +34,36 @@ class _Compressed(LinearOperator):
 
 
 class HistoryPass:
-    """A pass over `steps`, from the first report to `forecast` steps past the last.
+    """A pass over `steps`, from the first observation to `forecast` steps past the last.
 
     The first `done` entries of `means` (steps, rank) and `factors` (steps, rank, rank) are filled,
-    and for their reports the `innovation`, its `expected_std`, and whether it was `accepted`.
-    Reports marked `far` never are.
+    and for their observations the `innovation`, its `expected_std`, and whether it was `accepted`.
+    Observations marked `far` never are.
     """
 
     def __init__(
         self,
         model: Model,
-        reports: Anomalies,
+        observations: Anomalies,
         noise_std: float,
         reject: float | None,
         steps: np.ndarray,
         far: np.ndarray,
     ) -> None:
-        self.model, self.reports, self.noise_std, self.steps = model, reports, noise_std, steps
+        self.model, self.observations, self.noise_std, self.steps = (
+            model,
+            observations,
+            noise_std,
+            steps,
+        )
         self.threshold, self.far = reject or np.inf, far
-        self.place, self.anomaly = reports.place, reports.anomaly
-        self.variance = error_variance(reports.error, noise_std, model)
-        self.bounds = np.searchsorted(reports.step, np.append(steps, steps[-1] + 1))
+        self.place, self.anomaly = observations.place, observations.anomaly
+        self.variance = error_variance(observations.error, noise_std, model)
+        self.bounds = np.searchsorted(observations.step, np.append(steps, steps[-1] + 1))
         self.means = np.zeros((len(steps), model.rank))
         self.factors = np.zeros((len(steps), model.rank, model.rank))
-        self.innovation, self.expected_std = np.zeros((2, len(reports)))
-        self.accepted = np.zeros(len(reports), bool)
+        self.innovation, self.expected_std = np.zeros((2, len(observations)))
+        self.accepted = np.zeros(len(observations), bool)
         self.done = 0
         self._state: FilterState | None = None
         self._operator = _Compressed(len(steps), model.rank)
@@ -74,7 +79,7 @@ class HistoryPass:
 
     @torch.no_grad()
     def advance(self) -> None:
-        """Check the next step's reports against its forecast, and assimilate those that pass."""
+        """Check the next step's observations against its forecast, and use those that pass."""
         index, model = self.done, self.model
         mean, factor = np.zeros(model.rank), np.eye(model.rank)
         if index:
@@ -100,11 +105,11 @@ class HistoryPass:
 
     @property
     def innovations(self) -> InnovationStatistics:
-        index = self.reports.step - self.steps[0]
+        index = self.observations.step - self.steps[0]
         return InnovationStatistics(index, self.innovation, self.expected_std, self.accepted)
 
     def merged(self, index: int) -> Merged:
-        """The accepted reports of one step."""
+        """The accepted observations of one step."""
         rows = np.arange(*self.bounds[index : index + 2])
         rows = rows[self.accepted[rows]]
         return Merged.of(self.place[rows], self.anomaly[rows], self.variance[rows])
@@ -128,18 +133,18 @@ class HistoryPass:
     def to_dict(self) -> dict[str, Any]:
         """What has been done, for a restart."""
         lengths = dict.fromkeys(_BY_STEP, self.done)
-        lengths |= dict.fromkeys(_BY_REPORT, self.bounds[self.done])
+        lengths |= dict.fromkeys(_BY_OBSERVATION, self.bounds[self.done])
         arrays = {name: torch.tensor(getattr(self, name)[:n]) for name, n in lengths.items()}
         return {**arrays, "state": self._state and self._state.to_dict()}
 
-    def restore(self, stored: dict[str, Any], reports: Anomalies) -> None:
-        """Go on from `to_dict` of a pass over `reports`, if those it had reached are still ours."""
+    def restore(self, stored: dict[str, Any], observations: Anomalies) -> None:
+        """Go on from `to_dict` of a pass over `observations`, if those it reached are unchanged."""
         done, reached = len(stored["means"]), len(stored["accepted"])
         if not 0 < done <= len(self.steps) or self.bounds[done] != reached:
             return
         stored = {"far": torch.zeros(reached, dtype=torch.bool)} | stored
         same_far = np.array_equal(stored["far"], self.far[:reached])
-        if same_far and self.reports[:reached] == reports[:reached]:
-            for name in _BY_STEP + _BY_REPORT:
+        if same_far and self.observations[:reached] == observations[:reached]:
+            for name in _BY_STEP + _BY_OBSERVATION:
                 getattr(self, name)[: len(stored[name])] = stored[name].numpy()
             self.done, self._state = done, FilterState.from_dict(stored["state"])

@@ -104,7 +104,7 @@ def _from_table(table: pd.DataFrame, stations: pd.DataFrame | None) -> xr.DataAr
     count = np.bincount(cell, minlength=shape[0] * shape[1])
     total = np.bincount(cell, table["value"].to_numpy()[present], len(count))
     if repeated := int((count[count > 1] - 1).sum()):
-        warn(f"the history repeats {repeated:,} readings; averaged", DataWarning)
+        warn(f"the history repeats {repeated:,} observations; averaged", DataWarning)
     values = np.divide(total, count, out=np.full(len(count), np.nan), where=count > 0)
     coords = {"time": np.asarray(times), "station": np.array(names.categories.astype(str), object)}
     grid = xr.DataArray(values.reshape(shape), coords, ("time", "station"), "value")

@@ -31,7 +31,7 @@ class Model:
     residual_variance: (places,), what the basis missed of held-out history.
     transition, noise_factor: the state's linear inverse model.
     remainder: the residual's covariance, if places share it.
-    calibration: multiplies the variance of an estimate at a place without a reading.
+    calibration: multiplies the variance of an estimate at a place without an observation.
     """
 
     periods: np.ndarray

@@ -1,4 +1,4 @@
-"""The residual as a field that is correlated in space, and what nearby readings show of it."""
+"""The residual as a field that is correlated in space, and what nearby observations show of it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,7 +22,7 @@ def taper(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 class LocalRegression(NamedTuple):
-    """The residual at `places` is `weights` times that of the readings `near`, but for `left`."""
+    """The residual at `places` is `weights` times that of the sites `near`, but for `left`."""
 
     places: np.ndarray
     near: np.ndarray

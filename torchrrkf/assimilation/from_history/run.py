@@ -87,13 +87,15 @@ def assimilate(
     earlier = checkpoint.load() if checkpoint and resume else None
 
     model = earlier.model if earlier else fit_model(past, settings.rank)
-    reports, numbers = Anomalies.of(screened, model).in_order(earlier.reports if earlier else None)
+    anomalies, numbers = Anomalies.of(screened, model).in_order(
+        earlier.observations if earlier else None
+    )
     sites = screened.sites
     del screened  # It is as large as the anomalies.
     if earlier:
-        period.refuse_stray_date(reports.step, past.clock, f"extending {restart}")
-    steps = _steps(reports.step, past, settings, model.rank)
-    if overlap := int(np.isin(reports.step, past.steps).sum()):
+        period.refuse_stray_date(anomalies.step, past.clock, f"extending {restart}")
+    steps = _steps(anomalies.step, past, settings, model.rank)
+    if overlap := int(np.isin(anomalies.step, past.steps).sum()):
         warn(
             f"{overlap:,} observations fall within the history; at their dates the analysis and "
             "its scores are better than they would be on new ones",
@@ -103,13 +105,13 @@ def assimilate(
     if settings.bounds is not None:
         extremes = replace(extremes, certain=ValidRange(), likely=ValidRange())
     growth = error_growth(past, model.periods)
-    far, notes = extremes.find_far(reports, model, settings.noise_std, growth), {}
+    far, notes = extremes.find_far(anomalies, model, settings.noise_std, growth), {}
     if far.any():
-        notes["far sites"] = name_far_sites(reports, far, sites, past, settings)
+        notes["far sites"] = name_far_sites(anomalies, far, sites, past, settings)
     far &= not settings.keep_far
     if far.all():
         raise ValueError("no observation can be used: all are far from the history")
-    near = reports[~far]
+    near = anomalies[~far]
     notice_offset(near, model, sites)
     withheld = pick_sites(near, settings.withhold, settings.seed) if settings.withhold else None
     noise_std = earlier.noise_std if earlier else settings.noise_std
@@ -125,13 +127,13 @@ def assimilate(
     choice = None if settings.rank else _choice(past, model, network, growth, earlier)
     notice_short(past, growth, widened=choice is not None)
     chosen = choice.applied(model, past) if choice else model
-    _steps(reports.step, past, settings, chosen.rank)
+    _steps(anomalies.step, past, settings, chosen.rank)
     if checkpoint:
         checkpoint.keep(model, choice)
 
-    filtering = HistoryPass(chosen, reports, noise_std, settings.reject, steps, far)
+    filtering = HistoryPass(chosen, anomalies, noise_std, settings.reject, steps, far)
     if earlier and earlier.choice is choice:
-        filtering.restore(earlier.progress, earlier.reports)
+        filtering.restore(earlier.progress, earlier.observations)
     resumed_at = filtering.done
     _filter_observed(filtering, len(steps) - settings.forecast, checkpoint, progress)
 
@@ -166,7 +168,7 @@ def _conclude(
     rejected = {Status.FAR_FROM_HISTORY: ~used & ~outliers, Status.OUTLIER: outliers}
     analysed = {
         **{reason: own.sum() for reason, own in rejected.items()},
-        _AVERAGED: filtering.reports[used].repeats().sum(),
+        _AVERAGED: filtering.observations[used].repeats().sum(),
         Status.USED: used.sum(),
     }
     counts = count_observations(quality.counts, len(numbers) - len(rows), analysed)

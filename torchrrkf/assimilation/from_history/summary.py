@@ -48,8 +48,8 @@ def summarize(
         "innovations": describe_innovations(filtering.innovations, not settings.reject),
         "analysis": describe_period(attrs, len(filtering.steps), settings.forecast),
     }
-    if own := int(np.isfinite(filtering.reports.error).sum()):
-        others = f"; the others have {lines['noise']}" * (own < len(filtering.reports))
+    if own := int(np.isfinite(filtering.observations.error).sum()):
+        others = f"; the others have {lines['noise']}" * (own < len(filtering.observations))
         lines["noise"] = f"{own:,} observations have an error of their own{others}"
     if settings.withhold:
         lines["withheld"] = (

@@ -14,9 +14,9 @@ from torchrrkf.assimilation.screening import draw_sites
 from torchrrkf.assimilation.settings import Settings
 
 
-def pick_sites(reports: Anomalies, fraction: float, seed: int) -> np.ndarray:
+def pick_sites(observations: Anomalies, fraction: float, seed: int) -> np.ndarray:
     """The places to withhold: whole places, since two sites in one cell give each other away."""
-    return draw_sites(reports.place, fraction, seed)
+    return draw_sites(observations.place, fraction, seed)
 
 
 def score_withheld(
@@ -26,10 +26,10 @@ def score_withheld(
 
     The noise is estimated under the model of the `components`, as that of `full` was.
     """
-    model, withheld = full.model, np.isin(full.reports.place, sites)
-    given, scored = full.reports[~withheld], full.reports[withheld & full.accepted]
+    model, withheld = full.model, np.isin(full.observations.place, sites)
+    given, scored = full.observations[~withheld], full.observations[withheld & full.accepted]
     noise_std = settings.noise_std or estimate_noise_std(
-        full.reports[~withheld & ~full.far], components, quiet=True
+        full.observations[~withheld & ~full.far], components, quiet=True
     )
     filtering = HistoryPass(
         model, given, noise_std, settings.reject, full.steps, full.far[~withheld]

@@ -124,7 +124,7 @@ def _renamed(node: dict[str, Any], section: str) -> dict[str, Any]:
 def _check(config: dict[str, Any]) -> None:
     if isinstance(config["system"], dict) and "observation" in config["system"]:
         raise ConfigError(
-            "system.observation: the table of readings says what is observed, and where. Remove "
+            "system.observation: the table says what is observed, and where. Remove "
             "this key, and give a grid or the names of the states."
         )
     check_keys(config, _KEYS, "")

@@ -60,7 +60,7 @@ def filter_entry(description: ModelConfig, builder: Builder, space: Space) -> An
 
 
 def noise_stds(description: ModelConfig, builder: Builder, space: Space) -> np.ndarray:
-    """For each variable, the error of a reading that states none; NaN if the config is silent."""
+    """For each variable, the error of a row that states none; NaN if the config is silent."""
     where = "system.observation_noise"
     if description.config["system"].get("observation_noise") is None:
         return np.full(len(space.names), np.nan)

@@ -137,7 +137,7 @@ def _values(
             found = found[~np.isnan(values)]
             if (found != found[:1]).any():
                 warn(
-                    f"{name!r}: readings are used whatever their flag {flag!r}: "
+                    f"{name!r}: observations are used whatever their flag {flag!r}: "
                     + offer(flag, found),
                     DataWarning,
                 )

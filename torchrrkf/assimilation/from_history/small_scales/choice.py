@@ -31,7 +31,7 @@ class Choice:
 
     scales: None if the components did as well alone.
     anchors: the sites at which the filter carries the small scales.
-    calibration: multiplies the variance at places without a reading.
+    calibration: multiplies the variance at places without an observation.
     rmse, plain_rmse: on held-out history, of the best small scales and of the components alone.
     """
 

@@ -16,11 +16,11 @@ _STORED_VALUES = 2.5e7  # steps × states²: 2 GB with the smoother and the rest
 class ObservingNetwork:
     """The places that are observed, and how; nothing of what was read there.
 
-    The figures are coarse, so that more readings of the same sensors seldom change the model.
+    The figures are coarse, so that more observations of the same sensors seldom change the model.
 
     sites: increasing.
-    shares: of the steps at which each reports, to a power of 4.
-    noise_variance: that of a typical reading.
+    shares: of the steps at which each observes, to a power of 4.
+    noise_variance: that of a typical observation.
     states: the most that the filter may carry, which falls as the steps grow.
     """
 
@@ -30,10 +30,10 @@ class ObservingNetwork:
     states: int
 
     @staticmethod
-    def of(reports: Anomalies, model: Model, noise_std: float) -> "ObservingNetwork":
-        sites, counts = np.unique(reports.place[~reports.repeats()], return_counts=True)
-        steps, unit = int(np.ptp(reports.step)) + 1, model.variance.mean()
-        noise = np.median(error_variance(reports.error, noise_std, model))
+    def of(observations: Anomalies, model: Model, noise_std: float) -> "ObservingNetwork":
+        sites, counts = np.unique(observations.place[~observations.repeats()], return_counts=True)
+        steps, unit = int(np.ptp(observations.step)) + 1, model.variance.mean()
+        noise = np.median(error_variance(observations.error, noise_std, model))
         return ObservingNetwork(
             sites,
             4.0 ** np.round(np.log2(counts / steps) / 2),
@@ -54,7 +54,7 @@ class ObservingNetwork:
         return min(_MOST_SMALL_STATES, self.states - min(rank, max(1, self.states // 4)))
 
     def anchors(self, points: np.ndarray, count: int) -> np.ndarray:
-        """All sites, or `count` that lie far apart among `points` and report often."""
+        """All sites, or `count` that lie far apart among `points` and observe often."""
         if len(self.sites) <= count:
             return self.sites
         points, apart = points[self.sites], np.full(len(self.sites), np.inf)

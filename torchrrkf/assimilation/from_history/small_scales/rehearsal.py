@@ -1,4 +1,4 @@
-"""Analyses of held-out history, from readings like those of the real sensors."""
+"""Analyses of held-out history, from observations like those of the real sensors."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _MOST_PRESENT = 0.9  # so that there are gaps to score even if every place is a 
 class Score:
     """The sums of squared `errors` of each record, over `count` values in all.
 
-    `calibration` is the squared error over the variance that was stated, away from readings.
+    `calibration` is the squared error over the variance that was stated, away from observations.
     """
 
     errors: np.ndarray
@@ -43,20 +43,20 @@ class Score:
 
 @dataclass(frozen=True)
 class _Fold:
-    """The `records` to learn from, and the `truth` (targets, places) at the end of the `readings`.
+    """The `records` to learn from, and the `truth` (targets, places) where the `observations` end.
 
     All targets share the sites of each step, and so one covariance.
     """
 
     records: HistoryAnomalies
-    readings: list[Merged]
+    observations: list[Merged]
     truth: np.ndarray
 
     def analyse(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """The errors (targets, places), and their stated variance (places,)."""
         means, covariance = np.zeros((len(self.truth), model.rank)), np.eye(model.rank)
         noise = model.noise_factor.T @ model.noise_factor
-        for step, seen in enumerate(self.readings):
+        for step, seen in enumerate(self.observations):
             if step:
                 means = means @ model.transition.T
                 covariance = model.transition @ covariance @ model.transition.T + noise
@@ -74,7 +74,7 @@ class _Fold:
             covariance = (covariance + covariance.T) / 2
         variances, vectors = np.linalg.eigh(covariance)
         factor, anomaly = (vectors * np.sqrt(np.maximum(variances, 0))).T, means @ model.basis
-        variance = Residual(model).add(anomaly, factor, self.readings[-1])
+        variance = Residual(model).add(anomaly, factor, self.observations[-1])
         return anomaly - self.truth, variance
 
 
@@ -107,8 +107,8 @@ class Rehearsal:
             known, squares = np.isfinite(error), np.square(np.nan_to_num(error))
             errors.append(squares.sum(1))
             count += int(known.sum())
-            missed += np.delete(squares.sum(0), fold.readings[-1].place).sum()
-            stated += np.delete(known.sum(0) * variance, fold.readings[-1].place).sum()
+            missed += np.delete(squares.sum(0), fold.observations[-1].place).sum()
+            stated += np.delete(known.sum(0) * variance, fold.observations[-1].place).sum()
         return Score(np.concatenate(errors), count, float(missed / stated) if missed else 1.0)
 
     def _folds(self, history: History, whole: Model, places: np.ndarray) -> Iterator[_Fold]:
@@ -146,7 +146,7 @@ class Rehearsal:
             )
 
     def _read(self, anomalies: np.ndarray, steps: np.ndarray, wanted: np.ndarray) -> Merged:
-        """Noisy readings at the `wanted` steps; the next record stands in for a missing one."""
+        """Noisy observations at the `wanted` steps; the next record stands in for a missing one."""
         present = np.flatnonzero(self._random.random(len(self._shares)) < self._shares)
         values = anomalies[np.ix_(np.searchsorted(steps, wanted), present)]
         values += self._noise**0.5 * self._random.normal(size=values.shape)
