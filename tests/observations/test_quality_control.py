@@ -194,8 +194,8 @@ def test_a_list_in_netcdf_keeps_its_columns(route, tmp_path):
     given.rename_axis("row").to_xarray().drop_vars("row").to_netcdf(tmp_path / "list.nc")
     found, wanted = (ROUTES[route](own, tmp_path) for own in (tmp_path / "list.nc", given))
     assert found.table["status"].tolist() == wanted.table["status"].tolist()
-    if route == "update":  # It does not read times.
-        found.table["time"] = DAYS[found.table["time"] - found.table["time"].min()]
+    if route == "update":  # Its `time` has the file's numbers.
+        found.table["time"] = found.table["date"]
     assert_survived(found.table, given)
     np.testing.assert_allclose(found.analysis, wanted.analysis, atol=1e-12)
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from torchrrkf.assimilation.on_members.fields import Field
 from torchrrkf.assimilation.on_members.levels import has_levels
-from torchrrkf.assimilation.on_members.observing import USED
 from torchrrkf.io.maps import Marks, colour_scale, draw_map, plain_text
+from torchrrkf.observations.quality import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +53,7 @@ def draw(layers: Sequence[Layer], table: pd.DataFrame, path: Path) -> None:
             _map(middle, field, kept, "", own[:0], colour_scale(np.append(kept, 1), "size"))
             left.set_title(f"{name}: change of the mean")
             middle.set_title("Spread after, over spread before")
-            _histogram(right, own[own["status"] == USED], field)
+            _histogram(right, own[own["status"] == Status.USED], field)
         figure.savefig(path, dpi=100)
 
 
@@ -71,7 +71,7 @@ def _map(
         axes.plot(points[:, 0], values, ".-")
         axes.set(xlabel=roles[0], ylabel=unit)
         return
-    (north, east), used = points.T, (table["status"] == USED).to_numpy()
+    (north, east), used = points.T, (table["status"] == Status.USED).to_numpy()
     up, across = (table[role].to_numpy() for role in roles)
     marks = [
         Marks(across[used], up[used], "used"),

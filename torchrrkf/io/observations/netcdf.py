@@ -54,6 +54,12 @@ def _listed(dataset: xr.Dataset, dims: Sequence[object], query: ObservationQuery
     for role in headings.keys() & {"x", "y", "depth"}:
         unit = dataset.variables[headings[role]].attrs.get("units")
         headings[role] += f" ({unit})" * bool(stated_unit(f"({unit})"))
+    attrs = dataset.variables[headings["time"]].attrs if "time" in headings else {}
+    if "since" in str(attrs.get("units")):  # `time` keeps the numbers by which `where` chooses.
+        stated = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+        with suppress(ValueError, OverflowError):
+            dates = xr.decode_cf(xr.Dataset({"date": ("row", table["time"].to_numpy(), stated)}))
+            table = with_others(table, dates.to_dataframe())
     return table
 
 
