@@ -188,6 +188,14 @@ def test_a_row_of_another_variable_is_left_out(route, tmp_path):
     np.testing.assert_allclose(found.analysis, ROUTES[route](CLEAN, tmp_path).analysis, atol=1e-12)
 
 
+@pytest.mark.parametrize("route", ["from_table", "history", "model"])
+def test_a_time_with_a_zone_goes_to_its_step_in_utc(route, tmp_path):
+    local = CLEAN.assign(time=CLEAN["time"].dt.tz_localize("UTC").dt.tz_convert("-08:00"))
+    found, wanted = (ROUTES[route](table, tmp_path) for table in (local, CLEAN))
+    np.testing.assert_array_equal(found.analysis, wanted.analysis)
+    assert found.table["time"].equals(local["time"])
+
+
 @pytest.mark.parametrize("route", COMMANDS)
 def test_a_list_in_netcdf_keeps_its_columns(route, tmp_path):
     given = AWKWARD.drop([2, 3, 4, UNTIMED]).reset_index(drop=True)  # Those only pad such a file.

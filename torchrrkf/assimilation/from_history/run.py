@@ -166,8 +166,8 @@ def _conclude(
     """
     used, outliers, rows = filtering.accepted, filtering.outliers(), np.flatnonzero(quality.used)
     rejected = {Status.FAR_FROM_HISTORY: ~used & ~outliers, Status.OUTLIER: outliers}
-    analysed = {
-        **{reason: own.sum() for reason, own in rejected.items()},
+    analysed: dict[str, int] = {
+        **{str(reason): own.sum() for reason, own in rejected.items()},
         _AVERAGED: filtering.observations[used].repeats().sum(),
         Status.USED: used.sum(),
     }

@@ -96,7 +96,7 @@ class Result:
     def _conclude(self, quality: QualityControl, screened: pd.DataFrame) -> dict[str, int]:
         """Adds the filter's verdicts, and gives the counts, which include an earlier run's."""
         rejected = self.filtering.rejected
-        analysed = {Status.OUTLIER: rejected.sum(), Status.USED: (~rejected).sum()}
+        analysed: dict[str, int] = {Status.OUTLIER: rejected.sum(), Status.USED: (~rejected).sum()}
         counts = count_observations(quality.counts, len(rejected) - len(screened), analysed)
         if rejected.any():
             own, outliers = map(pd.MultiIndex.from_frame, (screened, self.observations[rejected]))
