@@ -9,11 +9,11 @@ import torch
 from torchrrkf.assimilation.on_members import levels, plots
 from torchrrkf.assimilation.on_members.analysis import whiten
 from torchrrkf.assimilation.on_members.fields import Field, require_field
-from torchrrkf.assimilation.on_members.observing import USED
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.survey import Survey
 from torchrrkf.io.names import listed
 from torchrrkf.io.units import METRES
+from torchrrkf.observations.quality import Status
 from torchrrkf.observations.table import place_roles
 from torchrrkf.steps.analysis.deterministic import Symmetric
 from torchrrkf.steps.analysis.local.streamed import StreamedAnalysis
@@ -27,7 +27,7 @@ class UpdateMethod:
     def __init__(self, survey: Survey, table: pd.DataFrame, options: Options) -> None:
         self.survey, self.table, self.options, fields = survey, table, options, survey.fields
         self.bounds = {require_field(n, fields, "--bounds"): b for n, b in options.bounds.items()}
-        self._used = (table["status"] == USED).to_numpy()
+        self._used = (table["status"] == Status.USED).to_numpy()
         self._seen = table["variable"][self._used].value_counts().index
         self._involved = [fields[name] for name in dict.fromkeys([*self._seen, *survey.chosen])]
         self.shown = [f.name for f in self._involved if f.name in survey.chosen]

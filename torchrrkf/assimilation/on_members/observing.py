@@ -26,7 +26,6 @@ from torchrrkf.observations.quality import (
 from torchrrkf.observations.table import ObservationTable, place_roles, set_aside, with_others
 from torchrrkf.warnings import QualityControlWarning, SetupWarning, warn
 
-USED = Status.USED
 _RESULTS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
 
 
