@@ -270,7 +270,7 @@ def test_a_step_like_the_last_goes_round_the_door_and_no_other(monkeypatch):
     monkeypatch.setattr(engine, "make_request", lambda *given: checks.append(1) or check(*given))
     fast, plain = driven(), by_the_cycle(driven())
     y, masked = Y[0].numpy(), np.ma.masked_array([1.0, 2.0], [True, False])
-    for reading, options, passes in [
+    for observation, options, passes in [
         (y[0], {}, 1),
         (y[1], {}, 0),
         (masked, {}, 0),
@@ -285,9 +285,9 @@ def test_a_step_like_the_last_goes_round_the_door_and_no_other(monkeypatch):
         (Y[:, 6], {}, 1),
         (Y[:, 7], {}, 0),
     ]:
-        expected = plain.step(reading, 0.5, **options)
+        expected = plain.step(observation, 0.5, **options)
         checks.clear()
-        assert_same(fast.step(reading, 0.5, **options), expected)
+        assert_same(fast.step(observation, 0.5, **options), expected)
         assert len(checks) == passes
 
 

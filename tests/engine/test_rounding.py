@@ -26,7 +26,7 @@ PRECISE = (
     [1, SMALL**2],
     [[-0.25, 0.25], [-0.5, 0.125], [1.875, 0.375], [-0.625, 1]],
 )
-HIDDEN = (  # No reading sees the direction (1, 0, 2), and the third is far from its forecast.
+HIDDEN = (  # No observation sees the direction (1, 0, 2), and the third is far from its forecast.
     [[0.75, 0, 0], [-0.25, 0.375, 0.125], [0, -0.75, 0.75]],
     [[1, -0.25, -0.5]],
     [0, SMALL, 0],
@@ -102,8 +102,8 @@ def test_other_filters_warn_too_in_steps_and_in_blocks(name, monkeypatch):
 
     filt = build(1e22)
     with pytest.warns(UserWarning, match="too wide"):
-        for reading in Y:
-            filt.step(reading)
+        for observation in Y:
+            filt.step(observation)
     monkeypatch.setenv("TORCHRRKF_NATIVE", "0")
     monkeypatch.setattr(rk.linalg.native, "library", lambda *_: None)
     build(1e8)(Y)

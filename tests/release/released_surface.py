@@ -10,7 +10,7 @@ MODULES = [
     for part in (
         *("", ".filters", ".steps", ".models", ".reduction", ".io", ".training"),
         *(".experiments", ".experiments.scores", ".experiments.assimilation"),
-        *(".assimilation", ".config", ".twin", ".twin.scores"),
+        *(".assimilation", ".config", ".twin", ".twin.scores", ".testing", ".warnings"),
     )
 ]
 # Met in configs and in `except` clauses, though no module exports them.
@@ -22,8 +22,9 @@ UNEXPORTED = [
 ]
 # Users read these, and never make one.
 RESULTS = {"Analysis", "BalancedTruncation", "Estimate", "LinearInverseModel", "Neighbourhood"}
-RESULTS |= {"PrincipalComponents", "Snapshot", "Update"}
+RESULTS |= {"AnalysisData", "EnsembleSpace", "PrincipalComponents", "Snapshot", "Update"}
 OPEN_BASES = {"Inflation", "Injection", "Taper", "LinearOperator"}
+OPEN_BASES |= {"AnalysisData", "EnsembleAnalysis", "EnsembleTransform", "MeanAnalysis"}
 # Words of the manual that are also the names of internal methods.
 COINCIDENCES = {"advance", "at", "axes", "bounds", "build", "check", "linear", "map", "operator"}
 COINCIDENCES |= {"size", "spreads", "start", "to", "uniform", "validate"}

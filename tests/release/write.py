@@ -10,6 +10,7 @@ unpacked in SOURCE:
 
 import contextlib
 import json
+import runpy
 import shutil
 import sys
 import tempfile
@@ -26,13 +27,19 @@ def write_lines(path, entries):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
+def manual_of(source):
+    """Its pages, and the methods that its reference takes from the docstrings."""
+    pages = [source / "README.md", *source.glob("docs/**/*.md")]
+    hooks = runpy.run_path(str(source / "scripts" / "site_hooks.py"))
+    methods = [name for value in hooks["exports"]().values() for name in hooks["methods"](value)]
+    return "\n".join([*(page.read_text(encoding="utf-8") for page in pages), f"`{methods}`"])
+
+
 def main(release):
     if (release / "numbers.json").exists():
         sys.exit(f"{release} is written already")
     source = Path(torchrrkf.__file__).parents[1]
-    pages = [source / "README.md", *source.glob("docs/*.md")]
-    manual = "\n".join(page.read_text(encoding="utf-8") for page in pages)
-    write_lines(release / "surface.json", released_surface.describe(manual))
+    write_lines(release / "surface.json", released_surface.describe(manual_of(source)))
     with tempfile.TemporaryDirectory() as temporary:
         scratch = Path(temporary)
         with contextlib.chdir(shutil.copytree(release / "files", scratch / "files")):

@@ -50,7 +50,7 @@ class Carrier(Method):
         )
 
     def distribute(self, group: dist.ProcessGroup | None = None) -> Self:
-        """Spreads the ensemble over processes: the forecast by member, the analysis by place.
+        """Distributes the ensemble over processes: the forecast by member, the analysis by place.
 
         For the ensemble Kalman filters, local or not. Every process then makes the same calls with
         the same data, and gets the same whole `mean` and `variance`. The factor of its `state` is a
@@ -64,7 +64,7 @@ class Carrier(Method):
             The filter itself.
 
         Raises:
-            ValueError: This filter cannot be spread; the message says why.
+            ValueError: This filter cannot be distributed; the message says why.
         """
         self.refresh()
         refuse_obstacle(self)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.observing import compare
-from torchrrkf.engine.readings import Data
+from torchrrkf.engine.step_data import Data
 from torchrrkf.steps.analysis.base import Analysed, AnalysisMemory
 from torchrrkf.steps.belief import Belief, Comparison, Exactness, with_noise
 from torchrrkf.steps.extras import Extras, packed, unpacked
@@ -67,7 +67,7 @@ class Outcome(NamedTuple):
     uninflated: Tensor | None = None  # the factor, for a smoother whose filter inflates
     lost: Tensor | None = None  # how many members were replaced
     exactness: Exactness | None = None
-    rejected: Tensor | None = None  # the readings that the gate left out
+    rejected: Tensor | None = None  # the observations that the gate left out
     careful: Assimilated | None = None  # on the careful route, to judge its round-off by
 
 
@@ -137,24 +137,24 @@ def conclude(
     alive = carry.failed_at < 0
     healthy = alive & ((mean.sum(-1) + variance.sum(-1) + log_likelihood).abs() < torch.inf)
     failed_at = carry.failed_at.where(healthy == alive, data.step)
-    poison = torch.zeros_like(mean[..., :1]).where(healthy.unsqueeze(-1), torch.nan)
+    nan_if_failed = torch.zeros_like(mean[..., :1]).where(healthy.unsqueeze(-1), torch.nan)
     diagnostics = None
     if detailed:
-        missing = 0 if seen.present is None else poison.where(seen.present, torch.nan)
+        missing = 0 if seen.present is None else nan_if_failed.where(seen.present, torch.nan)
         noise_variance = stage.measurement.noise.variance(observed.shape[-1])
         diagnostics = Diagnostics(
-            wrapped(forecast.mean, method.system.circle("states")) + poison,
-            seen.raw_innovation + poison + missing,
-            observed.square().sum(-2) + noise_variance + poison,
-            loss.retained + poison.squeeze(-1),
+            wrapped(forecast.mean, method.system.circle("states")) + nan_if_failed,
+            seen.raw_innovation + nan_if_failed + missing,
+            observed.square().sum(-2) + noise_variance + nan_if_failed,
+            loss.retained + nan_if_failed.squeeze(-1),
         )
     uninflated = None if belief.past is None or method.inflation is None else belief.factor
-    belief = Belief(mean + poison, factor.contiguous(), belief.augmented, belief.past)
+    belief = Belief(mean + nan_if_failed, factor.contiguous(), belief.augmented, belief.past)
     carry = Carry(belief, memory, failed_at, extras)
-    log_likelihood = log_likelihood + poison.squeeze(-1)
+    log_likelihood = log_likelihood + nan_if_failed.squeeze(-1)
     outcome = Outcome(
         carry,
-        variance + poison,
+        variance + nan_if_failed,
         log_likelihood,
         linalg.stiffness(seen.rows),
         diagnostics,

@@ -15,11 +15,11 @@ from torchrrkf.engine.failures import against
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.precise.exact_sensors import SingularityWatch
 from torchrrkf.engine.precise.rounding import CycleMoments, RoundingWatch
-from torchrrkf.engine.readings import Data, Reading
 from torchrrkf.engine.request import Request
 from torchrrkf.engine.results import Estimate, Recorder, Score, Snapshot
 from torchrrkf.engine.smoothers import Smoother
 from torchrrkf.engine.state import FilterState
+from torchrrkf.engine.step_data import Data, ObservedValues
 from torchrrkf.engine.tally import Tally, choose
 from torchrrkf.engine.window import windowed_cycle
 from torchrrkf.steps.analysis.base import OfWeightedMembers
@@ -132,14 +132,14 @@ class Loop:
     def _data(self, index: int, step: Tensor) -> Data:
         request, inputs = self.request, self.request.inputs
         pending = None if request.state is None else request.state.inputs
-        reading = request.reading(index)
+        observation = request.observation(index)
         parts = [
-            reading.values,
-            reading.present,
+            observation.values,
+            observation.present,
             None if inputs is None else inputs[index],
             inputs[index - 1] if inputs is not None and index else pending,
         ]
-        predicted = reading.predicted
+        predicted = observation.predicted
         if self.replacements is not None:
             parts = [
                 p if p is None or p.ndim == 1 else take_replacements(p, self.replacements, 1)
@@ -148,8 +148,8 @@ class Loop:
             predicted = (
                 None if predicted is None else take_replacements(predicted, self.replacements, 2)
             )
-        reading = Reading(parts[0], parts[1], predicted)  # type: ignore[arg-type]
-        return Data(step, self.keys, self.replacements, reading, *parts[2:])
+        observation = ObservedValues(parts[0], parts[1], predicted)  # type: ignore[arg-type]
+        return Data(step, self.keys, self.replacements, observation, *parts[2:])
 
     def _stage(self, index: int, prior: Root | None = None, first: bool = False) -> Stage:
         if self.constant_stage is not None and not first:

@@ -313,7 +313,7 @@ class Method(nn.Module):
         )
 
     def warn_of_large_graph(self, cycles: int) -> None:
-        """Warns if `cycles`, summed over experiments, would hoard memory for a gradient."""
+        """Warns if `cycles`, summed over experiments, would keep much memory for a gradient."""
         if self._findings and self._findings[1].kept and torch.is_grad_enabled():
             self._findings[1].warn_of_large_graph(
                 cycles * self._rows(), self.system.prior.mean.device

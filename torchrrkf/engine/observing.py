@@ -1,4 +1,4 @@
-"""Sets one step's reading against the forecast, as every analysis takes it."""
+"""Sets one step's observation against the forecast, as every analysis takes it."""
 
 import math
 
@@ -7,7 +7,7 @@ import torch
 from torchrrkf import linalg
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.precise.exact_sensors import with_floor
-from torchrrkf.engine.readings import Data
+from torchrrkf.engine.step_data import Data
 from torchrrkf.observations.quality import is_outlier
 from torchrrkf.steps.belief import Belief, Comparison, Innovations, members_of, moments_of
 from torchrrkf.steps.misfit import Misfit
@@ -24,27 +24,27 @@ def compare(
     gated: bool = True,
 ) -> Comparison:
     sensors = measurement.observation.at(data.step, data.inputs, bounds=method.bounds)
-    reading, circle = data.reading, sensors.operator.circle
-    images = reading.predicted
+    observation, circle = data.observation, sensors.operator.circle
+    images = observation.predicted
     if images is None and method.analysis.wants_states():
         images = sensors.of_states(members_of(belief.mean, belief.factor), ensemble=True).clone()
     if belief.weights is not None and (circle or not sensors.operator.linear):
         images = sensors.of_states(belief.weights.members(belief.mean, belief.factor))
         if circle:  # Each member's own misfit takes the short way round.
-            images = circle.near(images, reading.values[..., None, : images.shape[-1]])
+            images = circle.near(images, observation.values[..., None, : images.shape[-1]])
         predicted, rows = belief.weights.moments(images)
     elif images is None:
         predicted, rows = method.propagation.through(sensors, belief.mean, belief.factor)
         images = None if method.propagation.has_covariance else predicted.unsqueeze(-2)
     else:
         predicted, rows = moments_of(circle.gathered(images) if circle else images)
-    count, given = predicted.shape[-1], reading.values.shape[-1]
+    count, given = predicted.shape[-1], observation.values.shape[-1]
     # Input validation cannot know the size of a function that it has not called.
     if count > given or (count < given and not measurement.varies):
         raise ValueError(f"y has {given} components, but the system observes {count}")
     if belief.augmented.coupling is not None:
         rows = rows + linalg.pad_rows(belief.augmented.coupling, rows.shape[-2])
-    values, present, _ = reading
+    values, present, _ = observation
     if count < given:  # Padding follows this step's own sensors.
         values, present = values[..., :count], None if present is None else present[..., :count]
     innovation, seen_rows = wrapped(values - predicted, circle), rows
@@ -76,7 +76,7 @@ def compare(
             noise,
             whitener,
             images,
-            reading.predicted is not None,
+            observation.predicted is not None,
             method.state_angles,
         ),
     )

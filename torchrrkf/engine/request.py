@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.pitfalls import warn_of_batch_axes
-from torchrrkf.engine.readings import Reading, as_read_by, as_series, readings_of
 from torchrrkf.engine.state import FilterState
+from torchrrkf.engine.step_data import ObservedValues, as_observed_by, as_series, gaps_apart
 from torchrrkf.runtime.team import is_sharded
 from torchrrkf.steps.belief import moments_of
 from torchrrkf.steps.extras import Extras, unpacked
@@ -30,14 +30,14 @@ from torchrrkf.systems.trials import ROLES
 
 @dataclass(frozen=True)
 class Request:
-    """In `readings` and `inputs` time comes first, so that each step's slice is contiguous."""
+    """In `observations` and `inputs` time comes first, so that each step's slice is contiguous."""
 
     batch: tuple[int, ...]
     y: Tensor  # (..., T, p), with NaN in the gaps
     inputs: Tensor | None  # (T, ..., m)
     experiment_ids: Tensor
     state: FilterState | None
-    forecasts: bool = True  # False if `state` is the forecast for the first reading already
+    forecasts: bool = True  # False if `state` is the forecast for the first observation already
     predicted: Tensor | None = None  # (T, ..., members, p)
 
     @property
@@ -45,12 +45,14 @@ class Request:
         return self.y.shape[-2]
 
     @cached_property
-    def readings(self) -> Reading:
+    def observations(self) -> ObservedValues:
         """(T, ..., p). The loop of a linear system reads `y` itself, and saves this copy."""
-        return readings_of(self.y)._replace(predicted=self.predicted)
+        return gaps_apart(self.y)._replace(predicted=self.predicted)
 
-    def reading(self, index: int) -> Reading:
-        return Reading(*(None if part is None else part[index] for part in self.readings))  # type: ignore[arg-type]
+    def observation(self, index: int) -> ObservedValues:
+        return ObservedValues(
+            *(None if part is None else part[index] for part in self.observations)
+        )  # type: ignore[arg-type]
 
 
 class Remembered(NamedTuple):
@@ -103,7 +105,7 @@ def make_request(
     method.warn_of_large_graph(steps * math.prod(batch))
     start = 0 if state is None else state.step
     _check_schedules(method, start + steps - 1)
-    data = as_read_by(system, data, start, count)
+    data = as_observed_by(system, data, start, count)
     drive = None if drive is None else drive.movedim(-2, 0).contiguous()
     return Request(batch, data, drive, ids, state)
 
@@ -140,7 +142,7 @@ def analysis_request(
     shapes = {name: part.shape[:-2] for name, part in given.items() if part is not None}
     ids = _ids(experiment_ids, broadcast_batch([], **shapes), like.device)
     batch = _batch_of(method, experiment_ids=ids.shape, **shapes)
-    data = as_read_by(system, data, step, None if seen is None else seen.shape[-1])
+    data = as_observed_by(system, data, step, None if seen is None else seen.shape[-1])
     if seen is not None:
         if not (seen.is_meta or (seen.isfinite() | data.isnan()).all()):
             raise ValueError("predicted must be finite wherever y is given")
@@ -201,7 +203,9 @@ def _fitted(
 ) -> FilterState:
     size = state.mean.shape[-1]
     if method.share is None and is_sharded(state.factor):
-        raise ValueError("the state is spread over processes, so the filter needs distribute() too")
+        raise ValueError(
+            "the state is distributed over processes, so the filter needs distribute() too"
+        )
     if size != method.system.size and not isinstance(method.system.dynamics, Schedule):
         raise ValueError(
             f"the state has {size} components, but the system has {method.system.size}"

@@ -95,7 +95,7 @@ class Snapshot:
     @property
     def rejected(self) -> Tensor:
         if self._rejected is None:
-            raise ValueError("only a filter with a gate rejects readings; give it gate=")
+            raise ValueError("only a filter with a gate rejects observations; give it gate=")
         return self._rejected
 
 

@@ -1,6 +1,6 @@
 """The cycle of the filters that work over a window: `IEnKS`, and the variational ones.
 
-Their analysis runs the model itself, from an anchor `lag` steps back. Each reading is taken in
+Their analysis runs the model itself, from an anchor `lag` steps back. Each observation is taken in
 once, at the window's end, and the window then slides by one step. With a lag of 1 the anchor is
 the last estimate; a longer one is carried as a `PastWindow`.
 """
@@ -18,7 +18,7 @@ from torchrrkf import linalg
 from torchrrkf.engine.cycle import Assimilated, Carry, Loss, Outcome, Stage, conclude
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.observing import compare
-from torchrrkf.engine.readings import Data
+from torchrrkf.engine.step_data import Data
 from torchrrkf.steps.analysis.base import Analysed
 from torchrrkf.steps.belief import Belief, Comparison
 from torchrrkf.steps.extras import packed, unpacked
@@ -103,7 +103,7 @@ def compiled_window(compiled: Callable[[Any], Any]) -> Callable[..., Outcome]:
 
 
 class _Comparer:
-    """Compares runs with the reading. The gate judges the first, and its verdict then stands."""
+    """Compares runs with the observation. The gate's verdict on the first then stands."""
 
     def __init__(self, method: Method, data: Data, stage: Stage) -> None:
         self.method, self.data, self.stage, self.first = method, data, stage, True
@@ -112,9 +112,9 @@ class _Comparer:
         data, stage = self.data, self.stage
         found = compare(self.method, belief, data, stage.measurement, stage.stiff, self.first)
         if found.rejected is not None:
-            present = data.reading.present
+            present = data.observation.present
             present = ~found.rejected if present is None else present & ~found.rejected
-            self.data = data._replace(reading=data.reading._replace(present=present))
+            self.data = data._replace(observation=data.observation._replace(present=present))
         self.first = False
         return found
 
@@ -128,7 +128,7 @@ def _steady(method: Method, data: Data, stage: Stage) -> bool:
     sensors = stage.measurement.observation
     fixed = sensors.linear and sensors.pure and not sensors.linear_takes_step
     plain = not (stage.stiff or stage.measurement.exact or torch.compiler.is_compiling())
-    return fixed and plain and data.reading.present is None and method.gate is None
+    return fixed and plain and data.observation.present is None and method.gate is None
 
 
 def _constrained(method: Method, states: Tensor) -> Tensor:

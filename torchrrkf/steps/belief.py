@@ -193,4 +193,4 @@ class Comparison(NamedTuple):
     constant: Tensor  # (*batch): what the analysis leaves out of minus the log density
     rows: Tensor  # (*batch, rows, p): the factor as the sensors see it, in the data's units
     exactness: Exactness | None
-    rejected: Tensor | None  # (*batch, p): the readings that the gate left out
+    rejected: Tensor | None  # (*batch, p): the observations that the gate left out

@@ -47,7 +47,7 @@ def conjugate_gradients(hessian: Map, residual: Tensor, goal: Goal) -> Tensor:
     wait, it is checked only as the steps double; further steps leave a solution as it is.
     """
     solution, direction, squares = torch.zeros_like(residual), residual, squared_length(residual)
-    poison, free = 0 * squares, not checks.is_remote(residual)
+    nan_if_failed, free = 0 * squares, not checks.is_remote(residual)
     for done in range(1 if residual.is_meta else _MOST_STEPS + 1):
         unsolved = squares > goal.precision * (goal.known + squared_length(solution))
         due = free or residual.is_meta or done in _CHECKED_AT or done == _MOST_STEPS
@@ -62,8 +62,8 @@ def conjugate_gradients(hessian: Map, residual: Tensor, goal: Goal) -> Tensor:
         if unsolved.any():
             warn(
                 f"conjugate gradients have not converged in {_MOST_STEPS} steps, so the analysis "
-                "is not the cost's minimum: the readings are far more precise than the background. "
+                "is not the cost's minimum: the data are far more precise than the background. "
                 "Thin them, shorten any lag, or pass direct=True",
                 NumericalWarning,
             )
-    return solution + poison
+    return solution + nan_if_failed

@@ -1,4 +1,4 @@
-"""One process's members of an ensemble that is spread over several."""
+"""One process's members of an ensemble that is distributed over several."""
 
 from collections.abc import Callable
 from typing import NamedTuple

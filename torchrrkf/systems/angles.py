@@ -1,4 +1,4 @@
-"""States and readings that live on a circle."""
+"""States and observations that live on a circle."""
 
 import math
 from collections.abc import Iterable

@@ -180,7 +180,7 @@ class Placement(NamedTuple):
 
     @property
     def exists(self) -> Tensor:
-        """Which sensors give a reading, (p,) or (T, p)."""
+        """Which sensors give an observation, (p,) or (T, p)."""
         return ~self.points[..., 0].isnan()
 
     def existing(self, start: int, steps: int) -> Tensor:

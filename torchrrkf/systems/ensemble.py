@@ -72,15 +72,17 @@ class Ensemble(Gaussian, Watched):
     """
 
     centre: Tensor
-    _spread: Sequence[Tensor] = ()
+    _distributed: Sequence[Tensor] = ()
 
     def __init__(self, members: Value) -> None:
         nn.Module.__init__(self)
         if isinstance(members, Tensor) and is_sharded(members):
-            self._spread = [members]  # Their mean stands in for them.
+            self._distributed = [members]  # Their mean stands in for them.
             members = members.sum(-2, keepdim=True).full_tensor() / members.shape[-2]  # type: ignore[attr-defined]
         self.members = Setting(members, "the prior's members", event_dims=2)
-        self.count, self.size = (self._spread[0] if self._spread else self.members).shape[-2:]
+        self.count, self.size = (self._distributed[0] if self._distributed else self.members).shape[
+            -2:
+        ]
         if self.count < 2:
             raise ValueError(
                 f"an Ensemble needs at least 2 members, (..., members, states), but got shape "
@@ -108,10 +110,14 @@ class Ensemble(Gaussian, Watched):
 
     @property
     def covariance(self) -> Covariance:  # type: ignore[override]
-        return DistributedSample(*self._spread) if self._spread else Sample(self.members.value)
+        return (
+            DistributedSample(*self._distributed)
+            if self._distributed
+            else Sample(self.members.value)
+        )
 
     def moments(self, circle: Circle | None) -> tuple[Tensor, Covariance]:
-        if circle is None or self._spread:
+        if circle is None or self._distributed:
             return self.mean, self.covariance
         members = circle.gathered(self.members.value)
         return members.mean(-2), Sample(members)

@@ -103,7 +103,7 @@ class Evaluation(NamedTuple):
         return circle.gathered(images) if ensemble else circle.near(images, images[..., :1, :])
 
     def _images(self, states: Tensor) -> Tensor:
-        if not self.operator.differentiable:  # It spreads its own work.
+        if not self.operator.differentiable:  # It divides its own work.
             return self.on_members(states.movedim(-2, 0).contiguous()).movedim(0, -2)
         if self.operator.knows_layouts and self.operator.model._takes_any_layout(states):  # type: ignore[operator]
             return self.on_members(states.contiguous().movedim(-2, 0)).movedim(0, -2)

@@ -1,4 +1,4 @@
-"""Which filters of a twin run are spread over its processes."""
+"""Which filters of a twin run are distributed over its processes."""
 
 from torchrrkf.engine.distributed.limits import obstacle
 from torchrrkf.runtime.processes import Processes

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrrkf.engine.cycle import Assimilated, Carry, Loss, Outcome, Stage, conclude
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.observing import compare
-from torchrrkf.engine.readings import Data
+from torchrrkf.engine.step_data import Data
 from torchrrkf.runtime import large
 from torchrrkf.runtime.team import Columns
 from torchrrkf.steps.analysis.base import Analysed
@@ -29,10 +29,10 @@ def distributed_cycle(
     forecast = carry.belief
     if stage.transition is not None:
         forecast = _forecast(method, share, forecast, data, stage, draws)
-    if data.reading.predicted is None:
+    if data.observation.predicted is None:
         sensors = stage.measurement.observation.at(data.step, data.inputs, bounds=method.bounds)
         predicted = share.gathered(_images(share, sensors, forecast))
-        data = data._replace(reading=data.reading._replace(predicted=predicted))
+        data = data._replace(observation=data.observation._replace(predicted=predicted))
     comparison = compare(method, forecast, data, stage.measurement, stage.stiff)
     analysed = _by_place(method, share, forecast, comparison.seen, stage, draws)
     found = Assimilated(forecast, comparison, analysed, Loss(torch.ones_like(carry.memory), None))

@@ -46,7 +46,7 @@ class SingularityWatch:
 
     def __init__(self, same_sensors: bool) -> None:
         self.same_sensors = same_sensors
-        self.left: Tensor | float = 0.0  # the spread that each sensor's last reading left
+        self.left: Tensor | float = 0.0  # the spread that each sensor's last observation left
         self.first: Tensor | None = None
 
     def add(self, step: Tensor, exactness: Exactness) -> None:
@@ -61,6 +61,6 @@ class SingularityWatch:
         if self.first is not None and not self.first.is_meta and (step := int(self.first)) >= 0:
             raise ValueError(
                 f"the innovation's covariance is singular at step {step}: observation_noise is "
-                "zero for a reading that the forecast, or the other exact sensors, already fix. "
+                "zero for a value that the forecast, or the other exact sensors, already fix. "
                 "Give it some noise, add process noise, or raise the rank or the members"
             )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.engine.readings import Data
+from torchrrkf.engine.step_data import Data
 from torchrrkf.systems.draws import fixed_normal
 from torchrrkf.systems.evaluation import Operator
 from torchrrkf.systems.stages import Measurement, Transition

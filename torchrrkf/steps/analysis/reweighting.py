@@ -41,7 +41,7 @@ class Reweighting(OfWeightedMembers):
         if system.measurement(step, after_transition=False).exact:
             raise ValueError(
                 "a particle filter needs noise on every sensor: no member can match an exact "
-                "reading. Give observation_noise a positive variance, or use an ensemble filter"
+                "observation. Give observation_noise a positive variance, or use an ensemble filter"
             )
         return system.circle("states")
 

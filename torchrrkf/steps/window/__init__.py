@@ -1,1 +1,1 @@
-"""Analyses that fit a model's run over the last few steps to the newest reading."""
+"""Analyses that fit a model's run over the last few steps to the newest observation."""

@@ -67,7 +67,7 @@ class _Slope:
                 )
         if pulled is None or not pulled.requires_grad:
             raise ValueError(
-                "autograd finds no way from the state to the readings: the dynamics or the "
+                "autograd finds no way from the state to the observations: the dynamics or the "
                 "observation detach it. Write them in PyTorch, or pass direct=True"
             )
         self.pulled = pulled
@@ -95,7 +95,7 @@ def solved_by_adjoint(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Minimizes the cost as it is linearized at `state`, starting from the weights `guess`.
 
-    `predict` gives the whitened readings up to a constant, `innovation` is the misfit at `state`,
+    `predict` gives the whitened H(x) up to a constant, `innovation` is the misfit at `state`,
     and `centre` the background. Returns the weights, and the misfits that `guess` and they leave.
     """
     slope, offset = _Slope(predict, state), (centre - state).unsqueeze(-2)
@@ -118,7 +118,7 @@ def sampled_errors(
 ) -> tuple[Tensor, Tensor]:
     """`count` errors (*batch, count, n) of the background, and what the analysis leaves of each.
 
-    Each is the analysis of a draw of the background's error and of the readings' (Papandreou and
+    Each is the analysis of a draw of the background and observation errors (Papandreou and
     Yuille 2010), so the latter have the analysis's covariance. The draws are always the same.
     """
     together = max(1, min(count, _PROBED_AT_ONCE // state.numel()))

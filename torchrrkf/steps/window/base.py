@@ -1,7 +1,7 @@
 """What the analyses over a window get, and what they provide.
 
-The window starts at the *anchor*, some steps ago, and ends at the present reading. An analysis
-looks for the change of the anchor whose run fits that reading, by Gauss-Newton iterations.
+The window starts at the *anchor*, some steps ago, and ends at the present observation. An analysis
+looks for the change of the anchor whose run fits that observation, by Gauss-Newton iterations.
 """
 
 from collections.abc import Callable
@@ -49,7 +49,7 @@ class Leg(NamedTuple):
 
 
 class Span(NamedTuple):
-    """The way from the anchor to the present reading."""
+    """The way from the anchor to the present observation."""
 
     legs: tuple[Leg, ...]
     size: int  # of the state
@@ -97,7 +97,7 @@ class Fit(NamedTuple):
     """The result of an analysis over a window."""
 
     forecast: Belief  # the present step, before the first iteration
-    comparison: Comparison  # of that forecast with the reading
+    comparison: Comparison  # of that forecast with the observation
     density: Tensor  # (*batch): as in `Analysed`
     belief: Belief  # the present step, after the last iteration
     anchor: Belief  # that of the next window, which starts one leg later
@@ -158,6 +158,6 @@ class Windowed(AnalysisStep):
 def step_length(step: Tensor, seen_step: Tensor) -> Tensor:
     """The mean square (*batch) of a step, in standard deviations of the analysis.
 
-    `step` (*batch, 1, rows) is that of the weights, and `seen_step` that of the whitened readings.
+    `step` (*batch, 1, rows) is that of the weights, and `seen_step` that of the whitened H(x).
     """
     return torch.cat([step, seen_step], -1).detach().square().sum((-2, -1)) / step.shape[-1]

@@ -11,7 +11,7 @@ from torchrrkf.systems.system import System, output_size
 from torchrrkf.systems.time_varying import Schedule, entries, entry
 
 
-class Reading(NamedTuple):
+class ObservedValues(NamedTuple):
     """Observations that are finite, in the filter's precision and on its device."""
 
     values: Tensor  # (..., p), zero where missing
@@ -25,7 +25,7 @@ class Data(NamedTuple):
     step: Tensor
     keys: Tensor
     replacements: Tensor | None  # the healthy experiments that stand in for failed ones
-    reading: Reading
+    observation: ObservedValues
     inputs: Tensor | None
     previous_inputs: Tensor | None
 
@@ -40,7 +40,7 @@ def as_series(y: Array, like: Tensor) -> Tensor:
     return data
 
 
-def as_read_by(system: System, data: Tensor, start: int, count: int | None) -> Tensor:
+def as_observed_by(system: System, data: Tensor, start: int, count: int | None) -> Tensor:
     """The series with NaN where no sensor is. `count` is theirs, if a trial call showed it."""
     if isinstance(system.observation, Schedule):
         _check_padding(data, system, start)
@@ -75,13 +75,13 @@ def _check_padding(data: Tensor, system: System, start: int) -> None:
             )
 
 
-def readings_of(series: Tensor) -> Reading:
+def gaps_apart(series: Tensor) -> ObservedValues:
     """The series with time first, and its gaps apart."""
     data = series.movedim(-2, 0).contiguous()
     if data.is_meta:
-        return Reading(data, data.isfinite())
+        return ObservedValues(data, data.isfinite())
     if not is_remote(data) and data.detach().sum().isfinite():
-        return Reading(data, None)
+        return ObservedValues(data, None)
     present = ~data.isnan()
     patterns = present.reshape(len(present), -1, present.shape[-1])
     findings = [data.isinf().any(), present.all(), (patterns == patterns[:, :1]).all()]
@@ -89,5 +89,7 @@ def readings_of(series: Tensor) -> Reading:
     if infinite:
         raise ValueError(f"y holds an infinite value in {data.dtype}; mark missing data with NaN")
     if whole:
-        return Reading(data, None)
-    return Reading(data.where(present, 0), patterns[:, 0].contiguous() if shared else present)
+        return ObservedValues(data, None)
+    return ObservedValues(
+        data.where(present, 0), patterns[:, 0].contiguous() if shared else present
+    )
