@@ -80,6 +80,7 @@ nav:
           - model-config.md
           - update.md
           - files.md
+          - quality-control.md
       - Experiments:
           - twin.md
           - configs.md

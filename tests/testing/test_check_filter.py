@@ -12,6 +12,7 @@ import torchrrkf as rk
 from torchrrkf.testing import CHECKS, check_filter
 from torchrrkf.testing.linear import conditioned
 from torchrrkf.testing.rewriting import rows_of
+from torchrrkf.testing.running import INVARIANCES
 
 UNCOMPILED = ["compiled_equals_eager"]  # It takes longer than all the others.
 
@@ -101,7 +102,7 @@ class Restarting(rk.filters.ETKF):
         return super().smooth(y)
 
 
-@pytest.mark.parametrize("name", [*CHECKS, "exact", "calibrated"])
+@pytest.mark.parametrize("name", [*CHECKS, *INVARIANCES, "exact", "calibrated"])
 def test_each_check_finds_its_fault(name):
     if name == "smoothing_resumes":
         make = lambda system: Restarting(system, members=8)  # noqa: E731
@@ -112,13 +113,16 @@ def test_each_check_finds_its_fault(name):
 
 
 def test_the_same_method_passes_without_a_fault():
-    results = check_filter(with_analysis(Faulty, lambda self, d, *rest: self.weight * d))
-    assert list(results) == list(CHECKS) and not_applicable(results) == {"smoothing_resumes"}
+    results = check_filter(
+        with_analysis(Faulty, lambda self, d, *rest: self.weight * d), invariant=True
+    )
+    assert list(results) == [*CHECKS, *INVARIANCES]
+    assert not_applicable(results) == {"smoothing_resumes"}
 
 
 def test_a_method_that_needs_every_state_observed():
     system = chaotic_system("", 4, range(4))
-    results = check_filter(with_analysis(Nudging), system, skip=UNCOMPILED)
+    results = check_filter(with_analysis(Nudging), system, skip=UNCOMPILED, invariant=True)
     assert results["compiled_equals_eager"] == "skipped"
     assert results["order_of_states"] == results["units_of_each_state"] == "passed"
     assert {"order_of_observations", "missing_equals_absent"} <= not_applicable(results)
@@ -132,10 +136,18 @@ def test_a_network_of_a_fixed_size_that_is_built_anew_each_time():
 
     prior = rk.Gaussian(torch.ones(3), rk.Diagonal([1.0, 2.0, 3.0]))
     system = rk.System(torch.sin, rk.Linear([[1, 2, 0], [0, 1, 1]]), 0.1, 0.5, prior)
-    invariances = [name for name in CHECKS if "units" in name or "order" in name]
-    results = check_filter(make, system, skip=invariances + UNCOMPILED)
+    results = check_filter(make, system)
     assert results["gradients_of_parameters"] == results["gaps"] == "passed"
     assert system.prior.mean.dtype == torch.float32
+
+
+def test_an_analysis_with_a_memory_and_a_localized_transform_pass():
+    def localized(system):
+        taper = rk.GaspariCohn(1.5)
+        return rk.filters.LETKF(system, members=5, localization=taper, transform=HalfGain())
+
+    assert not_applicable(check_filter(localized)) <= {"gradients_of_parameters"}
+    assert check_filter(with_analysis(Momentum))["resumed_equals_whole"] == "passed"
 
 
 def test_random_perturbations_are_no_fault():
@@ -147,7 +159,7 @@ def test_a_localization_finds_its_places_in_each_rewritten_system():
     def make(system):
         return rk.filters.LETKF(system, members=8, localization=rk.GaspariCohn(1.5))
 
-    invariances = [name for name in CHECKS if "units" in name or "order" in name]
+    invariances = [name for name in INVARIANCES if "units" in name or "order" in name]
     assert set(check_filter(make, only=invariances).values()) == {"passed"}
 
 

@@ -14,7 +14,8 @@ _ALL = {
     for name, own in vars(module).items()
     if isinstance(own, Check)
 }
-CHECKS = tuple(name for name in _ALL if name not in ("exact", "calibrated"))
+INVARIANCES = tuple(name for name in _ALL if name in vars(invariance))
+CHECKS = tuple(name for name in _ALL if name not in (*INVARIANCES, "exact", "calibrated"))
 """The names of the checks that `check_filter` runs by default."""
 
 
@@ -24,6 +25,7 @@ def check_filter(
     *,
     only: str | Iterable[str] | None = None,
     skip: str | Iterable[str] = (),
+    invariant: bool = False,
     exact: bool = False,
     calibrated: bool = False,
 ) -> dict[str, str]:
@@ -42,6 +44,8 @@ def check_filter(
             keep that too. By default it is Lorenz-96 with six states, of which four are observed.
         only: The name of a check, or several, to run in place of all of `CHECKS`.
         skip: The names of checks that the method is not meant to pass.
+        invariant: Whether to add the checks that the result depends neither on units nor on the
+            order of states and observations. A network or a serial filter does not pass them all.
         exact: Whether to add the check "exact": on a linear system, it is the Kalman filter.
         calibrated: Whether to add the check "calibrated": on a linear system, its errors are as
             large as its variance says. It allows for sampling error, so use 60 members or more.
@@ -54,7 +58,7 @@ def check_filter(
     """
     skipped = _names(skip)
     chosen = _names(CHECKS if only is None else only)
-    chosen += ["exact"] * exact + ["calibrated"] * calibrated
+    chosen += [*INVARIANCES] * invariant + ["exact"] * exact + ["calibrated"] * calibrated
     subject = Subject(make, system)
     # A filter that cannot run at all would fail every check, and its own error says more.
     subject.build()(subject.observations(steps=3))
