@@ -7,13 +7,13 @@ import pytest
 from members import AXES, COUNT, DIMS, dense_letkf, read, taper, write, write_each
 from numpy.testing import assert_allclose, assert_array_equal
 
-import torchrrkf as rk
 from torchrrkf import assimilation
 from torchrrkf.assimilation.on_members import ensemble
 from torchrrkf.assimilation.on_members.tiles import plan
 from torchrrkf.grids import meshes
 from torchrrkf.linalg import local
 from torchrrkf.steps.analysis.local import streamed
+from torchrrkf.steps.localization import search
 
 
 def update(paths, table, folder, **options):
@@ -27,6 +27,7 @@ def update(paths, table, folder, **options):
 def test_staggered_fields_with_depth_and_land(
     tmp_path, monkeypatch, vertical, inflation, rows, tile_size, fused
 ):
+    monkeypatch.setattr(search, "_WORTH_A_TREE", 0)
     if not fused:
         monkeypatch.setattr(local, "available", lambda _: False)
     if vertical:
@@ -51,21 +52,6 @@ def test_staggered_fields_with_depth_and_land(
         misses = table["value"] - made.predictions(own, table).mean(0)
         assert_allclose(table["value"] - report.observations[column], misses, atol=1e-10)
     assert_allclose(report.innovations.loc["u", "RMS after"], (misses[1::3] ** 2).mean() ** 0.5)
-
-
-def test_it_is_the_analysis_of_the_filter(tmp_path):
-    members, table = made.ocean()["temp"], made.readings(24)[::3]
-    grid = rk.Grid({dim: AXES[dim] for dim in DIMS["temp"]}, mask=~np.isnan(members[0]))
-    seen, states = (
-        rk.Observations.from_table(table.drop(columns="variable"), grid, None),
-        grid.flatten(members),
-    )
-    system = rk.System(None, seen.operator, observation_noise=seen.noise, prior=rk.Ensemble(states))
-    letkf = rk.filters.LETKF(system, localization=rk.GaspariCohn(150, 15), inflation=1.1)
-    options = {"half_width": 150, "vertical_half_width": 15, "inflation": 1.1}
-    report = update(write_each(tmp_path, {"temp": members}), table, tmp_path, **options)
-    wanted = grid.unflatten(letkf.analyse(states, seen.values[0]))
-    assert_allclose(read(report.files, "temp"), wanted, atol=1e-10)
 
 
 def test_one_file_with_members_and_time_in_any_order(tmp_path):

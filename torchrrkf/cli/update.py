@@ -7,7 +7,7 @@ from torchrrkf.cli.inputs import Parser, add_table_options, expand, notes, table
 
 _AS_GIVEN = (
     *("half_width", "vertical_half_width", "noise_std", "inflation", "reject", "variable"),
-    *("grid", "land", "record", "member_axis", "tile_size"),
+    *("grid", "land", "record", "member_axis", "tile_size", "seed"),
 )
 
 
@@ -44,6 +44,8 @@ def _parser() -> argparse.ArgumentParser:
         "--vertical-half-width", type=float, metavar="X", help="in the levels' unit (default: none)"
     )
     add("--inflation", type=float, metavar="X", default=1.0, help="of the new spread (default: 1)")
+    add("--transform", metavar="NAME", help="such as HalfGain, or module.name of your own")
+    add("--seed", type=int, metavar="N", default=0, help="of the transform's draws (default: 0)")
     add("--reject", type=float, metavar="X", help="innovations over X std (default: keep all)")
     add("--bounds", metavar="NAME=LOW,HIGH", action="append", help="such as salt=0,none")
     add("--only", metavar="NAME", **many, help="fields to update (default: all that differ)")
@@ -51,6 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-plot", action="store_true", help="do not draw the figure")
     add("--tile-size", type=int, metavar="N", help="states in a tile (default: for 0.2 GB)")
     add("--quiet", action="store_true", help="do not show the progress")
+    # Abbreviations that --seed and --transform would make ambiguous.
+    add("--s", dest="skip", **many, help=argparse.SUPPRESS)
+    add("--t", dest="tile_size", type=int, help=argparse.SUPPRESS)
 
     add = parser.add_argument_group("where the members leave it open").add_argument
     add("--record", type=int, metavar="N", help="which time to update; -1 is the last")
@@ -82,12 +87,32 @@ def main(argv: list[str]) -> None:
             only=[name for names in arguments.only or () for name in names.split(",")],
             skip=[name for names in arguments.skip or () for name in names.split(",")],
             table_format=table_format(arguments),
+            transform=None if arguments.transform is None else _transform(arguments.transform),
             plot=not arguments.no_plot,
             progress=not arguments.quiet,
             **{name: getattr(arguments, name) for name in _AS_GIVEN},
         )
     if is_first_process():
         print(report)
+
+
+def _transform(name: str) -> Any:
+    """An `EnsembleTransform` from its name, or from that of a class or function that gives one."""
+    from torch.nn import Module
+
+    from torchrrkf.config import names
+    from torchrrkf.steps import EnsembleTransform
+
+    found = names.look_up(name, "--transform")
+    other_class = isinstance(found, type) and not issubclass(found, EnsembleTransform)
+    if callable(found) and not (other_class or isinstance(found, Module)):
+        found = names.call(found, [], {}, f"--transform {name}")
+    if not isinstance(found, EnsembleTransform):
+        raise ValueError(
+            f"--transform: {name} is no EnsembleTransform, such as HalfGain or Perturbed, nor a "
+            "function that gives one"
+        )
+    return found
 
 
 def _pairs(given: list[str] | None, usage: str, count: int) -> dict[str, list[float | None]]:

@@ -1,13 +1,11 @@
 """The stages of one update, which all its processes go through together."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from torchrrkf.assimilation.on_members import columns, plots
@@ -92,7 +90,6 @@ class Job:
         placing = [own for field in self.survey.fields.values() for own in field.coordinates]
         columns = [*place_roles(table), "depth", "value", "error", "variable"]
         rows = pd.util.hash_pandas_object(table[[c for c in columns if c in table]], index=False)
-        settings = dataclasses.asdict(options) | {"tile_size": plan.size}
         return {
             "the program": version("torchrrkf"),
             "the members": digest(
@@ -104,7 +101,7 @@ class Job:
                 *{id(own): own for own in grids}.values(), [(v.path, v.attrs) for v in placing]
             ),
             "the observations": digest(rows.to_numpy()),
-        } | {f"--{name.replace('_', '-')}": _plain(own) for name, own in settings.items()}
+        } | options.recorded(plan.size)
 
     @contextmanager
     def _journal(self) -> Iterator[Journal]:
@@ -150,10 +147,3 @@ class Job:
             self.destination.publish(new, journal.scratch)
         discard(self.destination.stage)
         return fields
-
-
-def _plain(setting: object) -> str:
-    """The same whether it came from the command line or from Python."""
-    if isinstance(setting, int | float | np.number):
-        return repr(float(setting))
-    return repr(list(setting) if isinstance(setting, tuple) else setting)

@@ -15,10 +15,10 @@ from torchrrkf.io.names import listed
 from torchrrkf.io.units import METRES
 from torchrrkf.observations.quality import Status
 from torchrrkf.observations.table import place_roles
-from torchrrkf.steps.analysis.deterministic import Symmetric
 from torchrrkf.steps.analysis.local.streamed import StreamedAnalysis
 from torchrrkf.steps.localization.taper import GaspariCohn
 from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.warnings import SetupWarning, warn
 
 
 class UpdateMethod:
@@ -35,6 +35,13 @@ class UpdateMethod:
         self._unit = "km" if "lat" in table else _unit(self._involved)
         flat = options.vertical_half_width is None
         self._surface = levels.Ground(0.0, "") if flat else levels.ground(self._involved)
+        left = [name for name in survey.varying if name not in survey.chosen]
+        if options.transform.rotate and left:
+            warn(
+                f"the transform's rotation mixes the members of the updated fields alone, so those "
+                f"of {listed(left)} will not match them",
+                SetupWarning,
+            )
 
     def row_levels(self, field: Field) -> np.ndarray:
         """Where each of its rows lies for the vertical taper."""
@@ -60,7 +67,7 @@ class UpdateMethod:
         half_width = options.half_width * (1000 / METRES.get(self._unit, 1000))
         taper = GaspariCohn(half_width, options.vertical_half_width)
         observed = sites, torch.from_numpy(heights[used]), whitened
-        return StreamedAnalysis(*observed, taper, Symmetric())
+        return StreamedAnalysis(*observed, taper, options.transform, options.seed)
 
     def __str__(self) -> str:
         options, vertical = self.options, self.options.vertical_half_width
@@ -70,7 +77,13 @@ class UpdateMethod:
             height = levels.level_unit(layered[0]).removeprefix("1")
             vertically = f", vertically {vertical or 0:g} {height}".rstrip()
             text += vertically if vertical else ", all levels alike"
-        return text + f", inflation {options.inflation:g}"
+        text += f", inflation {options.inflation:g}"
+        if options.is_letkf:
+            return text
+        text += f", transform {type(options.transform).__name__}"
+        return (
+            text + " with a random rotation" * options.transform.rotate + f", seed {options.seed}"
+        )
 
 
 def _unit(fields: Sequence[Field]) -> str:

@@ -12,11 +12,12 @@ import pandas as pd
 
 from torchrrkf.assimilation.on_members.ensemble import MemberFiles
 from torchrrkf.assimilation.on_members.job import Job
-from torchrrkf.assimilation.on_members.options import Options
+from torchrrkf.assimilation.on_members.options import Options, own_transform
 from torchrrkf.assimilation.on_members.progress import Progress
 from torchrrkf.assimilation.on_members.report import Report
 from torchrrkf.io import TableFormat
 from torchrrkf.runtime.processes import Processes
+from torchrrkf.steps.analysis.transform import EnsembleTransform
 
 _Path = str | os.PathLike[str]
 
@@ -45,6 +46,8 @@ def update(
     tile_size: int | None = None,
     progress: bool = False,
     shared: bool = True,
+    transform: EnsembleTransform | None = None,
+    seed: int = 0,
 ) -> Report:
     """One LETKF analysis (Hunt, Kostelich and Szunyogh 2007) of an ensemble in NetCDF or Zarr.
 
@@ -76,6 +79,11 @@ def update(
         progress: Whether to show on standard error how far it is.
         shared: Whether processes that torchrun or srun started share the work. They must then all
             make the same call, and all get the report.
+        transform: A `steps.EnsembleTransform` in place of the symmetric root, as in `LETKF`. A copy
+            of it runs in float64 and evaluation mode, without gradients. One that rotates changes
+            every cell that has any spread.
+        seed: Fixes the transform's perturbations and rotation, whatever the tiles and processes.
+            Give each cycle another.
 
     Returns:
         The `Report`: innovations before and after, and what was left out and why.
@@ -95,6 +103,8 @@ def update(
         record=record,
         member_axis=member_axis,
         tile_size=tile_size,
+        transform=own_transform(transform),
+        seed=seed,
     )
     processes = Processes(alone=not shared)
     speaks = processes.rank == 0
