@@ -3,7 +3,7 @@
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from torchrrkf.io.calendars import (
     month_starts,
     split_dates,
 )
+from torchrrkf.io.tables.dates import Dating
 
 MOST_STEPS = 1_000_000
 _ADVERBS = {"hourly": "h", "daily": "d", "weekly": "w", "monthly": "mo", "yearly": "y"}
@@ -31,7 +32,8 @@ class Clock:
     """Steps of `months` calendar months or else of `seconds`, with step 0 beginning at `origin`.
 
     `origin` is a month's number or seconds since 1970. A step's stamp lies `stamp_months` and
-    `stamp_seconds` after its beginning; for None, in the middle of its month.
+    `stamp_seconds` after its beginning; for None, in the middle of its month. A `zoned` clock
+    starts at a midnight of another zone than UTC.
     """
 
     calendar: str
@@ -40,6 +42,7 @@ class Clock:
     origin: int
     stamp_months: int = 0
     stamp_seconds: int | None = 0
+    zoned: bool = field(default=False, repr=False)  # A restart file holds a digest of the repr.
 
     @staticmethod
     def of(times: np.ndarray, step: str | None = None) -> "Clock":
@@ -89,6 +92,11 @@ class Clock:
             units = ((DAY, "day"), (3600, "hour"), (60, "minute"), (1, "second"))
             count, unit = next((self.seconds // n, u) for n, u in units if self.seconds % n == 0)
         return f"{count} {unit}{'s' * (count != 1)}"
+
+    @property
+    def dating(self) -> Dating:
+        """In steps of whole days or months, a local midnight names its day."""
+        return Dating(self.calendar, self.seconds % DAY == 0 and not self.zoned)
 
     @property
     def steps_per_year(self) -> float:

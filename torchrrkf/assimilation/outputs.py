@@ -54,7 +54,7 @@ class Outputs:
         if not date:
             return
         clock = Clock.of(np.unique(times_of(history)), step)
-        began = parse_dates([date[0]], None, clock.calendar, lambda _: str(self.analysis))
+        began = parse_dates([date[0]], None, clock.dating, lambda _: str(self.analysis))
         if clock.steps(began)[0] < clock.steps(distinct_times(observations, clock)[1]).min():
             raise ValueError(
                 f"{self.analysis} begins on {date[0]}, before these observations, and cannot be "

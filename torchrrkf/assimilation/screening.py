@@ -50,7 +50,7 @@ def distinct_times(table: ObservationTable, clock: Clock) -> tuple[np.ndarray, n
         raise ValueError(f"{table.source}: there are no observations, or none has a time")
     times = np.asarray(distinct)
     if times.dtype.kind != "M" and not all(map(_is_date_in_utc, times)):
-        times = parse_dates(list(map(str, times)), None, clock.calendar, lambda _: table.source)
+        times = parse_dates(list(map(str, times)), None, clock.dating, lambda _: table.source)
     return moment, times
 
 
@@ -70,7 +70,7 @@ class Period:
         """That of `start`, and that of `end`."""
 
         def step(option: str, text: str) -> float:
-            return clock.steps(parse_dates([text], None, clock.calendar, lambda _: option))[0]
+            return clock.steps(parse_dates([str(text)], None, clock.dating, lambda _: option))[0]
 
         first = step("--start", self.start) if self.start else -np.inf
         return first, step("--end", self.end) if self.end else np.inf

@@ -147,10 +147,18 @@ def _from_history(
     outputs: Outputs,
 ) -> Callable[..., Analysis]:
     from torchrrkf.assimilation import assimilate
+    from torchrrkf.assimilation.clock import Clock
     from torchrrkf.io.sources import read_with_history
 
     form, listed = table_format(arguments), () if stations is None else stations.index
-    observations, history = read_with_history(observed, past, form, arguments.variable, listed)
+    observations, history = read_with_history(
+        observed,
+        past,
+        form,
+        arguments.variable,
+        listed,
+        lambda times: Clock.of(times, arguments.step).dating,
+    )
     outputs.refuse_other_data()
     if arguments.resume and not outputs.restart.exists():
         outputs.refuse_to_shorten(observations, history, arguments.step)

@@ -1,6 +1,6 @@
 """Read a history, and the observations that go with it."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchrrkf.io.calendars import calendar_of
 from torchrrkf.io.formats import is_netcdf
 from torchrrkf.io.netcdf.grids import read_grid
 from torchrrkf.io.netcdf.opening import UnknownVariable
 from torchrrkf.io.observations.format import ObservationQuery
 from torchrrkf.io.observations.reading import leniently, notice_sentinels, observation_table
 from torchrrkf.io.tables import TableFormat
+from torchrrkf.io.tables.dates import Dating
 from torchrrkf.observations.table import ObservationTable
 
 
@@ -25,11 +25,15 @@ def read_with_history(
     form: TableFormat,
     variable: str | None,
     stations: Collection[str],
+    dating_of: Callable[[np.ndarray], Dating],
 ) -> tuple[ObservationTable, pd.DataFrame | xr.DataArray]:
-    """The options serve both, so a name in `form.where` is refused only if all files lack it."""
+    """The options serve both, so a name in `form.where` is refused only if all files lack it.
+
+    `dating_of` the history's distinct times says how the observations' dates are read.
+    """
     query = ObservationQuery(form=form, variable=variable, from_history=True, shares_where=True)
     history, lacking = _read_history(past, replace(query, is_history=True))
-    query = query_beside(history, calendar_of(times_of(history)), query, stations)
+    query = query_beside(history, dating_of(np.unique(times_of(history))), query, stations)
     observations = observation_table(observed, query)
     for name, message in _lacked_by_all(observations).items():
         if name in lacking:
@@ -39,7 +43,7 @@ def read_with_history(
 
 def query_beside(
     history: pd.DataFrame | xr.DataArray,
-    calendar: str,
+    dating: Dating,
     query: ObservationQuery,
     stations: Collection[str],
 ) -> ObservationQuery:
@@ -48,7 +52,7 @@ def query_beside(
         query = replace(query, variable=str(history.name))
     else:
         stations = {*stations, *history["station"].unique()}
-    return replace(query, calendar=calendar, stations=stations, from_history=True)
+    return replace(query, dating=dating, stations=stations, from_history=True)
 
 
 def _read_history(

@@ -82,6 +82,8 @@ class Observations:
             variable: What the rows measure, if no column says so and the grid has several.
             noise_std: The error of the rows that state none.
             tolerance: How far from its step a row may be, such as "3h". By default, half a step.
+                A row halfway between two steps goes to the earlier, so the row half a step before
+                the first is left to the window before.
             warn: Whether to warn, once, of the rows that are left out although they have a value.
         """
         if not hasattr(table, "columns"):

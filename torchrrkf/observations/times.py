@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+_ROUND_OFF = 1e-14
+
 
 def nearest_steps(moments: Any, times: Any, tolerance: Any) -> np.ndarray:
     """For each of `moments`, the nearest of `times`; NaN if it has no time, -1 if none is near.
 
-    Without a `tolerance`, the first and last steps reach as far outward as they do inward.
+    Without a `tolerance`, the first and last steps reach as far outward as they do inward. A moment
+    halfway between two steps goes to the earlier, also where that one is not among `times`.
     """
     import pandas as pd
 
@@ -28,12 +31,17 @@ def nearest_steps(moments: Any, times: Any, tolerance: Any) -> np.ndarray:
     gaps = np.diff(steps)
     if not (np.isfinite(steps).all() and (gaps > 0).all()):
         raise ValueError("times must rise, with none missing or repeated")
-    nearest = np.searchsorted(steps[:-1] + gaps / 2, given)
-    if tolerance is None:
-        before, after = gaps[[0, -1]] / 2 if len(gaps) else (0, 0)
-        near = (given >= steps[0] - before) & (given <= steps[-1] + after)
+    if not len(gaps):
+        nearest, near = np.zeros(len(given), int), np.abs(given - steps[0]) <= (tolerance or 0)
     else:
-        near = np.abs(given - steps[nearest]) <= tolerance
+        slack = _ROUND_OFF * np.abs(steps).max()
+        edges = np.r_[steps[0] - gaps[0] / 2, steps[:-1] + gaps / 2, steps[-1] + gaps[-1] / 2]
+        window = np.searchsorted(edges + slack, given) - 1
+        nearest = window.clip(0, len(gaps))
+        near = window == nearest
+        if tolerance is not None:
+            near |= (window >= 0) | (tolerance > gaps[0] / 2 + slack)
+            near &= np.abs(given - steps[nearest]) <= tolerance + slack
     return np.where(np.isnan(given), np.nan, np.where(near, nearest, -1))
 
 
@@ -54,7 +62,11 @@ def _seconds(dates: np.ndarray, origin: Any) -> np.ndarray:
         return np.asarray((real(dates) - real(np.array([origin]))[0]).total_seconds())
     import cftime
 
+    def in_utc(date: Any) -> Any:
+        return real(date) if isinstance(date, str) or getattr(date, "tzinfo", None) else date
+
     codes, distinct = pd.factorize(dates if dates.dtype.kind == "O" else real(dates))
+    distinct = [in_utc(date) for date in distinct]
     in_calendar = partial(cftime.datetime, calendar=origin.calendar)
     seconds = [(in_calendar(*date.timetuple()[:6]) - origin).total_seconds() for date in distinct]
     return np.array([*seconds, np.nan])[codes]

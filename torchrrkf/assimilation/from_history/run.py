@@ -80,7 +80,7 @@ def assimilate(
     period = Period(settings.start, settings.end, int(np.ptp(past.steps)))
     listed = () if stations is None else stations.index
     query = ObservationQuery(form=table_format or TableFormat())
-    query = query_beside(history, past.clock.calendar, query, listed)
+    query = query_beside(history, past.clock.dating, query, listed)
     screened, quality = screen(observation_table(observations, query), stations, past, period)
     _steps(screened.step, past, settings, settings.rank or 1)  # refuse before the work of a fit
     checkpoint = None if restart is None else HistoryRestart(Path(restart), past, settings)

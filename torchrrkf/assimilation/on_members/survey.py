@@ -8,8 +8,8 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import netCDF4
 import numpy as np
+import xarray as xr
 
 from torchrrkf.assimilation.on_members.catalogue import Catalogue
 from torchrrkf.assimilation.on_members.ensemble import Member, MemberFiles, MemberGroup
@@ -20,7 +20,9 @@ from torchrrkf.assimilation.on_members.fields import (
     require_field,
 )
 from torchrrkf.assimilation.on_members.options import Options
+from torchrrkf.io.calendars import format_dates
 from torchrrkf.io.names import listed
+from torchrrkf.io.netcdf.times import decode_time
 from torchrrkf.io.stores.base import Index, Variable
 from torchrrkf.io.stores.blocks import Box
 from torchrrkf.io.stores.opening import read_values
@@ -283,8 +285,8 @@ def check_contents(held: Mapping[Path, Mapping[str, Variable]], member_axes: set
 
 def _date(time: float, item: Variable) -> str:
     try:
-        return str(netCDF4.num2date([time], item.units, item.attrs.get("calendar", "standard")))
-    except (ValueError, TypeError, OverflowError, AttributeError):  # such as months, or no value
+        return format_dates(decode_time(xr.DataArray([time], attrs=item.attrs), None))[0]
+    except ValueError:  # no value, or no unit of time
         return f"{time} {item.units}"
 
 

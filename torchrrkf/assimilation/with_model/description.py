@@ -2,7 +2,7 @@
 
 import glob
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from torchrrkf.config.errors import ConfigError, brief, check_keys
 from torchrrkf.config.reading import ConfigSource, find_config, load_config, merged
 from torchrrkf.io.calendars import REAL_CALENDAR
 from torchrrkf.io.netcdf.times import calendar_named
-from torchrrkf.io.tables.dates import parse_dates
+from torchrrkf.io.tables.dates import Dating, parse_dates
 from torchrrkf.warnings import SetupWarning, warn
 
 _SYSTEM_KEYS = ("dynamics", "process_noise", "observation_noise", "prior", "angles")
@@ -146,11 +146,17 @@ def _clock(given: dict[str, Any]) -> tuple[Clock, int | None]:
     calendar = calendar_named(given.get("calendar", "standard"))
     calendar = REAL_CALENDAR if calendar == "standard" else calendar
 
-    def date(key: str) -> np.ndarray:
-        return parse_dates([str(given[key])], None, calendar, lambda _: f"clock.{key}")
+    def date(key: str, dating: Dating) -> np.ndarray:
+        return parse_dates([str(given[key])], None, dating, lambda _: f"clock.{key}")
 
-    clock = Clock.starting(date("start"), str(given["step"]), calendar, "clock.step")
-    end = None if given.get("end") is None else int(clock.steps(date("end"))[0])
+    def starting(local_days: bool) -> Clock:
+        start = date("start", Dating(calendar, local_days))
+        return Clock.starting(start, str(given["step"]), calendar, "clock.step")
+
+    clock = starting(local_days=True)
+    if not clock.months and (exact := starting(local_days=False)) != clock:
+        clock = replace(exact, zoned=True)
+    end = None if given.get("end") is None else int(clock.steps(date("end", clock.dating))[0])
     if end is not None and end < 0:
         raise ConfigError(f"clock.end, {given['end']}, is before clock.start, {given['start']}")
     return clock, end

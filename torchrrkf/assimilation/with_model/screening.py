@@ -26,7 +26,7 @@ def query_for(space: Space, clock: Clock, form: TableFormat) -> ObservationQuery
     """What a reader may need to know of the model."""
     axes = [name for name in space.axes.values() if space.placed]
     axes = [name for name in axes if not space.grid.geometry.sphere or name not in ("lat", "lon")]
-    return ObservationQuery(form=form, variables=space.names, axes=axes, calendar=clock.calendar)
+    return ObservationQuery(form=form, variables=space.names, axes=axes, dating=clock.dating)
 
 
 def screen(

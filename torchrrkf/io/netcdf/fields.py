@@ -53,6 +53,8 @@ def read_field(
         "cut the region or the period, or coarsen the grid",
     )
     bounds = dataset.variables.get(str(time.attrs.get("bounds")))
+    if "scale_factor" in time.attrs or "add_offset" in time.attrs:
+        time = time.copy(data=labels(time.variable))
     dates = decode_time(time, None if bounds is None else bounds.to_numpy())
     values = _values(dataset, name, masks, [*extra, *time.dims, *space])
     values = values if time.ndim else np.expand_dims(values, len(extra))

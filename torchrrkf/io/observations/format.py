@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from torchrrkf.io.tables import TableFormat
+from torchrrkf.io.tables.dates import Dating
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +20,7 @@ class ObservationQuery:
         variable: The one quantity to read, for a model that is learned from a history.
         axes: Those of the model's grid that are not its latitude and longitude.
         levels: The names of the model's vertical axes.
-        calendar: The model's, whose dates are admitted too.
+        dating: The model's calendar, and whether its steps are whole days.
         timed: Whether the command reads dates. If not, all rows count as made at one moment.
         from_history: Whether the model is learned from a history, which knows sites by their names.
         stations: The names of the sites that are known.
@@ -33,7 +34,7 @@ class ObservationQuery:
     variable: str | None = None
     axes: Sequence[str] = ()
     levels: Collection[str] = ()
-    calendar: str | None = None
+    dating: Dating = field(default_factory=Dating)
     timed: bool = True
     from_history: bool = False
     stations: Collection[str] = ()

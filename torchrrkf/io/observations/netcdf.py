@@ -6,15 +6,18 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from torchrrkf.io.formats import is_netcdf
 from torchrrkf.io.names import find_name
+from torchrrkf.io.netcdf.epochs import has_epoch
 from torchrrkf.io.netcdf.grids import holds_points, points_table, read_grid
 from torchrrkf.io.netcdf.opening import UnknownVariable, opened
 from torchrrkf.io.netcdf.packing import labels
 from torchrrkf.io.netcdf.samples import is_ragged, read_samples
+from torchrrkf.io.netcdf.times import decode_time
 from torchrrkf.io.observations.format import ObservationFormat, ObservationQuery
 from torchrrkf.io.observations.frames import conformed
 from torchrrkf.io.observations.gridded import grid_table
@@ -55,11 +58,11 @@ def _listed(dataset: xr.Dataset, dims: Sequence[object], query: ObservationQuery
         unit = dataset.variables[headings[role]].attrs.get("units")
         headings[role] += f" ({unit})" * bool(stated_unit(f"({unit})"))
     attrs = dataset.variables[headings["time"]].attrs if "time" in headings else {}
-    if "since" in str(attrs.get("units")):  # `time` keeps the numbers by which `where` chooses.
-        stated = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
-        with suppress(ValueError, OverflowError):
-            dates = xr.decode_cf(xr.Dataset({"date": ("row", table["time"].to_numpy(), stated)}))
-            table = with_others(table, dates.to_dataframe())
+    if has_epoch(attrs.get("units")):  # `time` keeps the numbers by which `where` chooses.
+        codes, numbers = pd.factorize(table["time"])
+        with suppress(ValueError):
+            dates = pd.Series(decode_time(xr.DataArray(np.asarray(numbers), attrs=attrs), None))
+            table = with_others(table, dates.reindex(codes).to_frame("date"))
     return table
 
 

@@ -13,13 +13,13 @@ from torchrrkf.observations.table import stacked
 
 
 def _read(path: Path, query: ObservationQuery) -> pd.DataFrame:
-    form, calendar = query.form, query.calendar
+    form, dating = query.form, query.dating
     if not query.timed:
         return read_snapshot(path, form, query.variables, query.levels)
     cells = chosen_cells(path, form)
     if query.from_history:
-        return to_observations(cells, form, query.variable, calendar, whole=not query.is_history)
-    return stacked(read_quantities(cells, form, query.variables, query.axes, calendar))
+        return to_observations(cells, form, query.variable, dating, whole=not query.is_history)
+    return stacked(read_quantities(cells, form, query.variables, query.axes, dating))
 
 
 FORMAT = ObservationFormat(recognises=lambda _: True, read=_read, applies_form=True, generality=2)

@@ -24,14 +24,34 @@ MONTH_NUMBERS = {
     for spelling in (name, name[:3], name[:4])
 }
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
+# In hours east of Greenwich. Names with several common meanings, such as IST and BST, are left out.
+_ZONES = {"utc": 0, "ut": 0, "gmt": 0, "z": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5}
+_ZONES |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "akst": -9, "akdt": -8, "hst": -10}
+_ZONES |= {"wet": 0, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3, "jst": 9}
+_ZONES |= {"kst": 9, "awst": 8, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+_OFFSET = r"(?:z|utc|gmt)? ?([-+])(\d\d?)(?::?(\d\d))?(?: ?(?:z|utc|gmt))?"
+ZONE = "|".join([_OFFSET, *_ZONES])
 _TIME_OF_DAY = re.compile(
     r"(?:t|,? +|_)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r" ?(?P<half>[ap])?(?:\.?m\.?)? ?(?:z|utc|gmt)? ?(?:(?P<zone>[-+]\d\d):?(?P<part>\d\d)?)?$",
+    rf" ?(?P<half>[ap])?(?:\.?m\.?)? ?(?P<zone>{ZONE})?$",
     re.ASCII,
 )
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:t?(\d\d)(\d\d)?(\d\d)?z?)?", re.ASCII)
 _SERIAL = re.compile(r"[1-7]\d{4}([.,]\d+)?", re.ASCII)
 _Date = tuple[int, int, int]
+
+
+class Dating(NamedTuple):
+    """How the dates of a table are read.
+
+    Attributes:
+        calendar: A model's, whose dates are admitted too.
+        local_days: Whether times that are all local midnights name their days, and so are not
+            moved to UTC.
+    """
+
+    calendar: str | None = None
+    local_days: bool = True
 
 
 class _Spelling(NamedTuple):
@@ -48,17 +68,37 @@ def looks_like_date(text: str) -> bool:
     return not re.fullmatch(r"[-+]?\d*[.,]?\d*", text) and bool(_spelling(text).readings)
 
 
+def zone_offset(zone: str) -> int | None:
+    """The seconds east of Greenwich of EST, -6:00 or UTC+2; None if it is no known zone."""
+    if match := re.fullmatch(_OFFSET, zone.lower(), re.ASCII):
+        return int(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
+    return 3600 * _ZONES[zone.lower()] if zone.lower() in _ZONES else None
+
+
+def without_colons(date: str) -> str:
+    """31:01:1995 and 1995:01:31, which are no times of day, with dashes."""
+    match = re.match(r"(\d\d?:\d\d?:\d{4}|\d{4}:\d\d:\d\d)(?![\d:])", date)
+    return date.replace(":", "-", 2) if match else date
+
+
 def parse_dates(
-    texts: Sequence[str], order: str | None, calendar: str | None, where: Callable[[int], str]
+    texts: Sequence[str],
+    order: str | None,
+    dating: Dating,
+    where: Callable[[int], str],
+    likely_order: str | None = None,
 ) -> np.ndarray:
-    """Read a column of dates as datetime64 in UTC, or as cftime if only `calendar` has them."""
+    """Read a column of dates as datetime64 in UTC, or as cftime if only the model has them.
+
+    Without an `order`, the `likely_order` counts unless the cells speak against it.
+    """
     if all(_SERIAL.fullmatch(text) for text in texts):
         warn(f"{where(0)}: read as spreadsheet days since 1899-12-30", DataWarning)
         days = np.array([float(text.replace(",", ".")) for text in texts])
         return np.datetime64("1899-12-30", "s") + np.rint(days * DAY).astype("timedelta64[s]")
     spellings = [_spelling(text) for text in texts]
-    calendars = [REAL_CALENDAR, calendar or REAL_CALENDAR]
-    order = order or _date_order(texts, spellings, calendars, where)
+    calendars = [REAL_CALENDAR, dating.calendar or REAL_CALENDAR]
+    order = order or _date_order(texts, spellings, calendars, where, likely_order)
     for name in calendars:
         dates = [_reading(spelling, order, name) for spelling in spellings]
         if None not in dates:
@@ -71,8 +111,7 @@ def parse_dates(
         )
     if short := [index for index, spelling in enumerate(spellings) if spelling.short_year]:
         warn(f"{where(short[0])}: two-digit years are read as the last hundred years", DataWarning)
-    # Local midnights are plain dates; moving them to UTC would change their day.
-    timed = any(spelling.seconds for spelling in spellings)
+    timed = not dating.local_days or any(spelling.seconds for spelling in spellings)
     seconds = [spelling.seconds - timed * spelling.zone for spelling in spellings]
     year, month, day = np.array(dates).T
     starts = month_starts(12 * year + month - 1, name)
@@ -84,6 +123,7 @@ def _date_order(
     spellings: list[_Spelling],
     calendars: list[str],
     where: Callable[[int], str],
+    likely: str | None,
 ) -> str:
     """The one order in which the most cells are dates."""
     open_cells = [index for index, spelling in enumerate(spellings) if "" not in spelling.readings]
@@ -97,6 +137,8 @@ def _date_order(
     }
     fewest = min(column.count(None) for column in dates.values())
     best, *others = [order for order in DATE_ORDERS if dates[order].count(None) == fewest]
+    if likely in others or likely == best:
+        return likely
     for other in others if fewest == 0 else ():
         for index, one, another in zip(open_cells, dates[best], dates[other], strict=True):
             if one != another:
@@ -117,11 +159,11 @@ def _reading(spelling: _Spelling, order: str, calendar: str) -> _Date | None:
 
 
 def _spelling(text: str) -> _Spelling:
-    text = _WEEKDAY.sub("", " ".join(text[:80].lower().split()))
+    text = without_colons(_WEEKDAY.sub("", " ".join(text[:80].lower().split())))
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=[ t_]\d\d?:)", r"\1-\2-\3", text)
-    text = re.sub(r"(?<=\dt\d\d)(?=z?$)", ":00", text)  # ISO 8601 may stop at the hour
+    text = re.sub(r"(?<=\dt\d\d)(?=z?$|[-+])", ":00", text)  # ISO 8601 may stop at the hour
     seconds = zone = 0
     if time := _TIME_OF_DAY.search(text):
         text, hour, minute = text[: time.start()], int(time["hour"]), int(time["minute"])
@@ -131,8 +173,7 @@ def _spelling(text: str) -> _Spelling:
         if time["half"]:
             hour = hour % 12 + 12 * (time["half"] == "p")
         seconds = round(3600 * hour + 60 * minute + second)
-        if time["zone"]:
-            zone = 3600 * int(time["zone"]) + 60 * int(time["zone"][0] + (time["part"] or "0"))
+        zone = (time["zone"] and zone_offset(time["zone"])) or 0
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)
     if re.fullmatch(r"\d{6}", text, re.ASCII):
         text = f"{text[:4]}-{text[4:]}"

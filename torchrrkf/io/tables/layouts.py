@@ -13,7 +13,7 @@ from torchrrkf.io.selection import check_mixture
 from torchrrkf.io.sentinels import blank_sentinels
 from torchrrkf.io.tables.cells import Cells
 from torchrrkf.io.tables.columns import find_columns
-from torchrrkf.io.tables.dates import MONTH_NUMBERS
+from torchrrkf.io.tables.dates import MONTH_NUMBERS, Dating
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.io.tables.time_columns import find_time
 from torchrrkf.io.tables.times import read_known_times, read_times
@@ -41,7 +41,7 @@ _QUANTITY = re.compile(
 
 
 def to_observations(
-    cells: Cells, form: TableFormat, variable: str | None, calendar: str | None, whole: bool
+    cells: Cells, form: TableFormat, variable: str | None, dating: Dating, whole: bool
 ) -> pd.DataFrame:
     """The `COLUMNS`. `attrs` has `source`, `sentinels`, and whether the site is `nameless`.
 
@@ -53,7 +53,7 @@ def to_observations(
     when = find_time(cells, form.columns, sites)
     if months := _months_across(cells, when):
         melted = _melted(cells, months, {*when.values(), *columns.values()})
-        return to_observations(melted, form, None, calendar, whole)
+        return to_observations(melted, form, None, dating, whole)
     columns = {role: column for role, column in columns.items() if column not in when.values()}
     chosen = find_name(form.columns["value"], cells.header) if "value" in form.columns else None
     if chosen is None and variable:
@@ -61,7 +61,7 @@ def to_observations(
         cells = _only_quantity(cells, variable) if chosen is None else cells
     if chosen is not None:
         columns = {role: c for role, c in columns.items() if c != chosen} | {"value": chosen}
-    times = (read_known_times if whole else read_times)(cells, when, form, calendar)
+    times = (read_known_times if whole else read_times)(cells, when, form, dating)
     # VAL and OBS may be stations.
     plain = "value" in columns and simplify(cells.header[columns["value"]]) in (
         "value",
@@ -214,11 +214,12 @@ def _long(
     taken = taken | {column for column, name in enumerate(header) if name in ("", VERSION_NAME)}
     columns = _with_value_and_error(cells, columns, taken, form)
     table = read_roles(cells, columns, ("lat", "lon", "value", "error"), form)
-    if "error" in columns and not whole:
-        for row in np.flatnonzero(table["error"] < 0).tolist():
-            raise ValueError(f"{cells.where(row, columns['error'])}: an error cannot be negative")
     values = np.array(table["value"])
     sentinels = _blank(cells, columns["value"], values, form)
+    if "error" in columns and not whole:
+        for row in np.flatnonzero((table["error"] < 0) & ~np.isnan(values)).tolist():
+            raise ValueError(f"{cells.where(row, columns['error'])}: an error cannot be negative")
+        table["error"] = table["error"].mask(table["error"] < 0)
     stations = np.full(len(table), "" if "lat" in columns else header[columns["value"]], object)
     if "station" in columns:
         stations = cells.column(columns["station"])

@@ -9,6 +9,7 @@ import pandas as pd
 from torchrrkf.io.names import find_name, kind_of, listed, simplify
 from torchrrkf.io.tables.cells import Cells
 from torchrrkf.io.tables.columns import find_columns
+from torchrrkf.io.tables.dates import Dating
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.io.tables.layouts import COLUMNS, to_observations
 from torchrrkf.io.tables.values import read_numbers
@@ -22,7 +23,7 @@ def read_quantities(
     form: TableFormat,
     variables: Sequence[str],
     axes: Sequence[str],
-    calendar: str | None,
+    dating: Dating,
 ) -> list[pd.DataFrame]:
     """As `to_observations`, for each quantity, with `variable` and a column for each of `axes`.
 
@@ -36,7 +37,7 @@ def read_quantities(
     parts = []
     rest = replace(form, columns={k: v for k, v in form.columns.items() if k not in _OWN_ROLES})
     for name, own, column in _by_quantity(cells, variables, form):
-        table = to_observations(own, rest, column, calendar, whole=True)
+        table = to_observations(own, rest, column, dating, whole=True)
         roles = table[COLUMNS].assign(variable=name).join(places, on="line")
         roles.attrs = table.attrs
         parts.append(with_others(roles, table.drop(columns=COLUMNS)))

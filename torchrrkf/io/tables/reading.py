@@ -9,7 +9,7 @@ from torchrrkf.io.names import find_name
 from torchrrkf.io.output import VERSION_NAME, check_version
 from torchrrkf.io.tables.cells import Cells, read_cells
 from torchrrkf.io.tables.columns import find_columns
-from torchrrkf.io.tables.dates import looks_like_date
+from torchrrkf.io.tables.dates import Dating, looks_like_date
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.io.tables.layouts import to_observations
 from torchrrkf.io.tables.time_columns import names_time
@@ -40,7 +40,7 @@ def read_table(
         `attrs["sentinels"]` counts the numbers that were read as gaps.
     """
     form = table_format or TableFormat()
-    return to_observations(chosen_cells(path, form), form, variable, calendar, whole=False)
+    return to_observations(chosen_cells(path, form), form, variable, Dating(calendar), whole=False)
 
 
 def chosen_cells(path: str | os.PathLike[str], form: TableFormat) -> Cells:

@@ -16,7 +16,7 @@ from torchrrkf.io.calendars import (
 )
 from torchrrkf.io.numbers import MISSING_WORDS
 from torchrrkf.io.tables.cells import Cells, tidy
-from torchrrkf.io.tables.dates import parse_dates
+from torchrrkf.io.tables.dates import ZONE, Dating, parse_dates, without_colons, zone_offset
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.warnings import DataWarning, warn
 
@@ -26,17 +26,20 @@ _TIMED = re.compile(r":|\dT\d|^\d{10}|^\d{5}[.,]\d*[1-9]", re.I)
 _MIDNIGHT = re.compile(r"[T ]+00?:00(:00(\.0+)?)?Z?$")
 _UTC = re.compile(r"utc|gmt", re.I)
 _LOCAL = re.compile(r"local|(?<![a-z])(l[sd]t|[ecmp][sd]t|ces?t|bst|mez)(?![a-z])", re.I)
-_ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7}
-_ZONES |= {"MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10, "CET": 1, "CEST": 2}
+_ZONED = re.compile(rf":\d\d.*({ZONE})$", re.I)
+# As in Date (dd:mm:yyyy) and date_MMDDYYYY.
+_STATED_FORM = re.compile(
+    r"(?<![a-z])(?:dd\W?mm\W?(?:yy)?yy|mm\W?dd\W?(?:yy)?yy|(?:yy)?yy\W?mm\W?dd)"
+)
 
 
 def is_timed(dates: list[str]) -> bool:
     """Whether some date has a time of day other than midnight."""
-    return any(_TIMED.search(_MIDNIGHT.sub("", date)) for date in dates)
+    return any(_TIMED.search(_MIDNIGHT.sub("", without_colons(date))) for date in dates)
 
 
 def read_times(
-    cells: Cells, columns: dict[str, int], form: TableFormat, calendar: str | None
+    cells: Cells, columns: dict[str, int], form: TableFormat, dating: Dating
 ) -> np.ndarray:
     """Each row's time, from the `columns` of `find_time`."""
     column = columns.get("time", columns.get("year", 0))
@@ -48,28 +51,41 @@ def read_times(
     def where(index: int) -> str:
         return cells.where(first[index], column)
 
-    dates = list(parts["time"]) if "time" in parts else _dates(parts, calendar, where)
+    dates = list(parts["time"]) if "time" in parts else _dates(parts, dating.calendar, where)
     dates = [re.sub(r"(?<=^\d{8})\.0+$", "", date) for date in dates]
+    dates, stated = _as_stated(dates, cells, column)
     if "hour" in parts and not is_timed(dates):
         if all(re.fullmatch(r"\d{5}(\.0+)?", date) for date in dates):  # spreadsheet days
-            dates = format_dates(parse_dates(dates, None, None, where))
+            dates = format_dates(parse_dates(dates, None, Dating(), where))
         pairs = zip(dates, _clocks(parts), strict=True)
         dates = [f"{_MIDNIGHT.sub('', date)} {clock}".strip() for date, clock in pairs]
     names = " ".join(cells.header[columns[role]] for role in ("time", "hour") if role in columns)
-    if is_timed(dates) and not _UTC.search(names):
+    if (is_timed(dates) or not dating.local_days) and not _UTC.search(names):
         dates = _with_zones(dates, parts, names, cells.path)
-    return parse_dates(dates, form.date_order if "time" in parts else "ymd", calendar, where)[codes]
+    order = form.date_order if "time" in parts else "ymd"
+    return parse_dates(dates, order, dating, where, stated)[codes]
+
+
+def _as_stated(dates: list[str], cells: Cells, column: int) -> tuple[list[str], str | None]:
+    """The dates, with dashes where their heading or unit says ddmmyyyy; and the order it gives."""
+    heading = " ".join(row[column] for row in (cells.header, cells.units) if row)
+    if (stated := _STATED_FORM.search(heading.lower())) is None:
+        return dates, None
+    if stated[0] in ("ddmmyyyy", "mmddyyyy"):  # A spreadsheet drops the first zero.
+        dates = [re.sub(r"^(\d\d?)(\d\d)((?:1[6-9]|2\d)\d\d)\b", r"\1-\2-\3", d) for d in dates]
+    return dates, "".join(dict.fromkeys(filter(str.isalpha, stated[0])))
 
 
 def read_known_times(
-    cells: Cells, columns: dict[str, int], form: TableFormat, calendar: str | None
+    cells: Cells, columns: dict[str, int], form: TableFormat, dating: Dating
 ) -> np.ndarray:
     """As `read_times`, with a gap where a row's date is missing."""
     codes, dates = pd.factorize(cells.body[:, columns.get("time", columns.get("year", 0))])
-    dated = np.array([tidy(date).lower() not in _NO_DATE for date in dates])[codes]
+    marks = _NO_DATE | {str(mark).lower() for mark in form.missing or ()}
+    dated = np.array([tidy(date).lower() not in marks for date in dates])[codes]
     if dated.all() or not dated.any():
-        return read_times(cells, columns, form, calendar)
-    known = read_times(cells.only(dated), columns, form, calendar)
+        return read_times(cells, columns, form, dating)
+    known = read_times(cells.only(dated), columns, form, dating)
     times = np.full(len(dated), None, known.dtype)
     times[dated] = known
     return times
@@ -81,7 +97,7 @@ def _dates(parts: pd.DataFrame, calendar: str | None, where: Callable[[int], str
         whole = parts.reindex(columns=["year", "month", "day"], fill_value="1")
         return ["-".join(part.removesuffix(".0") for part in row) for row in whole.to_numpy()]
     calendar = calendar or REAL_CALENDAR
-    years = parse_dates([f"{year}-1-1" for year in parts["year"]], "ymd", None, where)
+    years = parse_dates([f"{year}-1-1" for year in parts["year"]], "ymd", Dating(), where)
     januaries = split_dates(years)[0]
     seconds = (
         month_starts(januaries, calendar)
@@ -112,7 +128,9 @@ def _clocks(parts: pd.DataFrame) -> list[str]:
 
 
 def _with_zones(dates: list[str], parts: pd.DataFrame, names: str, path: str) -> list[str]:
-    if any(re.search(r":\d\d.*(z|utc|gmt|[-+]\d\d:?(\d\d)?)$", date, re.I) for date in dates):
+    if not any(":" in date for date in dates) or any(
+        _ZONED.search(without_colons(date)) for date in dates
+    ):
         return dates
     if "zone" in parts:
         offsets = [_offset(zone) for zone in parts["zone"]]
@@ -130,7 +148,6 @@ def _with_zones(dates: list[str], parts: pd.DataFrame, names: str, path: str) ->
 
 
 def _offset(zone: str) -> str | None:
-    if zone.upper() in _ZONES:
-        return f"{_ZONES[zone.upper()]:+03}:00"
-    match = re.fullmatch(r"(?:utc|gmt)?([-+])(\d\d?):?(\d\d)?", zone, re.I)
-    return match and f"{match[1]}{match[2]:0>2}:{match[3] or '00'}"
+    if (east := zone_offset(zone)) is None:
+        return None
+    return f"{'-' if east < 0 else '+'}{abs(east) // 3600:02}:{abs(east) // 60 % 60:02}"
