@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrrkf.steps.analysis.local.plain import is_symmetric
 from torchrrkf.steps.analysis.local.streamed import StreamedAnalysis
 
 
@@ -56,7 +57,10 @@ def analyse(
     # A rotation of only some cells would tear each member apart at the taper's edge.
     changed = varying if analysis.transform.rotate else varying & reached
     if not (np.isfinite(shift) & np.isfinite(values).all(0))[changed].all():
-        raise ValueError("the analysis overflows: a member has blown up, or an error is tiny")
+        raise ValueError(
+            "the analysis overflows: a member has blown up, or an error is tiny"
+            + ", or the transform's weights are not finite" * (not is_symmetric(analysis.transform))
+        )
     if inflation != 1:
         values *= np.where(reached, inflation, 1)
     values += mean + shift / math.sqrt(len(values) - 1)

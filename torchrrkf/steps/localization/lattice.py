@@ -126,7 +126,7 @@ def _key(corner: list[tuple[_Nodes, int]], lengths: list[int]) -> np.ndarray:
 def warn_of_wide_stride(
     coordinates: Coordinates, nodes: Tensor, sharing: Sharing, reach: Reach
 ) -> None:
-    """Warns if the nodes are so far apart that a state hardly hears a sensor at its own place."""
+    """Warns if the nodes are so far apart that an observation hardly changes its own state."""
     assert sharing.shares is not None
     shares = torch.nn.functional.pad(sharing.shares.flatten(), (0, 1))[sharing.positions]
     nearest = sharing.positions.gather(-1, shares.argmax(-1, keepdim=True))[:, 0]
@@ -137,7 +137,7 @@ def warn_of_wide_stride(
         if distances is not None and limit and distances.max() > 0.75 * limit:
             warn(
                 f"the stride leaves a state at a {way}distance of {distances.max():.3g} from its "
-                f"nearest weights, and the taper ends at {limit:.3g}, so readings there are all "
-                "but lost. Take a smaller stride, or one for each axis",
+                f"nearest weights, and the taper ends at {limit:.3g}, so observations there are "
+                "all but lost. Take a smaller stride, or one for each axis",
                 SetupWarning,
             )

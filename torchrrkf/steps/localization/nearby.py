@@ -1,4 +1,4 @@
-"""The sensors of each state, for a part that takes them one after another."""
+"""The observations of each state, for a part that takes them one after another."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,7 +12,7 @@ _CHUNK = 2**20  # numbers that a chunk of states works on at once
 
 
 class Nearby(NamedTuple):
-    """The k sensors of each of a chunk of states, in rising order."""
+    """The k observations of each of a chunk of states, in rising order."""
 
     states: slice
     sensors: Tensor  # (states, k)
@@ -35,7 +35,7 @@ def in_order(states: slice, sensors: Tensor, weights: Tensor, seen: Innovations)
 
 
 def everywhere(start: int, end: int, seen: Innovations, each: int) -> Iterator[Nearby]:
-    """Every sensor in full, for the states from `start` to `end`."""
+    """Every observation in full, for the states from `start` to `end`."""
     count = seen.rows.shape[-1]
     sensors = torch.arange(count, device=seen.rows.device)
     weights = seen.rows.new_ones(count) if seen.present is None else seen.present.to(seen.rows)

@@ -64,7 +64,7 @@ class GaspariCohn(Taper):
         half_width: In the unit of the coordinates, km on a sphere. A number, (*batch) or `Learned`.
         vertical: The half-width along the vertical axis, in that axis's unit. The weight is then
             the product of a horizontal and a vertical taper. Without it, a flat space has one
-            distance over all its axes, and on a sphere a sensor reaches all levels alike.
+            distance over all its axes, and on a sphere an observation reaches all levels alike.
     """
 
     def __init__(self, half_width: Value, vertical: Value | None = None) -> None:

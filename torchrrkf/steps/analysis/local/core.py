@@ -9,9 +9,6 @@ from torchrrkf.steps.analysis.deterministic import Symmetric
 from torchrrkf.steps.analysis.local import plain
 from torchrrkf.steps.analysis.local.fused import Fused
 from torchrrkf.steps.analysis.transform import EnsembleTransform
-from torchrrkf.steps.belief import Innovations
-from torchrrkf.steps.localization.taper import Taper
-from torchrrkf.steps.localization.vicinity import Vicinity
 
 
 def local_transform(transform: EnsembleTransform | None) -> EnsembleTransform:
@@ -31,35 +28,22 @@ def local_transform(transform: EnsembleTransform | None) -> EnsembleTransform:
 
 
 class LocalAnalysis:
-    """Of a `factor` (*batch, members, times × size), at the places of its `size` states.
+    """`whitened` (p, 1 + members) is the innovation beside the anomalies, if that is at hand."""
 
-    `whitened` is the innovation and anomalies of `seen` as (p, 1 + members), if they are at hand.
-    """
-
-    def __init__(
-        self,
-        factor: Tensor,
-        size: int,
-        seen: Innovations,
-        taper: Taper,
-        prepared: Vicinity,
-        step: Tensor,
-        whitened: Tensor | None = None,
-    ) -> None:
-        self.factor, self.size, self.step = factor, size, step
-        self.given, self.fused = (seen, taper, prepared), None
-        if prepared.fused and not seen.stiff:
-            fused = Fused(factor, size, *self.given, step)
+    def __init__(self, problem: plain.LocalProblem, whitened: Tensor | None = None) -> None:
+        self.problem, self.fused = problem, None
+        if problem.prepared.fused and not problem.seen.stiff:
+            fused = Fused(problem)
             self.fused = (fused, fused.whitened(whitened)) if fused.applies() else None
 
     def update(self, transform: EnsembleTransform, draw: Callable[[], Tensor]) -> plain.Moved:
         """`draw` gives the observations' perturbations (..., members, p), if any are wanted."""
         if self.fused and plain.is_symmetric(transform):
             return self.fused[0].update(self.fused[1])
-        return plain.update(self.factor, self.size, *self.given, self.step, transform, draw)
+        return plain.update(self.problem, transform, draw)
 
     def predictions(self) -> Tensor:
         """Each observation's error and variance (..., p, 2), given the tapered ones before it."""
         if self.fused:
             return self.fused[0].predictions(self.fused[1])
-        return plain.predictions(*self.given, self.step)
+        return plain.predictions(self.problem)

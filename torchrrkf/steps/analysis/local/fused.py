@@ -9,13 +9,10 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg import local
 from torchrrkf.runtime import large
-from torchrrkf.steps.analysis.local.plain import Moved, Pooled, by_column, by_state
-from torchrrkf.steps.belief import Innovations
-from torchrrkf.steps.localization.taper import Taper
+from torchrrkf.steps.analysis.local.plain import LocalProblem, Moved, Pooled, by_column, by_state
 from torchrrkf.steps.localization.tracks import Tracks
 from torchrrkf.steps.localization.vicinity import (
     Table,
-    Vicinity,
     Weighed,
     half_widths,
     weighed_chunk,
@@ -27,15 +24,8 @@ _CHUNK = 2**19  # Numbers that are worked out for one chunk of places.
 class Fused:
     """One analysis's data as the kernels take them, with the batch as one axis."""
 
-    def __init__(
-        self,
-        factor: Tensor,
-        size: int,
-        seen: Innovations,
-        taper: Taper,
-        prepared: Vicinity,
-        step: Tensor,
-    ) -> None:
+    def __init__(self, problem: LocalProblem) -> None:
+        factor, size, seen, taper, prepared, step = problem
         self.taper, self.prepared, self.step, self.seen = taper, prepared, step, seen
         self.factor, self.size = factor, size
         # One place's weights tell the taper's batch axes, and whether it is being trained.

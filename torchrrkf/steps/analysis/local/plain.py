@@ -20,6 +20,17 @@ from torchrrkf.steps.localization.vicinity import Table, Vicinity, root_weights
 _CHUNK = 2**22  # Numbers in the local ensembles of one chunk of places.
 
 
+class LocalProblem(NamedTuple):
+    """An ensemble, its observations, and which of them count at each place."""
+
+    factor: Tensor  # (*batch, members, times × size)
+    size: int  # the number of states
+    seen: Innovations
+    taper: Taper
+    prepared: Vicinity
+    step: Tensor
+
+
 class Tapered(NamedTuple):
     """The data as a chunk of places sees it."""
 
@@ -45,16 +56,10 @@ def is_symmetric(transform: EnsembleTransform) -> bool:
 
 
 def update(
-    factor: Tensor,
-    size: int,
-    seen: Innovations,
-    taper: Taper,
-    prepared: Vicinity,
-    step: Tensor,
-    transform: EnsembleTransform,
-    draw: Callable[[], Tensor],
+    problem: LocalProblem, transform: EnsembleTransform, draw: Callable[[], Tensor]
 ) -> Moved:
     """As `LocalAnalysis.update`."""
+    factor, size, seen, taper, prepared, step = problem
     drawn: list[Tensor] = []
 
     def perturbations(near: Tapered) -> Tensor:
@@ -95,8 +100,9 @@ def update(
     return Moved(parts[0].flatten(-3), parts[1].flatten(-2), parts[2])
 
 
-def predictions(seen: Innovations, taper: Taper, prepared: Vicinity, step: Tensor) -> Tensor:
+def predictions(problem: LocalProblem) -> Tensor:
     """As `LocalAnalysis.predictions`."""
+    seen, taper, prepared, step = problem[2:]
     own, whitened = seen.rows.mT, linalg.stack_rows(seen.innovation, seen.rows).mT
     parts = [
         prediction(near.innovation, near.rows, whitened[..., near.chunk, :], seen.stiff)

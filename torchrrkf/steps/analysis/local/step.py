@@ -12,6 +12,7 @@ from torchrrkf.runtime.internals import has_hooks
 from torchrrkf.runtime.team import Columns, Team
 from torchrrkf.steps.analysis.base import Analysed, Demands, Localized
 from torchrrkf.steps.analysis.local.core import LocalAnalysis, local_transform
+from torchrrkf.steps.analysis.local.plain import LocalProblem
 from torchrrkf.steps.analysis.open import FactorAnalysis
 from torchrrkf.steps.analysis.transform import EnsembleTransform, observation_draws, random_rotation
 from torchrrkf.steps.belief import Belief, Innovations
@@ -117,16 +118,16 @@ class Local(FactorAnalysis, Localized):
         return bool(trained) or not all(map(is_pure, taper.modules()))
 
     def prepare(self, system: System, step: int) -> Vicinity:
-        sensor, like = entry(system.observation, step), system.prior.mean
+        operator, like = entry(system.observation, step), system.prior.mean
         vertical, found = self.taper.vertical_taper, self._found
         if like.is_meta:  # No values to search by: any table gives shapes.
             self._reach = found[1] if found else Reach(1.0, 1.0 if vertical else None)
         elif self._reach is None or self._may_drift():
             self._reach = Reach(self.taper.reach, vertical.reach if vertical else None)
-        if not (found and found[0] is sensor and found[1].covers(self._reach)):
+        if not (found and found[0] is operator and found[1].covers(self._reach)):
             # A margin spares a new search each time a learned width grows.
             reach = self._reach.times(1.2 if list(self.taper.parameters()) else 1)
-            found = self._found = (sensor, reach, self._search(sensor, reach))
+            found = self._found = (operator, reach, self._search(operator, reach))
             self._placed = None
         fused = local.available(like) and not follows_flow(self.taper)
         parts = list(self.taper.modules()) if fused else []
@@ -155,10 +156,10 @@ class Local(FactorAnalysis, Localized):
         return single and not has_own_distances(self.coordinates)
 
     @torch.inference_mode(False)
-    def _search(self, sensor: nn.Module, reach: Reach) -> Vicinity:
+    def _search(self, operator: nn.Module, reach: Reach) -> Vicinity:
         coordinates, flowing = self.coordinates, follows_flow(self.taper)
         assert coordinates is not None
-        sites = places.sensor_sites(sensor, coordinates, self.observation_coordinates)
+        sites = places.sensor_sites(operator, coordinates, self.observation_coordinates)
         search = moving_neighbours if sites.ndim == 3 else fixed_neighbours
 
         def unstrided() -> tuple[Table, Sharing | None]:
@@ -219,7 +220,8 @@ class Local(FactorAnalysis, Localized):
     ) -> Analysed:
         prepared.require(seen.rows.shape[-1])
         size = belief.factor.shape[-1]
-        analysis = LocalAnalysis(belief.joined(), size, seen, self.taper, prepared, draws.step)
+        problem = LocalProblem(belief.joined(), size, seen, self.taper, prepared, draws.step)
+        analysis = LocalAnalysis(problem)
         moved = analysis.update(self.transform, partial(observation_draws, seen.rows, draws))
         result = belief.from_columns(moved.shift, moved.factor)
         if self.rotate:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.linalg import local
 from torchrrkf.steps.analysis.local.core import LocalAnalysis
-from torchrrkf.steps.analysis.local.plain import Moved, is_symmetric
+from torchrrkf.steps.analysis.local.plain import LocalProblem, Moved, is_symmetric
 from torchrrkf.steps.analysis.transform import EnsembleTransform, observation_draws, random_rotation
 from torchrrkf.steps.belief import Innovations
 from torchrrkf.steps.localization.fixed import FixedSites
@@ -111,9 +111,8 @@ class StreamedAnalysis:
         seen = Innovations(both[:1], both[1:], None, both[0], chunk.stiff)
         unscored = table.of(slice(0), step)
         prepared = Vicinity(table, unscored, None, 0, fused=self._fused, room=_CHUNK)
-        analysis = LocalAnalysis(
-            factor, table.shape[0], seen, self.taper, prepared, step, chunk.whitened
-        )
+        problem = LocalProblem(factor, table.shape[0], seen, self.taper, prepared, step)
+        analysis = LocalAnalysis(problem, chunk.whitened)
         return analysis.update(self.transform, lambda: self._perturbations[:, chunk.near])
 
     def _chunks(
@@ -124,10 +123,12 @@ class StreamedAnalysis:
         layers = {float(level): np.flatnonzero(levels == level) for level in np.unique(levels)}
         wet = {level: torch.from_numpy(wanted[rows].any(0)) for level, rows in layers.items()}
         columns = torch.from_numpy(np.flatnonzero(wanted.any(0)))
+        # A column's states are held about three times, and its candidates twice.
         each = 3 * self.whitened.shape[1] * max(map(len, layers.values()))
         widths = half_widths(self.taper, self.whitened) if self._fused else None
         for chunk, near, lists in self._fixed_sites.near(
-            torch.from_numpy(points)[columns], lambda most: max(16, _CHUNK // (2 * most + each))
+            torch.from_numpy(points[columns.numpy()]),
+            lambda most: max(16, _CHUNK // (2 * most + each)),
         ):
             at, whitened = columns[chunk], self.whitened.index_select(0, near)
             stiffness = torch.linalg.vector_norm(whitened[:, 1:], dim=1).square()
