@@ -170,6 +170,29 @@ def test_two_analyses_with_twice_the_error_variance_make_one():
     assert_close((twice.mean, twice.variance), (once.mean, once.variance))
 
 
+class Halving(steps.EnsembleAnalysis):
+    def prepare(self, system, step):
+        return system.observation.indices
+
+    def forward(self, members, data):
+        assert_close(data.innovation, (data.y - data.predicted.mean(-2)) * data.present)
+        misfit = (data.y.unsqueeze(-2) - data.predicted) * data.present.unsqueeze(-2)
+        return members.index_add(-1, data.prepared, misfit / 2)
+
+
+def test_a_users_analysis_inside_another_sees_the_members_that_it_is_given():
+    members, y = random(5, 6), random(4)
+    found = own(Holding(Halving(), Holding(Halving()))).analyse(members, y)
+    assert_close(y - found[:, [0, 2, 3, 5]], (y - members[:, [0, 2, 3, 5]]) / 4)
+
+
+def test_analyses_inside_another_draw_different_numbers():
+    drawn = []
+    inner = (of(lambda x, data: drawn.append(data.normal(3)) or x) for _ in range(2))
+    own(Holding(*inner)).analyse(random(5, 6), random(4))
+    assert not torch.isclose(*drawn).any()
+
+
 def test_a_subclass_of_ours_may_define_forward():
     class Shifted(steps.Local):
         def forward(self, members, data):
@@ -216,6 +239,7 @@ CORRELATED = {"cross_covariance": 0.05 * torch.eye(2).double()}
         (lambda y: own(Momentum(), system_s(**CORRELATED)), "takes no cross_covariance"),
         (lambda y: own(Momentum), "must be an instance"),
         (lambda y: own(Forgetful())(y), "has a memory, so forward must return"),
+        (lambda y: own(Holding(Momentum()))(y), "the analysis that holds it must carry that"),
         (lambda y: own(Unbatched())(y), r"starts with the batch axes \(3,\), not of shape \(6,\)"),
         (lambda y: own(of(lambda x, _: (x, x)))(y), "define initial_memory too"),
         (lambda y: own(of(lambda x, _: x.mean(-2)))(y), r"shape \(3, 5, 6\), but is of shape"),

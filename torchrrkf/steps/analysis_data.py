@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.steps.belief import Belief, Innovations, moments_of
+from torchrrkf.steps.belief import Innovations, moments_of
 from torchrrkf.systems.angles import near, wrapped
 from torchrrkf.systems.draws import Draws, Purpose
 from torchrrkf.systems.roots import DiagonalRoot
@@ -24,16 +24,13 @@ class AnalysisData:
 
     memory: Any = None
 
-    def __init__(self, _belief: Belief, _seen: Innovations, _prepared: Any, _draws: Draws) -> None:
+    def __init__(
+        self, _owner: nn.Module, _mean: Tensor, _seen: Innovations, _prepared: Any, _draws: Draws
+    ) -> None:
         assert _seen.misfit is not None
-        self._like, self._seen, self._misfit, self._draws = (
-            _belief.mean,
-            _seen,
-            _seen.misfit,
-            _draws,
-        )
-        self._inner, self.prepared = _seen.inner, _prepared
-        self._draw_count = self._inner_count = 0
+        self._owner, self._like, self._seen, self._misfit = _owner, _mean, _seen, _seen.misfit
+        self._draws, self.prepared = _draws, _prepared
+        self._calls = {"draws": 0, "analyses": 0}  # The analyses that the owner holds share it.
 
     @property
     def y(self) -> Tensor:
@@ -130,8 +127,8 @@ class AnalysisData:
         return self._batched(numbers, *shape)
 
     def _next_draws(self) -> Draws:
-        self._draw_count += 1
-        return self._draws.branch(self._draw_count)
+        self._calls["draws"] += 1
+        return self._draws.branch(self._calls["draws"])
 
     def _batched(self, values: Tensor, *shape: int) -> Tensor:
         whole = values.expand((*self._like.shape[:-1], *shape))
@@ -143,22 +140,35 @@ class AnalysisData:
         images = images.where(self.present.unsqueeze(-2) | images.isfinite(), 0)
         return near(images, self.y.unsqueeze(-2), self._misfit.operator.operator.circle)
 
+    def _passed_to(self, analysis: nn.Module, members: Tensor | None) -> "AnalysisData":
+        """The data of an analysis that the owner calls, with H(x) of `members` if any are given."""
+        seen = self._seen if members is None else self._innovations(members)
+        data = AnalysisData(analysis, self._like, seen, self._prepared_for(analysis), self._draws)
+        data.memory, data._calls = self.memory, self._calls
+        return data
+
     def _call_of(self, analysis: nn.Module, members: Tensor) -> tuple[Innovations, Any, Draws]:
         """The arguments of an analysis of `members` that works on their mean and anomalies."""
+        # The first draws what it would alone, and each later one other numbers.
+        self._calls["analyses"] += 1
+        draws = self._draws if self._calls["analyses"] == 1 else self._next_draws()
+        return self._innovations(members), self._prepared_for(analysis), draws
+
+    def _prepared_for(self, analysis: nn.Module) -> Any:
+        prepared = self.prepared
+        for inner, own in self._seen.inner:
+            prepared = own if inner is analysis else prepared
+        return prepared
+
+    def _innovations(self, members: Tensor) -> Innovations:
         misfit, circle = self._misfit, self._misfit.operator.operator.circle
         # The members may have changed since the forecast, and in place.
         images = self.predicted if misfit.images_given else self.observe(members)
         mean, rows = moments_of(circle.gathered(images) if circle else images)
         innovation = wrapped(self.y - mean, circle).where(self.present, 0)
-        seen = self._seen._replace(
+        return self._seen._replace(
             innovation=misfit.whitener.apply(innovation.unsqueeze(-2)),
             rows=misfit.whitener.apply(rows),
             raw_innovation=innovation,
             misfit=misfit._replace(images=images),
         )
-        prepared = self.prepared
-        for inner, own in self._inner:
-            prepared = own if inner is analysis else prepared
-        # The first draws what it would alone, and each later one other numbers.
-        self._inner_count += 1
-        return seen, prepared, self._draws if self._inner_count == 1 else self._next_draws()

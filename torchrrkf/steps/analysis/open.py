@@ -30,12 +30,31 @@ class OpenAnalysis(AnalysisStep):
     def inner_analyses(self) -> list[AnalysisStep]:
         return list(_outermost(self))
 
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        """Where another analysis passes on its `data`, this one gets its own from that."""
+        if len(arguments) > 1 and isinstance(arguments[1], AnalysisData):
+            arguments = (arguments[0], self._own_data(*arguments[:2]), *arguments[2:])
+        elif arguments and isinstance(options.get("data"), AnalysisData):
+            options["data"] = self._own_data(arguments[0], options["data"])
+        return super().__call__(*arguments, **options)
+
+    def _own_data(self, states: Tensor, data: AnalysisData) -> AnalysisData:
+        if data._owner is self:
+            return data
+        if data.memory is None and self.initial_memory(states) is not None:
+            name = type(self).__name__
+            raise ValueError(
+                f"{name} has a memory, so the analysis that holds it must carry that: define "
+                f"initial_memory there too, and return the memory that {name} returns"
+            )
+        return data._passed_to(self, states if isinstance(self, OfMembers) else None)
+
     def _called(
         self, states: Tensor, belief: Belief, seen: Innovations, prepared: Any, draws: Draws
     ) -> tuple[Tensor, Tensor | None]:
         """The new states and memory. `states` may be overwritten."""
         name, batch, shape = type(self).__name__, belief.mean.shape[:-1], states.shape
-        data, memory = AnalysisData(belief, seen, prepared, draws), belief.memory
+        data, memory = AnalysisData(self, belief.mean, seen, prepared, draws), belief.memory
         if type(self).initial_memory is OpenAnalysis.initial_memory:
             memory = None
         elif memory is None:
@@ -62,9 +81,11 @@ class EnsembleAnalysis(OpenAnalysis, OfMembers):
     gradients and compilation from the filter. It is called at every step, also where all
     observations are missing. The likelihood is the Gaussian one of the forecast's members.
 
-    It may hold other ensemble analyses, such as `Local`, and call them in the same way. It may
-    define `initial_memory`; `check(system)`, which runs whenever the system has changed; and
-    `prepare(system, step)`, whose result is `data.prepared`.
+    It may hold other ensemble analyses, such as `Local`, and call them in the same way. Each then
+    sees H(x) of the members that it is given. It may define `initial_memory`; `check(system)`,
+    which runs whenever the system has changed; and `prepare(system, step)`, whose result is
+    `data.prepared`. Unless the system varies in time, that result serves many steps, so take the
+    step from `data.step`.
 
     It cannot smooth or be distributed. A method that only finds weights on the members can, as an
     `EnsembleTransform`.
@@ -127,6 +148,9 @@ class FactorAnalysis(EnsembleAnalysis):
 
     def _has_own_forward(self) -> bool:
         return type(self).forward is not FactorAnalysis.forward
+
+    def _own_data(self, states: Tensor, data: AnalysisData) -> AnalysisData:
+        return super()._own_data(states, data) if self._has_own_forward() else data
 
     def wants_states(self) -> bool:
         return self._has_own_forward()
