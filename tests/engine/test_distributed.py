@@ -2,6 +2,7 @@
 
 import os
 import signal
+import warnings
 
 import numpy as np
 import pytest
@@ -227,3 +228,22 @@ def test_a_filter_that_cannot_be_spread_says_so(name):
     else:
         with pytest.raises(ValueError, match=f"{name} cannot be distributed: it"):
             filt.distribute()
+
+
+def test_a_prior_too_wide_for_the_dtype_draws_the_warning_of_one_process(tmp_path):
+    def work(rank):
+        said = []
+        for width in (1e6, 1e16):
+            system = ring(
+                dynamics=rk.Linear(torch.eye(7)), prior=rk.Gaussian(torch.zeros(7), width)
+            )
+            filt = F.ETKF(system, members=5)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                (filt if rank is None else filt.distribute())(chaotic_data()[1])
+            said.append([str(each.message) for each in caught])
+        return said
+
+    expected = work(None)
+    assert not expected[0] and "too wide" in expected[1][0]
+    assert in_processes(4, work, tmp_path) == [expected] * 4

@@ -52,7 +52,7 @@ def test_each_reading_moves_each_multiplier_to_its_mode(name):
 @pytest.mark.parametrize("name", ["EKF", "SVDRRUKF", "EnKF", "EAKF", "LETKF"])
 def test_the_multipliers_are_stored_resumed_reset_and_compiled(name):
     def make():
-        inflation = [1.01, AdaptiveStateInflation(0.3, damping=0.9)]
+        inflation = AdaptiveStateInflation(0.3, damping=0.9)
         return build(name, chaotic_system(name), rank=3, inflation=inflation)
 
     y, record = 1.3 * chaotic_data(), ["mean", "inflation"]

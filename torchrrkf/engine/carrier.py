@@ -14,8 +14,7 @@ from torch import Tensor
 from torchrrkf.engine.distributed import saving
 from torchrrkf.engine.distributed.limits import refuse_obstacle
 from torchrrkf.engine.method import Method
-from torchrrkf.engine.request import Remembered
-from torchrrkf.engine.state import FilterState, is_stored
+from torchrrkf.engine.state import Analyses, FilterState, from_stored, is_stored, to_stored
 from torchrrkf.runtime.launching import join_processes
 from torchrrkf.runtime.team import Team, is_sharded
 
@@ -24,7 +23,7 @@ class Carrier(Method):
     """A method with its carried state. `Filter` adds the calls."""
 
     state: FilterState | None = None
-    _analysed: tuple[int, Remembered | None] = (0, None)  # `analyse`'s next step, and its memory
+    _analysed: Analyses = (0, None)
 
     @property
     def mean(self) -> Tensor | None:
@@ -81,18 +80,20 @@ class Carrier(Method):
         Args:
             folder: One that all can reach. The state that it held is whole until the new one is.
         """
-        if self.state is None:
+        if not (stored := to_stored(self.state, self._analysed)):
             raise ValueError("there is no state to save: the filter has not run")
-        saving.save_state(self.state, Path(folder), self._team)
+        saving.save_state(stored, Path(folder), self._team)
 
     def load_state(self, folder: str | os.PathLike[str]) -> None:
-        """Takes up a saved state, to go on with `resume=True` or `step`.
+        """Takes up a saved state, to go on with `resume=True`, `step` or `analyse`.
 
         Args:
             folder: Of `save_state`, by any number of processes. It holds a pickle, so trust it.
         """
         like = self.system.prior.mean
-        self.state = saving.load_state(Path(folder), self._team, like.device).to(like)
+        stored = saving.load_state(Path(folder), self._team, like.device)
+        state, self._analysed = from_stored(stored)
+        self.state = state and state.to(like)
 
     def check(self) -> None:
         super().check()
@@ -109,8 +110,8 @@ class Carrier(Method):
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if (state := self.state or self._blank_state()) is not None:
-            destination.update({prefix + key: value for key, value in state.to_dict().items()})
+        stored = to_stored(self.state or self._blank_state(), self._analysed)
+        destination.update({prefix + key: value for key, value in stored.items()})
 
     def _blank_state(self) -> FilterState | None:
         """`torch.distributed.checkpoint.load` fills only the tensors that it is given."""
@@ -125,7 +126,7 @@ class Carrier(Method):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         own = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]
         stored = {key: state_dict.pop(prefix + key) for key in own if is_stored(key)}
-        state = FilterState.from_dict(stored) if stored else None
+        state, self._analysed = from_stored(stored)
         blank = state is None or (state.step == 0 and is_sharded(state.factor))
         self.state = None if state is None or blank else state.to(self.system.prior.mean)
         super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.engine.inflating import apply_inflation
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.observing import compare
 from torchrrkf.engine.step_data import Data
 from torchrrkf.steps.analysis.base import Analysed, AnalysisMemory
 from torchrrkf.steps.belief import Belief, Comparison, Exactness, with_noise
 from torchrrkf.steps.extras import Extras, packed, unpacked
-from torchrrkf.steps.inflation.base import Inflation, Multipliers, Update, inflate
+from torchrrkf.steps.inflation.base import Multipliers, Update
 from torchrrkf.steps.propagation.base import Forecast
 from torchrrkf.steps.share import variance_of
 from torchrrkf.steps.truncation.base import Truncation
@@ -56,6 +57,7 @@ class Diagnostics(NamedTuple):
     innovation: Tensor
     innovation_variance: Tensor
     retained_variance: Tensor
+    inflation: Tensor
 
 
 class Outcome(NamedTuple):
@@ -117,6 +119,7 @@ def conclude(
     forecast, comparison, (belief, density, reached), loss, lost = found
     seen, constant, observed, exactness, rejected = comparison
     mean, factor, memory, extras = belief.mean, belief.factor, carry.memory, carry.extras
+    applied = None
     if method.inflation is not None:
         update = Update(
             forecast.mean, forecast.factor, mean, factor, seen, memory, *loss, None, method.share
@@ -127,7 +130,7 @@ def conclude(
             )
             adapted = part.adapt(update, unpacked(Multipliers, extras), nearby)
             update, extras = update._replace(multipliers=adapted.spread), extras | packed(adapted)
-        factor, memory = _inflate(method.inflation, update, reached)
+        factor, memory, applied = apply_inflation(method, update, reached, belief.weights, detailed)
     inflated = factor
     mean, factor = method.settled(mean, inflated, belief.weights)
     if belief.weights is not None:
@@ -147,6 +150,7 @@ def conclude(
             seen.raw_innovation + nan_if_failed + missing,
             observed.square().sum(-2) + noise_variance + nan_if_failed,
             loss.retained + nan_if_failed.squeeze(-1),
+            memory if applied is None else applied,
         )
     uninflated = None if belief.past is None or method.inflation is None else belief.factor
     belief = Belief(mean + nan_if_failed, factor.contiguous(), belief.augmented, belief.past)
@@ -193,16 +197,6 @@ def _forecast(method: Method, belief: Belief, data: Data, stage: Stage, draws: D
         return result
     # A model's own batched parameter may be what failed.
     return result._replace(belief=result.belief.replaced_by(data.replacements))
-
-
-def _inflate(inflation: Inflation, update: Update, reached: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Only where data arrived: elsewhere nothing would hold the growth in check."""
-    factor, memory = inflate(inflation, update)
-    if update.seen.present is not None:
-        informed = update.seen.present.any(-1, keepdim=True)
-        memory = memory.where(informed.squeeze(-1), update.memory)
-        reached = informed if reached is None else reached & informed
-    return factor if reached is None else factor.where(reached.unsqueeze(-2), update.factor), memory
 
 
 def _truncate(

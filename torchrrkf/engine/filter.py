@@ -16,10 +16,10 @@ from torchrrkf.engine.failures import with_failures_apart
 from torchrrkf.engine.linear.loop import LinearLoop
 from torchrrkf.engine.linear.online import NextStep
 from torchrrkf.engine.loop import Loop, cycle_of
-from torchrrkf.engine.request import Remembered, Request, analysis_request, make_request, one_step
+from torchrrkf.engine.request import Request, analysis_request, make_request, one_step
 from torchrrkf.engine.results import Estimate, Record, scores_of
 from torchrrkf.engine.smoothers import EnsembleSmoother, RauchTungStriebel, Smoother
-from torchrrkf.engine.state import FilterState
+from torchrrkf.engine.state import FilterState, Remembered
 from torchrrkf.engine.window import compiled_window
 from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.internals import compile_apart, in_transform
@@ -195,7 +195,8 @@ class Filter(Carrier):
         """One analysis of your own ensemble, with the filter's inflation and constraint.
 
         For ensemble filters. It runs no model, so the system's `dynamics` may be None, and it
-        leaves the carried state alone.
+        leaves the carried state alone. Its count of calls, and what an adaptive inflation or an
+        analysis remembers, are stored by `state_dict` and `save_state`.
 
         Args:
             members: The forecast, `(*batch, N, n)`.

@@ -25,7 +25,6 @@ from torchrrkf.engine.window import windowed_cycle
 from torchrrkf.steps.analysis.base import OfWeightedMembers
 from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.extras import unpacked
-from torchrrkf.steps.inflation.base import Multipliers
 from torchrrkf.steps.propagation.base import OfEnsemble
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.draws import Draws, experiment_keys
@@ -65,7 +64,7 @@ class Loop:
             watch = SingularityWatch(not isinstance(method.system.observation, Schedule))
         carry = None if state is None else self._resumed(state)
         lost, rejected = (self.keys.new_zeros(self.batch) for _ in range(2))
-        rounding = RoundingWatch(method.has_members)
+        rounding = RoundingWatch(method.has_members, method.share)
         tally = Tally(carry, self.like.new_zeros(()), lost, rejected, watch, smoother, rounding)
         recorder = Recorder(scores, self.batch)
         if runs_in_blocks(method):
@@ -121,8 +120,9 @@ class Loop:
         careful = cycle_of(self.method)
         outcome = careful(self.method, carry, data, stage._replace(stiff=True), self.detailed)
         tally.stiff = linalg.is_stiff(outcome.stiffness)
-        if (found := outcome.careful) and not (self.method.share or self.method.weighted):
-            before = found.forecast.factor, found.comparison.seen.raw_innovation
+        if (found := outcome.careful) and not self.method.weighted:
+            compared = found.comparison
+            before = found.forecast.factor, compared.rows, compared.seen.raw_innovation
             seen = CycleMoments(
                 *before, outcome.carry.belief.mean, outcome.variance, outcome.stiffness
             )
@@ -235,14 +235,13 @@ class Loop:
 
     def _snapshot(self, index: int, outcome: Outcome) -> Snapshot:
         carry, found = outcome.carry, outcome.diagnostics
-        adapted = unpacked(Multipliers, carry.extras) if self.method.inflation_fields else None
         return Snapshot(
             index,
             self.start + index,
             carry.belief.mean,
             outcome.variance,
             outcome.log_likelihood,
-            carry.memory if adapted is None else adapted.spread,
+            carry.memory if found is None else found.inflation,
             carry.failed_at,
             None if found is None else found.forecast_mean,
             None if found is None else found.innovation,

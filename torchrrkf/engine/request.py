@@ -6,18 +6,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeGuard
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.pitfalls import warn_of_batch_axes
-from torchrrkf.engine.state import FilterState
+from torchrrkf.engine.state import FilterState, Remembered
 from torchrrkf.engine.step_data import ObservedValues, as_observed_by, as_series, gaps_apart
 from torchrrkf.runtime.team import is_sharded
 from torchrrkf.steps.belief import moments_of
-from torchrrkf.steps.extras import Extras, unpacked
+from torchrrkf.steps.extras import unpacked
 from torchrrkf.steps.propagation.base import OfEnsemble
 from torchrrkf.steps.weights import Weights
 from torchrrkf.systems.covariances import check_size
@@ -53,13 +53,6 @@ class Request:
         return ObservedValues(
             *(None if part is None else part[index] for part in self.observations)
         )  # type: ignore[arg-type]
-
-
-class Remembered(NamedTuple):
-    """What one call of `analyse` leaves for the next."""
-
-    inflation: Tensor
-    extras: Extras
 
 
 def make_request(

@@ -31,7 +31,8 @@ class Snapshot:
         weights: `(*batch, N)`: theirs, which sum to 1. Only a particle filter's are unequal.
         effective_size: `(*batch)`: one over the sum of the squared weights.
         log_likelihood: `(*batch)`, of this step's data.
-        inflation: What an adaptive inflation remembers: `(*batch)`, or `(*batch, n)` by state.
+        inflation: The multiplier of the spread that was applied: `(*batch)`, or `(*batch, n)` if it
+            differs by state. An adaptive inflation alone shows what it remembers, also in a gap.
         failed_at: `(*batch)`: the absolute step of a failure, or −1.
         forecast_mean: `(*batch, n)`, before the analysis.
         innovation: `(*batch, p)`: the data less its forecast; NaN where it is missing.
@@ -104,8 +105,8 @@ Record: TypeAlias = Mapping[str, Score | None] | Iterable[str | Score] | str | N
 
 _OF_MEMBERS = ("members", "weights", "effective_size")
 _COUNTED = ("lost_members", "rejected")
-_PLAIN = ("mean", "variance", "factor", *_OF_MEMBERS, "log_likelihood", "inflation", *_COUNTED)
-_DETAILED = ("forecast_mean", "innovation", "innovation_variance", "retained_variance")
+_PLAIN = ("mean", "variance", "factor", *_OF_MEMBERS, "log_likelihood", *_COUNTED)
+_DETAILED = ("forecast_mean", "innovation", "innovation_variance", "retained_variance", "inflation")
 
 
 def scores_of(record: Record) -> tuple[dict[str, Score], bool]:

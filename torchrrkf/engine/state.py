@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -11,7 +12,8 @@ from torch import Tensor
 from torchrrkf.steps.extras import Extras
 
 FORMAT_VERSION = 2  # A state without extras is stored in format 1, which every release reads.
-_EXTRA = "extras."
+_ANALYSED_VERSION = 1  # of what `analyse` remembers, which is stored only once it has been called
+_EXTRA, _ANALYSED = "extras.", "analysed."
 
 
 @dataclass(frozen=True)
@@ -101,23 +103,59 @@ class FilterState:
     @staticmethod
     def from_dict(stored: Mapping[str, Tensor]) -> FilterState:
         """The state that `to_dict` stored, in this release or an earlier one."""
-        version = int(stored.get("format_version", FORMAT_VERSION))
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"the stored filter state has format {version}, but this release reads up to "
-                f"{FORMAT_VERSION}: upgrade torchrrkf"
-            )
-        missing = [key for key in STORED_KEYS if key not in (*stored, "inputs", "fresh")]
-        if missing:
-            raise ValueError(f"the stored filter state lacks {', '.join(missing)}")
+        needed = [key for key in STORED_KEYS if key not in ("inputs", "fresh")]
+        _require(stored, "filter state", FORMAT_VERSION, needed)
         values = {key: stored.get(key) for key in STORED_KEYS[1:]} | {"step": int(stored["step"])}
-        extras = {k.removeprefix(_EXTRA): v for k, v in stored.items() if k.startswith(_EXTRA)}
-        return FilterState(**values, extras=extras)  # type: ignore[arg-type]
+        return FilterState(**values, extras=_under(_EXTRA, stored))  # type: ignore[arg-type]
 
 
 STORED_KEYS = ("format_version", *(f.name for f in fields(FilterState) if f.name != "extras"))
 
 
 def is_stored(key: str) -> bool:
-    """Whether `to_dict` may write this key."""
-    return key in STORED_KEYS or key.startswith(_EXTRA)
+    """Whether `to_stored` may write this key."""
+    return key in STORED_KEYS or key.startswith((_EXTRA, _ANALYSED))
+
+
+class Remembered(NamedTuple):
+    """What one call of `analyse` leaves for the next."""
+
+    inflation: Tensor
+    extras: Extras
+
+
+Analyses: TypeAlias = tuple[int, Remembered | None]  # the next step of `analyse`, and its memory
+
+
+def to_stored(state: FilterState | None, analyses: Analyses) -> dict[str, Tensor]:
+    """All that a filter carries, as plain tensors."""
+    stored, (step, memory) = {} if state is None else state.to_dict(), analyses
+    if memory is None:
+        return stored
+    own = {"format_version": torch.tensor(_ANALYSED_VERSION), "step": torch.tensor(step)}
+    own |= {"inflation": memory.inflation} | {_EXTRA + k: v for k, v in memory.extras.items()}
+    return stored | {_ANALYSED + name: value for name, value in own.items()}
+
+
+def from_stored(stored: Mapping[str, Tensor]) -> tuple[FilterState | None, Analyses]:
+    """What `to_stored` stored, in this release or an earlier one."""
+    own = _under(_ANALYSED, stored)
+    state = FilterState.from_dict(stored) if len(stored) > len(own) else None
+    if not own:
+        return state, (0, None)
+    _require(own, "memory of analyse", _ANALYSED_VERSION, ["format_version", "step", "inflation"])
+    return state, (int(own["step"]), Remembered(own["inflation"], _under(_EXTRA, own)))
+
+
+def _under(prefix: str, stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {k.removeprefix(prefix): v for k, v in stored.items() if k.startswith(prefix)}
+
+
+def _require(stored: Mapping[str, Tensor], what: str, newest: int, keys: list[str]) -> None:
+    if (version := int(stored.get("format_version", newest))) > newest:
+        raise ValueError(
+            f"the stored {what} has format {version}, but this release reads up to {newest}: "
+            "upgrade torchrrkf"
+        )
+    if missing := [key for key in keys if key not in stored]:
+        raise ValueError(f"the stored {what} lacks {', '.join(missing)}")

@@ -22,6 +22,7 @@ from torchrrkf.engine.step_data import Data
 from torchrrkf.steps.analysis.base import Analysed
 from torchrrkf.steps.belief import Belief, Comparison
 from torchrrkf.steps.extras import packed, unpacked
+from torchrrkf.steps.inflation.base import spread_ratio
 from torchrrkf.steps.propagation.base import OfEnsemble
 from torchrrkf.steps.window.base import Leg, Runs, Span, Windowed
 from torchrrkf.systems.draws import Draws
@@ -203,8 +204,7 @@ def _extended(
 def _widened(anchor: Belief, before: Tensor, after: Tensor) -> Belief:
     """Widens each state of the anchor, and its noises, as the inflation did the estimate."""
     old, new = (linalg.column_squares(rows) for rows in (before, after))
-    ratio = linalg.sqrt_or_zero(linalg.divide_or_zero(new, old)).where(old > 0, 1)
-    ratio = ratio.tile(anchor.mean.shape[-1] // ratio.shape[-1])
+    ratio = spread_ratio(new, old).tile(anchor.mean.shape[-1] // old.shape[-1])
     return anchor._replace(factor=anchor.factor * ratio.unsqueeze(-2))
 
 

@@ -13,20 +13,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrrkf.engine.state import FilterState
 from torchrrkf.runtime.team import Team, first_of, is_sharded
 
 
-def save_state(state: FilterState, folder: Path, team: Team | None) -> None:
-    stored = state.to_dict()
-    if team and not is_sharded(state.factor):
-        stored["factor"] = team.sharded(team.own_rows(state.factor), state.factor.shape[-2])
+def save_state(stored: dict[str, Tensor], folder: Path, team: Team | None) -> None:
+    if team and (factor := stored.get("factor")) is not None and not is_sharded(factor):
+        stored = stored | {"factor": team.sharded(team.own_rows(factor), factor.shape[-2])}
     target = first_of(team, lambda: _fresh_folder(folder))
     _checkpoint("save", stored, target, team)
     first_of(team, lambda: _keep_only(target))
 
 
-def load_state(folder: Path, team: Team | None, device: torch.device) -> FilterState:
+def load_state(folder: Path, team: Team | None, device: torch.device) -> dict[str, Tensor]:
     from torch.distributed.checkpoint import FileSystemReader
 
     source = first_of(team, lambda: _last_whole(folder))
@@ -39,7 +37,7 @@ def load_state(folder: Path, team: Team | None, device: torch.device) -> FilterS
         else:
             stored[name] = blank.clone()
     _checkpoint("load", stored, source, team)
-    return FilterState.from_dict(stored)
+    return stored
 
 
 def _checkpoint(verb: str, stored: dict[str, Tensor], folder: Path, team: Team | None) -> None:

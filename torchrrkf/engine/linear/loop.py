@@ -186,6 +186,10 @@ class LinearLoop:
     def _room(self, name: str, request: Request) -> Tensor:
         y, state = request.y, request.state
         shape = (*request.batch, y.shape[-2])
+        if name == "inflation" and self.inflation is not None:
+            own = self.inflation.values().to(y).unsqueeze(-2)
+            own = own.where(~y.isnan().all(-1, keepdim=True), 1).expand(*shape, -1).clone()
+            return own if self.inflation.per_state else own.squeeze(-1)
         if name == "inflation" and state is not None:
             return state.inflation.unsqueeze(-1).expand(shape).clone()
         if name in _CONSTANT:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.engine.step_data import Data
+from torchrrkf.steps.share import Share, variance_of
 from torchrrkf.systems.draws import fixed_normal
 from torchrrkf.systems.evaluation import Operator
 from torchrrkf.systems.stages import Measurement, Transition
@@ -19,6 +20,7 @@ class CycleMoments(NamedTuple):
     """What a cycle had before its analysis, and after it."""
 
     forecast: Tensor  # the factor
+    observed: Tensor  # all its rows, as the sensors see them
     innovation: Tensor
     mean: Tensor
     variance: Tensor
@@ -31,8 +33,8 @@ class RoundingWatch:
     It sees only the cycles of the careful route, which read values anyway.
     """
 
-    def __init__(self, has_members: bool) -> None:
-        self.has_members = has_members
+    def __init__(self, has_members: bool, share: Share | None) -> None:
+        self.has_members, self.share = has_members, share
         self.blur: Tensor | None = None  # the most spread that rounding has taken from each state
         self.first: Tensor | None = None  # each experiment's first step with harm, or −1
 
@@ -48,12 +50,12 @@ class RoundingWatch:
         measurement: Measurement,
         data: Data,
     ) -> None:
-        forecast, _, mean, variance, stiffness = spreads
+        forecast, _, _, mean, variance, stiffness = spreads
         # An analysis narrows no variance by much more than its stiffness.
         harmless = (_HARM / linalg.pivot_tolerance(forecast)) ** 2
-        if not (self.is_alert or stiffness > harmless) or not forecast.shape[-2]:
+        if not (self.is_alert or stiffness > harmless) or not (self.share or forecast.shape[-2]):
             return
-        spread, noise = linalg.column_squares(forecast).sqrt(), torch.zeros_like(mean)
+        spread, noise = variance_of(forecast, self.share).sqrt(), torch.zeros_like(mean)
         if transition and transition.noise and not isinstance(transition.noise, Operator):
             noise = noise + transition.noise.variance(mean.shape[-1])
         # Without a noise to measure by, a state that is pinned down is known to its own rounding.
@@ -63,7 +65,7 @@ class RoundingWatch:
             blur = blur.maximum(self.blur)
         harm = (blur > _HARM * (variance + noise).sqrt()).any(-1)
         if transition and measurement.observation.linear and not measurement.exact:
-            harm = harm | _reads_round_off(spreads, measurement, data)
+            harm = harm | _reads_round_off(spreads, spread, measurement, data)
         first = torch.full_like(data.step, -1) if self.first is None else self.first
         self.blur, self.first = blur, data.step.where(harm & (first < 0), first)
 
@@ -98,15 +100,16 @@ class RoundingWatch:
             )
 
 
-def _reads_round_off(spreads: CycleMoments, measurement: Measurement, data: Data) -> Tensor:
+def _reads_round_off(
+    spreads: CycleMoments, spread: Tensor, measurement: Measurement, data: Data
+) -> Tensor:
     """Whether a linear sensor reads a narrow combination of states that are each far wider.
 
     Rounding tilts a wide direction into its view, and the innovation then moves the mean along it.
     """
-    sensors, forecast = measurement.observation.at(data.step, data.inputs), spreads.forecast
-    spread = linalg.column_squares(forecast).sqrt().unsqueeze(-2)
+    sensors, spread = measurement.observation.at(data.step, data.inputs), spread.unsqueeze(-2)
     probes = spread * fixed_normal((8, spread.shape[-1]), spread)
-    variance = linalg.column_squares(sensors.of_directions(forecast))
+    variance = linalg.column_squares(spreads.observed)
     variance = variance + measurement.noise.variance(variance.shape[-1])
     cancelled = sensors.of_directions(probes).square().mean(-2) / variance
     surprise = (spreads.innovation.square() / variance).clamp(min=1)

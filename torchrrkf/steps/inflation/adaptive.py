@@ -22,6 +22,8 @@ class AdaptiveInflation(Inflation):
         limit: The largest multiplier. The smallest is 1.
     """
 
+    _is_uniform = True
+
     def __init__(self, rate: Value = 0.02, limit: Value = 1.5) -> None:
         super().__init__()
         self.rate = Setting(rate, "rate", domain=POSITIVE)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor, nn
 
+from torchrrkf import linalg
 from torchrrkf.steps.belief import Innovations
 from torchrrkf.steps.localization.nearby import Nearby
 from torchrrkf.steps.share import Share, variance_of
@@ -59,6 +60,8 @@ class Inflation(nn.Module):
     needs_retained = False
     needs_dropped = False
     needs_pairs = False  # Whether it pairs each member with its forecast.
+    _is_uniform = False  # Whether it is known to give all states one multiplier.
+    _shows_memory = True  # Whether a memory, if it keeps one, is recorded as its multiplier.
 
     def forward(self, update: Update) -> Tensor:
         raise NotImplementedError
@@ -98,6 +101,10 @@ class Constant(Inflation):
         super().__init__()
         self.multiplier = StateValues(multiplier, "inflation", POSITIVE)
 
+    @property
+    def _is_uniform(self) -> bool:  # type: ignore[override]
+        return not self.multiplier.per_state
+
     def forward(self, update: Update) -> Tensor:
         return self.multiplier(update.mean)
 
@@ -113,15 +120,42 @@ class _Multiplier(Inflation):
         return torch.atleast_1d(self.module(update))
 
 
-def inflate(inflation: Inflation, update: Update) -> tuple[Tensor, Tensor]:
-    """`inflation.inflate`, on copies where a user's code could write into its argument."""
-    if is_pure(inflation):
-        return inflation.inflate(update)
-    lent = Update(*[_copied(part) for part in update])
+class Inflated(NamedTuple):
+    factor: Tensor
+    memory: Tensor
+    multipliers: Tensor | None  # (..., 1) or (..., n): of the spread
+    shows_memory: bool = False
+
+
+def inflate(
+    inflation: Inflation, update: Update, centred: Callable[[Tensor], Tensor], measured: bool
+) -> Inflated:
+    """`inflation.inflate`, on copies where a user's code could write into its argument.
+
+    The factor that such code returns is `centred`, so that the members keep their mean. The
+    multipliers are sure to be there only if they are to be `measured`.
+    """
+    if isinstance(inflation, _Chain):
+        return inflation.in_turn(update, centred, measured)
+    lent = update if is_pure(inflation) else Update(*[_copied(part) for part in update])
     if type(inflation).inflate is Inflation.inflate:
-        return update.factor * inflation(lent).unsqueeze(-2), update.memory
+        multipliers = inflation(lent)
+        return Inflated(update.factor * multipliers.unsqueeze(-2), update.memory, multipliers)
     factor, memory = inflation.inflate(lent)
-    return factor.clone(), memory.clone()
+    shows_memory = inflation._shows_memory and memory is not lent.memory
+    if lent is not update:
+        factor, memory = centred(factor.clone()), memory.clone()
+    if not measured:
+        return Inflated(factor, memory, None)
+    before, after = (variance_of(rows, update.share) for rows in (update.factor, factor))
+    if inflation._is_uniform:
+        before, after = before.sum(-1, keepdim=True), after.sum(-1, keepdim=True)
+    return Inflated(factor, memory, spread_ratio(after, before), shows_memory)
+
+
+def spread_ratio(variance: Tensor, before: Tensor) -> Tensor:
+    """By how much a spread has grown; 1 where there was none."""
+    return linalg.sqrt_or_zero(linalg.divide_or_zero(variance, before)).where(before > 0, 1)
 
 
 def _copied(part: Any) -> Any:
@@ -140,10 +174,22 @@ class _Chain(Inflation):
         self.needs_dropped = any(part.needs_dropped for part in parts)
 
     def inflate(self, update: Update) -> tuple[Tensor, Tensor]:
+        return self.in_turn(update, lambda factor: factor, False)[:2]
+
+    @property
+    def _is_uniform(self) -> bool:  # type: ignore[override]
+        return all(part._is_uniform for part in self.parts)
+
+    def in_turn(
+        self, update: Update, centred: Callable[[Tensor], Tensor], measured: bool
+    ) -> Inflated:
+        product = None
         for part in self.parts:
-            factor, memory = inflate(part, update)  # type: ignore[arg-type]
+            factor, memory, own, _ = inflate(part, update, centred, measured)  # type: ignore[arg-type]
             update = update._replace(factor=factor, memory=memory)
-        return update.factor, update.memory
+            if measured and own is not None:
+                product = own if product is None else product * own
+        return Inflated(update.factor, update.memory, product)
 
 
 InflationLike: TypeAlias = Value | nn.Module | Sequence[Value | nn.Module] | None

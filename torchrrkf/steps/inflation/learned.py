@@ -28,6 +28,8 @@ class InnovationInflation(Inflation):
         seed: Of the network's first weights.
     """
 
+    _is_uniform, _shows_memory = True, False
+
     def __init__(self, hidden: int = 16, seed: int = 0) -> None:
         super().__init__()
         self.network = Network(3, hidden, 0.25, seed)

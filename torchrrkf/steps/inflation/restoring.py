@@ -18,7 +18,7 @@ class TraceRestoring(Inflation):
     Anderson (1999).
     """
 
-    needs_retained = True
+    needs_retained = _is_uniform = True
 
     def forward(self, update: Update) -> Tensor:
         return update.retained.where(update.retained > 0, 1).rsqrt().unsqueeze(-1)
