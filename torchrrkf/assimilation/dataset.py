@@ -10,6 +10,8 @@ import xarray as xr
 from torchrrkf.assimilation.clock import Clock
 from torchrrkf.assimilation.domain import Domain
 from torchrrkf.assimilation.innovations import InnovationStatistics
+from torchrrkf.grids.cf import mapping_names
+from torchrrkf.grids.labelled import grid_mapping
 from torchrrkf.io.calendars import REAL_CALENDAR, format_dates
 from torchrrkf.runtime.memory import require_memory
 
@@ -75,9 +77,12 @@ def fields_dataset(
 def _described(field: AnalysedField, time: str) -> dict[str, xr.Variable]:
     layout = field.layout
     name, dims, units = str(layout.name or "value"), (time, *layout.dims), _kept(layout, "units")
-    title = layout.attrs.get("long_name", name)
-    mean_attrs = {**units, "long_name": title, "ancillary_variables": f"{name}_std"}
-    std_attrs = {**units, "long_name": f"standard deviation of the error in {title}"}
+    title, shared = (
+        layout.attrs.get("long_name", name),
+        units | grid_mapping(layout, layout.coords)[0],
+    )
+    mean_attrs = {**shared, "long_name": title, "ancillary_variables": f"{name}_std"}
+    std_attrs = {**shared, "long_name": f"standard deviation of the error in {title}"}
     if standard_name := layout.attrs.get("standard_name"):
         mean_attrs["standard_name"] = standard_name
         std_attrs["standard_name"] = f"{standard_name} standard_error"
@@ -114,7 +119,8 @@ def to_table(dataset: xr.Dataset) -> pd.DataFrame:
     fields = [field for pair in estimates_in(dataset) for field in pair]
     require_memory(12 * dataset.nbytes, "this analysis as a table", "write NetCDF")
     time = fields[0].dims[0]
-    layout = fields[0][0].drop_vars([time])
+    mappings = [n for field in fields for n in mapping_names(field.attrs.get("grid_mapping", ""))]
+    layout = fields[0][0].drop_vars([time, *mappings], errors="ignore")
     live = np.flatnonzero(np.any([field[0].notnull() for field in fields], axis=0))
     dates = pd.Categorical(format_dates(dataset[time].to_numpy()))
     table = pd.DataFrame({"time": dates.repeat(len(live))})

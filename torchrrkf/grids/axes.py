@@ -27,6 +27,14 @@ def renormalized(weights: np.ndarray, unmasked: np.ndarray) -> np.ndarray:
     return np.asarray(np.divide(kept, total, out=kept))
 
 
+def is_beyond_floor(shares: np.ndarray, unmasked: np.ndarray) -> np.ndarray:
+    """Whether a place is nearer to a level without any `unmasked` weight than to one with some.
+
+    Both are (..., levels). A cell ends halfway to the next, so the place lies in the ground.
+    """
+    return np.asarray(((shares > 0.5 + LEAST_WEIGHT) & (unmasked <= LEAST_WEIGHT)).any(-1))
+
+
 def as_array(values: Any, name: str) -> np.ndarray:
     """A copy in float64."""
     return as_tensor(values, name).detach().cpu().double().numpy().copy()

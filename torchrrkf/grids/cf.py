@@ -8,6 +8,8 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 STANDARD_NAMES = {
     "lat": "latitude",
     "lon": "longitude",
@@ -36,8 +38,9 @@ VERTICAL_AXES = (
 )
 # What models call their axes and coordinates. A field may have such a name too, as `t` does.
 _MODEL_NAMES = {
-    "lat": r"(nav_|geo|x|t)?lat(itude|s)?(_\w+)?|gphi[tuvf]",
-    "lon": r"(?!long_[a-z]{4})(nav_|geo|x|t)?lon(gitude|g|s)?(_\w+)?|glam[tuvf]",
+    "lat": r"(nav_|geo|x|t)?lat(itude|s)?(_\w+)?|gphi[tuvf]|lat(cell|edge|vertex)",
+    "lon": r"(?!long_[a-z]{4})(nav_|geo|x|t)?lon(gitude|g|s)?(_\w+)?|glam[tuvf]"
+    r"|lon(cell|edge|vertex)",
     "y": r"y(_?(rho|psi|[cghqtuv]|p1|stag|face|cell))?|northing",
     "x": r"x(_?(rho|psi|[cghqtuv]|p1|stag|face|cell))?|easting",
     "vertical": VERTICAL_AXES + r"|z(l|i|t|w|c|u|p1|axis\w*)|s[tw]_ocean|nav_lev|nz|nvertlevels",
@@ -70,6 +73,16 @@ class Described(Protocol):
     def dtype(self) -> Any: ...
 
 
+class Named(NamedTuple):
+    """A `variable` of xarray, which does not know its own name, as one that is `Described`."""
+
+    name: Any
+    attrs: Mapping[Any, Any]
+    sizes: Mapping[Any, int]
+    dtype: Any
+    variable: Any
+
+
 class Signs(NamedTuple):
     """What speaks for a variable's having a role."""
 
@@ -92,7 +105,8 @@ def signs(item: Described, role: str) -> Signs:
     units |= role == "vertical" and "positive" in item.attrs
     model_name = is_model_name(name, role)
     if role in ("lat", "lon"):  # lat_heat, in W/m², is no latitude.
-        model_name &= may_be_degrees(item)
+        staggered = re.fullmatch(f"[cevu]{role}g?", name.lower())  # ICON's and CICE's
+        model_name = (model_name and may_be_angle(item)) or bool(staggered and in_radians(item))
     elif role in ("y", "x"):
         model_name |= name.lower().startswith(role) and [*item.sizes] == [item.name]
     return Signs(
@@ -118,9 +132,34 @@ def evidence(item: Described, role: str) -> int:
     return found.standard_name + found.units + (found.usual_name or found.model_name)
 
 
-def may_be_degrees(item: Described) -> bool:
-    """Whether its unit is that of an angle in degrees, or is not stated."""
-    return not (units := _text(item, "units")) or bool(_DEGREES.fullmatch(units))
+def may_be_angle(item: Described) -> bool:
+    """Whether its unit is that of an angle, or is not stated."""
+    return (
+        not (units := _text(item, "units")) or bool(_DEGREES.fullmatch(units)) or in_radians(item)
+    )
+
+
+def in_radians(item: Described) -> bool:
+    """Whether a latitude or a longitude is in radians, which those of MPAS do not always state."""
+    if units := _text(item, "units"):
+        return bool(re.fullmatch(r"rad(ians?)?([_ ]?(n|north|e|east))?", units))
+    return bool(re.fullmatch("(lat|lon)(Cell|Edge|Vertex)", str(item.name)))
+
+
+def in_degrees(item: Described, values: np.ndarray) -> np.ndarray:
+    """The `values` of a latitude or a longitude."""
+    # Some files keep the unit, or MPAS's name, after the values were converted.
+    if not in_radians(item) or ((np.abs(values) > 4 * np.pi) & (np.abs(values) <= 360)).any():
+        return values
+    degrees = np.degrees(values, dtype=float)
+    # In single precision, π/2 lies beyond the pole.
+    return np.where(np.abs(np.abs(degrees) - 90) < 1e-5, np.round(degrees), degrees)
+
+
+def mapping_names(grid_mapping: Any) -> list[str]:
+    """The variables that this attribute names. It is "crs" or "crs: x y wgs: lat lon"."""
+    words = str(grid_mapping).split()
+    return [word[:-1] for word in words if word.endswith(":")] or words[:1]
 
 
 def sounds_vertical(name: str) -> bool:

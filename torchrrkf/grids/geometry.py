@@ -11,10 +11,10 @@ import numpy as np
 from torchrrkf.grids.axes import Axis, Stencil
 from torchrrkf.grids.cf import STANDARD_NAMES, VERTICAL_AXES
 from torchrrkf.grids.meshes import Mesh
+from torchrrkf.grids.placeholders import FURTHEST_LONGITUDE
 from torchrrkf.systems.coordinates import Coordinates
 
 LATITUDES, LONGITUDES = ((role, STANDARD_NAMES[role]) for role in ("lat", "lon"))
-FURTHEST_LONGITUDE = 720  # Beyond, a mark such as −999 would wrap to a real place.
 
 
 def named(names: Iterable[str], usual: Sequence[str]) -> str | None:
@@ -88,6 +88,13 @@ class Geometry:
             for part, number in zip(self.parts, numbers, strict=True)
             for name, values in zip(part.names, part.columns(), strict=True)
         }
+
+    def share_level(self, cells: np.ndarray) -> np.ndarray:
+        """Which of `cells` (count, corners) lie on the level of the first in their row."""
+        sizes = [math.prod(part.shape) for part in self.parts]
+        axis = [part.names for part in self.parts].index((self.vertical,))
+        levels = cells // math.prod(sizes[axis + 1 :]) % sizes[axis]
+        return np.asarray(levels == levels[:, :1])
 
     def coordinates(self, cells: np.ndarray) -> Coordinates:
         places = self.places(cells)

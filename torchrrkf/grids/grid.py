@@ -91,6 +91,7 @@ class Grid:
 
         A cell is masked where a variable is NaN at all times and in all members. Latitude and
         longitude (or `y` and `x`) may be axes, two-dimensional, or along one list of points.
+        Sensors do not read cells that a mask in `data`, such as `mask_rho`, marks as land.
 
         Args:
             data: Its names, units and coordinates come back in `to_xarray`.
@@ -187,7 +188,8 @@ class Grid:
             wrong = str(np.broadcast_to(given, unknown.shape)[unknown][0])
             has = f"only {', '.join(names)}" if self.variables else "and names none"
             raise ValueError(f"the grid has no variable {wrong!r}, {has}")
-        return footprints(self.geometry, self._kept, places, matches.argmax(-1))
+        land = self._description.land
+        return footprints(self.geometry, self._kept, places, matches.argmax(-1), land)
 
     def covariance(self, std: Value, length: Value, *, vertical: Value | None = None) -> Smooth:
         """std² exp(−d²/2 length²), for a prior, a process noise or a background.
@@ -247,6 +249,13 @@ class Grid:
         axes = " × ".join(f"{n} {dim}" for dim, n in zip(self.dims, self.shape, strict=True))
         variables = f", variables {', '.join(self.variables)}" if self.variables else ""
         return f"Grid({axes}{variables}, {self.size} states)"
+
+
+def without_variables(grid: Grid) -> Grid:
+    """The grid of one variable, for fields that have no axis of variables."""
+    alone = Grid.__new__(Grid)
+    alone._set_up(grid._description._replace(variables=None, name=grid.names[0]))
+    return alone
 
 
 def _checked_names(variables: Sequence[str] | None, geometry: Geometry) -> list[str] | None:

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchrrkf.grids import cf, masks
 from torchrrkf.grids.axes import Axis, as_array
-from torchrrkf.grids.cf import evidence, is_model_name, signs, sounds_vertical
+from torchrrkf.grids.cf import Named, evidence, is_model_name, signs, sounds_vertical
 from torchrrkf.grids.geometry import Geometry, checked_periods
 from torchrrkf.grids.meshes import Mesh
+from torchrrkf.grids.topology import listed_faces
 
 _NOT_SPACE = re.compile(r"month|year|experiment(_\d+)?|batch|sample|run")  # nor time or members
 _SPHERE = ("lat", "lon")
@@ -25,10 +27,27 @@ class GridDescription(NamedTuple):
     name: str
     attributes: dict[str, dict[str, Any]]  # of variables and coordinates
     labels: dict[str, Any]  # other coordinates on the grid, such as the names of stations
+    land: np.ndarray | None = None  # (variables, *shape): states that the file's own mask covers
 
 
 def is_labelled(data: Any) -> bool:
     return type(data).__module__.startswith("xarray.")
+
+
+def variables_of(data: Any) -> dict[str, Named]:
+    """All that a `Dataset` holds, or the coordinates of a `DataArray`."""
+    held = data.variables if hasattr(data, "data_vars") else data.coords.variables
+    return {str(n): Named(n, own.attrs, own.sizes, own.dtype, own) for n, own in held.items()}
+
+
+def grid_mapping(field: Any, beside: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """That attribute of a field, and as coordinates the variables that it names; or neither."""
+    stated = field.attrs.get("grid_mapping", field.encoding.get("grid_mapping", ""))
+    if not (names := cf.mapping_names(stated)) or not all(name in beside for name in names):
+        return {}, {}
+    # Only their attributes mean anything.
+    kept = {n: {k: v for k, v in beside[n].attrs.items() if k != "_FillValue"} for n in names}
+    return {"grid_mapping": stated}, {n: ((), np.int32(0), own) for n, own in kept.items()}
 
 
 def describe(
@@ -57,12 +76,14 @@ def describe(
                 f"{other!r} lies on {_space(field, dims)}, but {next(iter(fields))!r} on {space}: "
                 "the variables of one grid share their axes"
             )
-    geometry = _geometry(first, space, period, vertical)
-    masks = [
-        field.notnull().any([d for d in field.dims if d not in space]).transpose(*geometry.dims)
-        for field in fields.values()
-    ]
-    mask = np.stack(masks)
+    beside = variables_of(data)
+    geometry = _geometry(first, space, period, vertical, list(beside.values()))
+    mask = np.stack(
+        [
+            field.notnull().any([d for d in field.dims if d not in space]).transpose(*geometry.dims)
+            for field in fields.values()
+        ]
+    )
     unplaced = ~np.isfinite(list(geometry.places(np.flatnonzero(mask.any(0))).values())).all(-1)
     if unplaced.any():
         raise ValueError(
@@ -78,7 +99,19 @@ def describe(
         for n, c in labels.items()
         if n not in geometry.axes
     }
-    return GridDescription(geometry, names, mask if names else mask[0], name, attributes, others)
+    for own, field in fields.items():
+        stated, mappings = grid_mapping(field, beside)
+        attributes[own] |= stated
+        others |= mappings
+    land = None
+    if proposing := [item for item in beside.values() if masks.is_mask(item)]:
+        axis = next((p.dims[0] for p in geometry.parts if p.names == (geometry.vertical,)), None)
+        covered = [
+            masks.constant_land(own, geometry.dims, axis, proposing) for own in fields.values()
+        ]
+        land = np.stack(covered) if np.any(covered) else None
+    kept = mask if names else mask[0]
+    return GridDescription(geometry, names, kept, name, attributes, others, land)
 
 
 def _chosen(data: Any, variables: Sequence[str] | None, dims: Sequence[str] | None) -> list[str]:
@@ -143,11 +176,16 @@ def _space(field: Any, dims: Sequence[str] | None, strict: bool = True) -> tuple
 
 
 def _geometry(
-    field: Any, space: tuple[str, ...], period: Mapping[str, float] | None, vertical: str | None
+    field: Any,
+    space: tuple[str, ...],
+    period: Mapping[str, float] | None,
+    vertical: str | None,
+    beside: list[Named],
 ) -> Geometry:
     field = field.isel({dim: 0 for dim in field.dims if dim not in space}, drop=True)
     sphere = _sphere(field)
     numeric = {n: c for n, c in field.coords.items() if c.ndim and c.dtype.kind in "fiu"}
+    degrees = {n: cf.in_degrees(field[n], field[n].values) for n in sphere or ()}
     pair = sphere or _plane(numeric, space)
     lines = {dim: dim for dim in space}  # the coordinate that gives each axis its values
     mesh = None
@@ -162,8 +200,12 @@ def _geometry(
         if len(dims) > 2:
             raise ValueError(f"{pair[0]!r} and {pair[1]!r} must lie on one axis or two, not {dims}")
         sizes = {dim: field.sizes[dim] for dim in dims}
-        columns = {n: as_array(numeric[n].variable.set_dims(sizes).values, n) for n in pair}
-        mesh = Mesh(dims, columns, sphere is not None)
+        given = {n: numeric[n].variable.to_base_variable().copy(data=degrees.get(n)) for n in pair}
+        columns = {n: as_array(own.set_dims(sizes).values, n) for n, own in given.items()}
+        faces = None
+        if len(dims) == 1:
+            faces = listed_faces(beside, numeric[pair[0]], lambda item: item.variable.values)
+        mesh = Mesh(dims, columns, sphere is not None, faces=faces)
         lines = {dim: name for dim, name in lines.items() if dim not in dims}
     periods = checked_periods(period, list(lines.values()) or ["x"], sphere)
     parts: list[Axis | Mesh] = []
@@ -178,7 +220,8 @@ def _geometry(
                     f"axis {name!r} holds no numbers; name the axes of space in `dims`"
                 )
             east = sphere is not None and name == sphere[1]
-            axis = Axis(name, field[name].values, periods.get(name, periods.get(dim)), east)
+            values = degrees.get(name, field[name].values)
+            axis = Axis(name, values, periods.get(name, periods.get(dim)), east)
             axis.dims = (dim,)
             parts.append(axis)
     stated = [n for n in lines.values() if n in numeric and signs(numeric[n], "vertical").stated]
@@ -214,6 +257,8 @@ def values_of(data: Any, geometry: Geometry, variables: Sequence[str] | None) ->
     for name, values in geometry.axes.items():
         if name in data.coords and set(data[name].dims) <= set(geometry.dims):
             given = data[name].transpose(*geometry.dims, missing_dims="ignore").values
+            if name in (geometry.sphere or ()):
+                given = cf.in_degrees(data[name], given)
             slack = 1e-6 * np.nanmax(np.abs(values))
             if given.shape != values.shape or (np.abs(given - values) > slack).any():
                 raise ValueError(f"the data's {name!r} differs from the grid's")

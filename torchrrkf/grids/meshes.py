@@ -4,11 +4,19 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 from itertools import product
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from torchrrkf.grids.axes import Stencil, shortest
+from torchrrkf.grids.placeholders import (
+    NEIGHBOURS,
+    isolated,
+    may_be_placeholder,
+    out_of_line,
+    without_marks,
+)
+from torchrrkf.grids.topology import as_quadrilaterals
 
 EARTH_RADIUS = 6371.0  # km
 _SAME_STATION = 0.2 / EARTH_RADIUS  # radians: 200 m
@@ -27,8 +35,11 @@ class Mesh:
     """Two coordinates over `dims`, NaN where unknown. On a sphere they are latitude, longitude.
 
     With `nearest`, a place on a sphere is not interpolated. It takes the value of the "cell" that
-    it lies in, or of a "station" within 200 m.
+    it lies in, or of a "station" within 200 m. A list of points is interpolated in its own
+    `faces`, as `listed_faces` gives them, or else in Delaunay's triangles.
     """
+
+    faces: np.ndarray | None = None
 
     def __init__(
         self,
@@ -36,6 +47,7 @@ class Mesh:
         columns: Mapping[str, np.ndarray],
         spherical: bool,
         nearest: Literal["cell", "station"] | None = None,
+        faces: np.ndarray | None = None,
     ) -> None:
         self.dims, self.names, self.spherical, self.nearest = (
             dims,
@@ -43,12 +55,25 @@ class Mesh:
             spherical,
             nearest,
         )
-        self._columns = list(columns.values())
-        self.shape = self._columns[0].shape
+        self._columns = without_marks(*columns.values()) if spherical else list(columns.values())
+        self.shape, self.faces = self._columns[0].shape, faces
+
+    @cached_property
+    def placed(self) -> list[np.ndarray]:
+        """The columns, with NaN also for placeholders such as (0, 0)."""
+        found = may_be_placeholder(*self._columns)
+        if not found.any() or self.nearest == "station" or self.faces is not None:
+            return self._columns
+        if found.ndim == 2:
+            found[found] = out_of_line(self._columns, found, 360 if self.spherical else None)
+        else:
+            points = self._in_space(np.stack(self._columns, -1).reshape(-1, 2))
+            found[found] = isolated(points, found.ravel())
+        return [np.where(found, np.nan, own) if found.any() else own for own in self._columns]
 
     @cached_property
     def _points(self) -> np.ndarray:
-        return np.stack(self._columns, -1).reshape(-1, 2)
+        return np.stack(self.placed, -1).reshape(-1, 2)
 
     @cached_property
     def _known(self) -> np.ndarray:
@@ -69,7 +94,7 @@ class Mesh:
         if len(self.shape) != 2 or min(self.shape) < 2:
             return []
         points = self._in_space(self._points).reshape(*self.shape, -1)
-        return [side.reshape(len(self._points), -1) for side in np.gradient(points, axis=(0, 1))]
+        return [_side(points, axis).reshape(len(self._points), -1) for axis in (0, 1)]
 
     def _at_nearest(self, places: np.ndarray) -> Stencil:
         from scipy.spatial import KDTree
@@ -90,8 +115,9 @@ class Mesh:
         wanted, waiting = self._in_space(places), np.ones(len(places), bool)
         for patch in product(*map(self._spans, (0, 1))):
             at = np.ix_(*patch)
-            columns = {n: own[at] for n, own in zip(self.names, self._columns, strict=True)}
+            columns = {n: own[at] for n, own in zip(self.names, self.placed, strict=True)}
             part = Mesh(self.dims, columns, self.spherical)
+            part.placed = part._columns
             if not len(space := self._in_space(part._points[part._known])):
                 continue
             low, high = space.min(0), space.max(0)
@@ -107,7 +133,7 @@ class Mesh:
         """Runs of indices that share their ends, and go round if the axis has a seam."""
         indices = np.arange(length := self.shape[axis])
         if length > 3:
-            ends = [np.moveaxis(own, axis, 0)[[0, 1, -2, -1]] for own in self._columns]
+            ends = [np.moveaxis(own, axis, 0)[[0, 1, -2, -1]] for own in self.placed]
             indices = np.append(indices, 0) if self._closes(np.stack(ends, -1)) else indices
         return [indices[start : start + _PATCH + 1] for start in range(0, length, _PATCH)]
 
@@ -120,28 +146,31 @@ class Mesh:
     def _at_once(self, places: np.ndarray) -> Stencil:
         from scipy.spatial import KDTree
 
-        corners = 4 if len(self.dims) == 2 else 3
+        corners = 4 if len(self.dims) == 2 or self.faces is not None else 3
         stencil = Stencil(np.zeros((len(places), corners), int), np.zeros((len(places), corners)))
-        known = np.flatnonzero(self._known)
-        space = self._in_space(self._points[known])
-        apart, nearest = KDTree(space).query(self._in_space(places))
+        if not len(known := np.flatnonzero(self._known)):
+            return stencil
+        tree = KDTree(space := self._in_space(self._points[known]))
+        apart, nearest = tree.query(self._in_space(places))
         on_point = apart <= (1e-7 if self.spherical else 1e-7 * np.ptp(space, axis=0).max())
         stencil.cells[on_point], stencil.weights[on_point, 0] = known[nearest[on_point], None], 1
-        if not on_point.all():
-            (self._in_cells if corners == 4 else self._in_triangles)(places, stencil)
+        if not on_point.all() and corners == 4:
+            self._in_cells(places, stencil)
+        elif not on_point.all():
+            self._in_triangles(places, stencil, tree, apart)
         return stencil
 
     def _in_space(self, points: np.ndarray) -> np.ndarray:
         return on_sphere(points[..., 0], points[..., 1]) if self.spherical else points
 
-    def _around(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def _around(self, points: np.ndarray, places: np.ndarray, cap: float) -> np.ndarray:
         """`points` (count, corners, 2) in a plane with its origin at each of `places`."""
         offsets = points - places[:, None]
         if not self.spherical:
             return offsets
         offsets[..., 1] = shortest(offsets[..., 1], 360)
         offsets[np.ptp(offsets[..., 1], axis=1) > 180] = np.nan  # On the far side.
-        polar = np.abs(places[:, 0]) > _POLAR
+        polar = np.abs(places[:, 0]) > cap
         corners, centres = self._in_space(points[polar]), self._in_space(places[polar])
         offsets[polar] = corners[..., :2] / np.abs(corners[..., 2:])
         offsets[polar] -= (centres[..., :2] / np.abs(centres[..., 2:]))[:, None]
@@ -149,6 +178,9 @@ class Mesh:
 
     def _cells(self) -> np.ndarray:
         """The corners (cells, 4), also of the seam where the last row or column meets the first."""
+        if self.faces is not None:
+            cells = as_quadrilaterals(self.faces)
+            return cells[self._known[cells].all(-1)]
         numbers = np.arange(len(self._points)).reshape(self.shape)
         for _ in range(2):
             if len(numbers) > 3 and self._closes(self._points[numbers[[0, 1, -2, -1]]]):
@@ -164,7 +196,10 @@ class Mesh:
         cells = self._cells()
         if not len(cells):
             return
-        corners = self._in_space(self._points)[cells]
+        corners, cap = self._in_space(self._points)[cells], _POLAR
+        if self.faces is not None and self.spherical:  # A large face may have a corner at a pole.
+            lat = np.abs(self._points[cells, 0])
+            cap = max(45, lat[lat.max(1) > _POLAR].min(initial=_POLAR))
         centres = corners.mean(1)
         radii = 1.5 * np.linalg.norm(corners - centres[:, None], axis=-1).max(-1)
         # Cells of one size at a time, so that small ones cannot hide a large one behind them.
@@ -179,16 +214,19 @@ class Mesh:
                 )
                 near = near[near["v"] <= radii[chosen[near["j"]]]]
                 rows, found = rows[near["i"]], cells[chosen[near["j"]]]
-                weights = _bilinear(self._around(self._points[found], places[rows]))
+                weights = _bilinear(self._around(self._points[found], places[rows], cap))
                 hits = np.flatnonzero(weights.any(-1))
                 hits = hits[np.unique(rows[hits], return_index=True)[1]]
                 stencil.cells[rows[hits]], stencil.weights[rows[hits]] = found[hits], weights[hits]
 
-    def _in_triangles(self, places: np.ndarray, stencil: Stencil) -> None:
+    def _in_triangles(
+        self, places: np.ndarray, stencil: Stencil, tree: Any, apart: np.ndarray
+    ) -> None:
+        """`tree` holds the known points, and the nearest lies so far `apart` from each place."""
         from scipy.spatial import ConvexHull, Delaunay, QhullError
 
         known = np.flatnonzero(self._known)
-        points, wanted = self._in_space(self._points[known]), self._in_space(places)
+        points, wanted = tree.data, self._in_space(places)
         views = [(points - points.mean(0), wanted - points.mean(0))]
         if self.spherical:
             # Stereographic maps keep Delaunay's triangles. Points all round the globe need two.
@@ -209,10 +247,41 @@ class Mesh:
             rows = np.flatnonzero(waiting)
             found = triangles.find_simplex(targets[rows], tol=_EDGE)
             rows, found = rows[found >= 0], found[found >= 0]
+            near = ~_in_gap(tree, usable[triangles.simplices], found, apart[rows])
+            rows, found = rows[near], found[near]
             maps = triangles.transform[found]
             shares = np.einsum("pij,pj->pi", maps[:, :2], targets[rows] - maps[:, 2])
             stencil.cells[rows] = known[usable[triangles.simplices[found]]]
             stencil.weights[rows] = np.column_stack([shares, 1 - shares.sum(-1)]).clip(0)
+
+
+def _side(points: np.ndarray, axis: int) -> np.ndarray:
+    """Central differences, and one-sided ones beside a point that is not known."""
+    side = np.gradient(points, axis=axis)
+    for end in ("prepend", "append") if np.isnan(side).any() else ():
+        side = np.where(np.isnan(side), np.diff(points, axis=axis, **{end: np.nan}), side)
+    return np.asarray(side)
+
+
+def _in_gap(tree: Any, triangles: np.ndarray, found: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """Whether places, in the triangles `found`, are further from any point than points are there.
+
+    Delaunay's triangles also fill the land between a mesh's coasts. The spacing at a point is the
+    longest side of its smallest triangle, or the distance to its sixth neighbour if that is more.
+    """
+
+    def longest_side(own: np.ndarray) -> np.ndarray:
+        corners = tree.data[own]
+        return np.asarray(np.linalg.norm(corners - np.roll(corners, 1, 1), axis=-1).max(1))
+
+    corners, spacing = triangles[found], np.zeros(tree.n)
+    read = np.unique(corners)
+    spacing[read] = tree.query(tree.data[read], [NEIGHBOURS + 1])[0][:, 0]
+    if (far := apart > spacing[corners].max(1)).any():
+        around, sides = triangles[np.isin(triangles, corners[far]).any(1)], np.full(tree.n, np.inf)
+        np.minimum.at(sides, around, longest_side(around)[:, None])
+        far &= apart > sides[corners].max(1)
+    return np.asarray(far)
 
 
 def _stereographic(points: np.ndarray, centre: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrrkf.grids.axes import renormalized
+from torchrrkf.grids.axes import is_beyond_floor, renormalized
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.systems.coordinates import Placement
 from torchrrkf.systems.modules import pure
@@ -28,13 +28,25 @@ class Footprints(NamedTuple):
 
 
 def footprints(
-    geometry: Geometry, mask: np.ndarray, places: np.ndarray, variables: np.ndarray
+    geometry: Geometry,
+    mask: np.ndarray,
+    places: np.ndarray,
+    variables: np.ndarray,
+    land: np.ndarray | None = None,
 ) -> Footprints:
-    """For `places` (..., axes) and their `variables` by number; `mask` is (variables, cells)."""
+    """For `places` (..., axes) and their `variables` by number.
+
+    `mask` (variables, cells) is true for the states, and `land` for those that are not to be read.
+    """
     given = ~np.isnan(places).any(-1)
     cells, shares = geometry.locate(places[given])
     cells += np.broadcast_to(variables, given.shape)[given][:, None] * mask.shape[1]
-    weights = renormalized(shares, mask.ravel()[cells])
+    unmasked = mask.ravel()[cells] if land is None else mask.ravel()[cells] & ~land.ravel()[cells]
+    weights = renormalized(shares, unmasked)
+    if geometry.vertical and len(rows := np.flatnonzero(~unmasked.all(-1))):
+        upper = geometry.share_level(cells[rows])
+        both = np.stack([upper, ~upper], 1) * shares[rows, None]
+        weights[rows[is_beyond_floor(both.sum(-1), (both * unmasked[rows, None]).sum(-1))]] = 0
     shape = (*given.shape, cells.shape[1])
     result = Footprints(np.zeros(shape, int), np.zeros(shape), given.copy(), given.copy())
     result.states[given] = (np.cumsum(mask) - 1).clip(0)[cells]

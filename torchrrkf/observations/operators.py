@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrrkf.grids.axes import LEAST_WEIGHT, Axis, Stencil, renormalized
+from torchrrkf.grids.axes import LEAST_WEIGHT, Axis, Stencil, is_beyond_floor, renormalized
 
 
 class ModelColumns(NamedTuple):
@@ -46,7 +46,8 @@ class ObservationOperator(ABC):
 class Interpolation(ObservationOperator):
     """One variable, linearly between two levels, which count by their unmasked weight.
 
-    That is the multilinear interpolation of `Grid.sensors`, with masked corners left out.
+    That is the multilinear interpolation of `Grid.sensors`, with masked corners left out. A place
+    that is nearer to a masked level than to an unmasked one is below the sea floor.
 
     Args:
         variable: Its name.
@@ -67,12 +68,13 @@ class Interpolation(ObservationOperator):
 
     def predict(self, columns: Mapping[str, ModelColumns], rows: np.ndarray | slice) -> np.ndarray:
         values, weights = columns[self.variable]
-        shares = self._shares(weights, rows)
+        shares = renormalized(self._shares(rows), weights)
         return np.asarray(np.einsum("...k,...k->...", np.where(shares > 0, values, 0), shares))
 
     def usable(self, weights: Mapping[str, np.ndarray], rows: np.ndarray | slice) -> np.ndarray:
-        return np.asarray(self._shares(weights[self.variable], rows).any(-1))
+        shares, own = self._shares(rows), weights[self.variable]
+        return np.asarray(renormalized(shares, own).any(-1) & ~is_beyond_floor(shares, own))
 
-    def _shares(self, weights: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    def _shares(self, rows: np.ndarray | slice) -> np.ndarray:
         last = self._last[rows, None]
-        return renormalized(np.hstack([1 - last, last]) if weights.shape[1] > 1 else last, weights)
+        return np.hstack([1 - last, last]) if self._levels.shape[1] > 1 else last

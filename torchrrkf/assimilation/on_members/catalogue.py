@@ -108,7 +108,7 @@ class Catalogue:
         sizes = {d: n for d, n in space.items() if any(d in c.sizes for c in chosen.values())}
         if len(sizes) > 2 or not all(sizes.values()):
             return None
-        surface = Surface(chosen, sizes, self.options.period, self.options.record)
+        surface = Surface(chosen, sizes, self.options.period, self.options.record, self._known)
         return self._surfaces.setdefault((*chosen.values(), *sizes), surface)
 
     def _field(self, item: Variable, surface: Surface) -> Field:
@@ -121,8 +121,8 @@ class Catalogue:
 
 
 def _evidence(item: Variable, role: str) -> int:
-    """Nothing is converted, so a latitude in radians is none."""
-    return cf.evidence(item, role) if role in ("y", "x") or cf.may_be_degrees(item) else 0
+    """A latitude in another unit than an angle's is none."""
+    return cf.evidence(item, role) if role in ("y", "x") or cf.may_be_angle(item) else 0
 
 
 def _is_level(item: Variable) -> bool:

@@ -13,7 +13,7 @@ from torchrrkf.assimilation.on_members.ensemble import MemberFiles, MemberGroup
 from torchrrkf.assimilation.on_members.fields import Field, is_land
 from torchrrkf.grids.axes import Stencil
 from torchrrkf.io.sentinels import find_sentinels
-from torchrrkf.io.stores.blocks import Box
+from torchrrkf.io.stores.blocks import Box, shape_of
 from torchrrkf.observations.operators import ModelColumns, ObservationOperator
 from torchrrkf.warnings import QualityControlWarning, warn
 
@@ -29,6 +29,15 @@ class BlockWeights(NamedTuple):
     cells: np.ndarray  # in the flattened block
     targets: np.ndarray  # in the flattened columns (rows, levels)
     matrix: csr_array  # (targets, cells)
+
+    def places(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row of the field, and the cell of its surface, of some of the block's `cells`."""
+        at = dict(zip(self.box, np.unravel_index(cells, shape_of(self.box)), strict=True))
+        dims, sizes = self.field.dims, self.field.variable.sizes
+        flat = np.ravel_multi_index(
+            [at[d] + self.box[d].start for d in dims], [sizes[d] for d in dims]
+        )
+        return np.divmod(flat, self.field.shape[1])
 
 
 class ColumnBatch(NamedTuple):
@@ -55,10 +64,12 @@ def plan(
     fields: Mapping[str, Field],
     ensemble: MemberFiles,
     land: float | None,
+    covered: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[list[ColumnBatch], np.ndarray, np.ndarray]:
     """The batches of an operator, and which of its rows are inside the grid, and are usable.
 
-    `rows` are their numbers in the table, and `places` their finite coordinates by role.
+    `rows` are their numbers in the table, and `places` their finite coordinates by role. Land is
+    where all members hold `land`, and the (levels or 1, cells) of a field that are `covered`.
     """
     needs, stencils, count = {}, {}, len(rows)
     for name, levels in operator.needs().items():
@@ -78,7 +89,7 @@ def plan(
         ]
         batches.append(ColumnBatch(operator, own, rows[own].astype(np.int32), shapes, blocks))
     del needs, stencils
-    return batches, inside, _leave_out_land(batches, count, ensemble, land)
+    return batches, inside, _leave_out_land(batches, count, ensemble, land, covered or {})
 
 
 def _split(
@@ -136,13 +147,20 @@ def _locate(
 
 
 def _leave_out_land(
-    batches: Sequence[ColumnBatch], count: int, ensemble: MemberFiles, land: float | None
+    batches: Sequence[ColumnBatch],
+    count: int,
+    ensemble: MemberFiles,
+    land: float | None,
+    covered: Mapping[str, np.ndarray],
 ) -> np.ndarray:
     """Takes masked corners out of the weights. Which of the operator's rows are then usable."""
     usable, misread, marks = np.zeros(count, bool), Counter[str](), dict[str, float]()
     for batch in (batch for batch in batches if batch.blocks):
         masked, constant = _masks(ensemble, batch.blocks, land)
         for block, own in zip(batch.blocks, masked, strict=True):
+            if (dry := covered.get(block.field.name)) is not None:
+                levels, cells = block.places(block.cells)
+                own |= dry[levels % len(dry), cells]
             block.matrix.data[own[block.matrix.indices]] = 0
             block.matrix.eliminate_zeros()
         usable[batch.own] = kept = batch.operator.usable(batch.weights(), batch.own)

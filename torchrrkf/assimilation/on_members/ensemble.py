@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -108,7 +108,7 @@ class MemberFiles:
 
     def read(
         self, part: MemberGroup, wanted: Iterable[tuple[str, Index]], copy: Path | None = None
-    ) -> Iterator[np.ndarray]:
+    ) -> Generator[np.ndarray, None, None]:
         """The stored numbers (members, ...) of each variable at its index; or those of a `copy`."""
         with opening.reading(part.path, copy) as store:
             for name, index in wanted:

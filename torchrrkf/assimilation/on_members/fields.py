@@ -1,15 +1,17 @@
 """A field of the members, and where its cells are."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from torchrrkf.grids import cf
 from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.meshes import Mesh
+from torchrrkf.grids.topology import listed_faces
 from torchrrkf.io.names import listed
 from torchrrkf.io.stores.base import Index, Variable
 from torchrrkf.io.stores.blocks import Box, shape_of
@@ -25,6 +27,7 @@ class Surface:
     sizes: dict[str, int]
     period: Mapping[str, float]
     record: int | None
+    beside: Sequence[Variable]  # all of the members and the grid file, such as masks and faces
 
     @property
     def units(self) -> set[str]:
@@ -37,6 +40,8 @@ class Surface:
             role: ([d for d in item.sizes if d in dims], read_coordinate(item, dims, self.record))
             for role, item in self.coordinates.items()
         }
+        for role in found if sphere else ():
+            found[role] = found[role][0], cf.in_degrees(self.coordinates[role], found[role][1])
         along = {own[0]: role for role, (own, _) in found.items() if len(own) == 1}
         names = " and ".join(item.path for item in self.coordinates.values())
         try:
@@ -49,11 +54,17 @@ class Surface:
                 raise ValueError("--period needs axes, and these are a mesh")
             else:
                 columns = {role: self._spread(*found[role]) for role in found}
-                parts = [Mesh(dims, columns, sphere)]
+                parts = [Mesh(dims, columns, sphere, faces=self._faces())]
             return Geometry(parts, ("lat", "lon") if sphere else None, None)
         except ValueError as error:
             source = next(iter(self.coordinates.values())).file
             raise ValueError(f"{source}: the coordinates {names}: {error}") from None
+
+    def _faces(self) -> np.ndarray | None:
+        if len(self.sizes) > 1:
+            return None
+        node = replace(next(iter(self.coordinates.values())), sizes=self.sizes)
+        return listed_faces(self.beside, node, lambda v: read_values(v, {}))
 
     def _spread(self, own: list[str], values: np.ndarray) -> np.ndarray:
         values = values.transpose([own.index(dim) for dim in self.sizes if dim in own])

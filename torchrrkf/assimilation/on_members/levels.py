@@ -8,11 +8,19 @@ import numpy as np
 
 from torchrrkf.assimilation.on_members.fields import Field, unit_of
 from torchrrkf.io.names import listed, simplify
+from torchrrkf.io.stores.base import Variable
 from torchrrkf.io.units import LENGTHS, PRESSURES, conversion, stated_unit
 from torchrrkf.warnings import SetupWarning, warn
 
 _IN_THE_AIR = ("pa", "hpa", "kpa")
+_OF_AIR = re.compile(
+    r"atmosphere|\bair\b|air_|wind|humidity|geopotential|surface.pressure|hybrid.sigma.pressure"
+    r"|hybrid level|\b(hya[mi]|ps|psfc|sp|lnsp|t2m?|[uv]10|plev\w*|isobaric\w*|pfull|phalf)\b"
+)
+_OF_WATER = re.compile(r"ocean|sea.water|salinity|soil|\b(salt|saln|ssh|zeta|zos|thetao)\b")
+_PRESSURE = re.compile(r"(hecto|kilo)?pascals?|[hk]?pa|bar|atm")
 _LENGTH = re.compile("depth|height|altitude")
+_COUNTING = re.compile(r"\w*(lev|layer|index|sigma)\w*|k|s|eta")
 _FOLLOWS_TERRAIN = re.compile(r"s_rho|s_w|sigma\w*|eta")
 
 
@@ -62,21 +70,65 @@ def ground(fields: Sequence[Field]) -> Ground:
             "with --skip"
         )
     first, unit = layered[0], next(iter(units), "")
-    assert first.levels is not None
-    standard = str(first.level.attrs.get("standard_name", "")) if first.level else ""
-    aloft = unit in _IN_THE_AIR or re.match("atmosphere.*(sigma|pressure)", standard)
-    if aloft or first.vertical in ("s_rho", "s_w"):
-        return Ground(float(first.levels.max()), unit)
-    level = float(first.levels[np.abs(first.levels).argmin()])
-    flat = [field.name for field in fields if not has_levels(field)]
-    if flat and unit == "levels" and not str(first.vertical).startswith("bottom_top"):
+    level, sure = _surface_level(first, fields)
+    if not sure and (flat := [field.name for field in fields if not has_levels(field)]):
+        why = "are only numbered" if unit == "levels" else "do not say what they measure"
         warn(
-            f"the levels of {first.vertical!r} are only numbered, so {listed(flat)} is taken to "
-            f"lie at level {level:g}. If the surface is at the other end, as in an atmosphere that "
-            "counts from its top, give the levels' pressures or heights with --grid",
+            f"the levels of {first.vertical!r} {why}, so {listed(flat)} is taken to "
+            f"lie at level {level:g}. If the surface is at the other end, give the levels' "
+            "pressures, heights or depths, with their unit, in a file for --grid",
             SetupWarning,
         )
     return Ground(level, unit)
+
+
+def _surface_level(field: Field, fields: Sequence[Field]) -> tuple[float, bool]:
+    """The level at the bottom of the air or the top of the sea, and whether the files say so."""
+    levels, unit, axis = field.levels, level_unit(field), str(field.vertical)
+    assert levels is not None
+    highest, nearest_zero = float(levels.max()), float(levels[np.abs(levels).argmin()])
+    attrs = field.level.attrs if field.level else {}
+    own, way = _words(field.level) + f" {axis.lower()}", str(attrs.get("positive", "")).lower()
+    if axis.startswith("bottom_top"):
+        return float(levels[0]), True
+    if axis in ("s_rho", "s_w"):
+        return highest, True
+    if _PRESSURE.fullmatch(unit):
+        return nearest_zero if re.search("sea.water", own) else highest, True
+    counted, described = unit == "levels", " ".join(_words(other.variable) for other in fields)
+    if (
+        unit in LENGTHS
+        or re.search("depth|height|altitude|ln_pressure|^ocean", own)
+        or highest <= 0
+    ):
+        return nearest_zero, not counted
+    if unit in ("k", "dbar") or "kg" in unit:
+        return nearest_zero, True
+    # What the coordinate says of itself goes first, and then what the fields are called.
+    water, air = (bool(kind.search(own)) for kind in (_OF_WATER, _OF_AIR))
+    if not (water or air):
+        water, air = (bool(kind.search(described)) for kind in (_OF_WATER, _OF_AIR))
+    if counted:
+        known = water != air and way in ("up", "down")
+        return highest if known and air == (way == "down") else nearest_zero, known
+    if water and not air:
+        return nearest_zero, True
+    standard = np.isin([850, 500], levels / (100 if highest > 5e4 else 1)).all()
+    standard &= highest <= 1100 or highest > 5e4
+    # Sigma is 1 at the ground. An ocean's is negative, as a rule.
+    follows = re.search(r"sigma|hybrid|\beta\b", own) and way != "up"
+    if follows or standard or re.search(r"atmosphere_\w*sigma|\bpres|_pres|plev|isobaric", own):
+        return highest, air and not water
+    if air and not water and (way == "down" or (highest <= 1 and way != "up")):
+        return highest, True
+    return nearest_zero, simplify(axis).startswith("z") or way == "up"
+
+
+def _words(item: Variable | None) -> str:
+    """All that a variable says of what it is."""
+    keys = ("standard_name", "long_name", "description", "units", "formula_terms")
+    said = [*(item.attrs.get(key, "") for key in keys), item.name] if item else []
+    return " ".join(map(str, said)).lower()
 
 
 def _side(field: Field) -> int:
@@ -111,6 +163,14 @@ def on_axis(depths: np.ndarray, heading: str, field: Field) -> np.ndarray:
             f"the observations have a column {heading!r}, but the axis {field.vertical!r} of "
             f"{field.name!r} measures something else: it runs from {levels[0]:g} to {levels[-1]:g}."
             f" Give their places on that axis, in a column {field.vertical!r}"
+        )
+    bare = own and field.level is None and name == "z"
+    if unit in ("levels", "1") and (bare or not (own or _COUNTING.fullmatch(name))):
+        warn(
+            f"the column {heading!r} is read as a place on the axis {field.vertical!r}, which runs "
+            f"from {levels[0]:g} to {levels[-1]:g} and is not in metres. Is that meant? If so, "
+            "call it 'level'. If it holds metres, give the levels' depths or heights with --grid",
+            SetupWarning,
         )
     in_metres = name == "depth" or (is_length and not own)
     depths = depths * conversion(stated or ("m" if in_metres else ""), unit)

@@ -1,14 +1,22 @@
 """Where in a field the observations of it lie."""
 
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchrrkf.assimilation.on_members import columns, levels
-from torchrrkf.assimilation.on_members.ensemble import MemberFiles
-from torchrrkf.assimilation.on_members.fields import Field, unit_of
-from torchrrkf.grids.axes import Axis
-from torchrrkf.io.units import conversion, stated_unit
+from torchrrkf.assimilation.on_members.ensemble import MemberFiles, MemberGroup
+from torchrrkf.assimilation.on_members.fields import Field, Surface, record_of, unit_of
+from torchrrkf.assimilation.on_members.options import Options
+from torchrrkf.grids import masks
+from torchrrkf.grids.axes import Axis, shortest
+from torchrrkf.grids.meshes import EARTH_RADIUS, on_sphere
+from torchrrkf.io.stores import opening
+from torchrrkf.io.stores.base import Variable
+from torchrrkf.io.units import METRES, conversion, stated_unit
 from torchrrkf.observations.operators import Interpolation
 from torchrrkf.observations.quality import Status
 from torchrrkf.observations.table import ObservationTable
@@ -55,11 +63,112 @@ def locate_rows(
     given = ~np.isnan(depths)
     operator, placed = Interpolation(field.name, depths[given], vertical), rows[given]
     places = {role: table[role].to_numpy()[placed] for role in field.surface.coordinates}
-    fields = {field.name: field}
-    batches, inside, usable = columns.plan(operator, placed, places, fields, ensemble, land)
+    fields, covered = {field.name: field}, _under_own_masks(field, ensemble)
+    batches, inside, usable = columns.plan(
+        operator, placed, places, fields, ensemble, land, covered
+    )
     missed = {
         Status.NO_DEPTH: rows[~given],
         Status.OUTSIDE_GRID: placed[~inside],
         Status.ON_LAND: placed[inside & ~usable],
     }
     return Located(batches, missed)
+
+
+def _under_own_masks(field: Field, ensemble: MemberFiles) -> dict[str, np.ndarray]:
+    """By its name, the cells (levels or 1, cells) in which the model's masks leave it no values."""
+    found: dict[str, np.ndarray] = {}
+    for mask in filter(masks.is_mask, field.surface.beside):
+        for proposal in _proposals(mask, field) if mask is not field.variable else ():
+            cells = proposal.cells
+            if cells.any() and not cells.all() and _is_idle(field, proposal, ensemble):
+                found[field.name] = found.get(field.name, False) | cells.reshape(len(cells), -1)
+    return found
+
+
+def _proposals(mask: Variable, field: Field) -> Iterator[masks.Proposal]:
+    """A mask is read a level at a time, since it may be as large as a field."""
+    surface, count = field.surface.sizes, field.shape[0]
+    if not (axes := masks.mask_axes(mask, surface, count)):
+        return
+    others, flat = mask.sizes.keys() - axes, axes[-len(surface) :]
+    index = dict.fromkeys(others, 0) | record_of(mask, others & set(field.times), field.record)
+    order, layers = [[dim for dim in mask.sizes if dim in flat].index(dim) for dim in flat], []
+    with opening.reading(mask.file) as store:
+        for level in [{}] if axes == flat else [{axes[0]: k} for k in range(count)]:
+            values = mask.decoded(store.read(mask, index | level)).transpose(order)[None]
+            layers.append(list(masks.proposals(mask, values, field.variable, count)))
+    for same in zip(*layers, strict=True):
+        yield same[0]._replace(cells=np.concatenate([own.cells for own in same])[:count])
+
+
+def _is_idle(field: Field, proposal: masks.Proposal, ensemble: MemberFiles) -> bool:
+    """Whether all members hold one number under it.
+
+    An ocean model computes nothing on land, so one member tells, or two that agree there.
+    """
+    boxes = list(ensemble.blocks(field.variable, field.index))
+    rows = (*field.others, *([field.vertical] if field.vertical else []))
+    shape = [field.variable.sizes[dim] for dim in field.dims]
+    cells = np.broadcast_to(proposal.cells, (field.shape[0], *shape[len(rows) :])).reshape(shape)
+
+    def under(part: MemberGroup) -> Generator[np.ndarray, None, None]:
+        item = ensemble.held[part.path][field.name]
+        with closing(ensemble.read(part, ((field.name, field.at(box)) for box in boxes))) as blocks:
+            for box, numbers in zip(boxes, blocks, strict=True):
+                own = cells[*(box[dim] for dim in field.dims)]
+                yield item.decoded(numbers[:, own.transpose([field.dims.index(d) for d in box])])
+
+    def is_one_number(parts: Sequence[MemberGroup], members: slice) -> bool:
+        seen = np.empty(0)
+        for values in (block[members] for part in parts for block in under(part)):
+            seen = np.append(seen[:1], values[~np.isnan(values)])
+            if (seen != seen[:1]).any():
+                return False
+        return True
+
+    if not proposal.of_an_ocean:
+        return is_one_number(ensemble.parts, slice(None))
+    if is_one_number(ensemble.parts[:1], slice(1)):
+        return True
+    pairs = zip(under(ensemble.parts[0]), under(ensemble.parts[-1]), strict=True)
+    return all(np.array_equal(first[0], last[-1], equal_nan=True) for first, last in pairs)
+
+
+def out_of_reach(
+    batches: Sequence[columns.ColumnBatch], table: pd.DataFrame, options: Options
+) -> np.ndarray:
+    """Whether the taper of each row ends before all the cells from which it is interpolated."""
+    missing = np.ones(len(table), bool)
+    for batch, block in ((own, block) for own in batches for block in own.blocks):
+        field, starts, surface = block.field, block.matrix.indptr, block.field.surface
+        owners = batch.rows[block.targets // batch.shapes[field.name][1]]
+        for corner in range(np.diff(starts).max()):  # The first nearly always settles it.
+            asked = np.flatnonzero(missing[owners] & (np.diff(starts) > corner))
+            rows = owners[asked]
+            level, cell = block.places(block.cells[block.matrix.indices[starts[asked] + corner]])
+            places = {role: table[role].to_numpy()[rows] for role in surface.coordinates}
+            near = (
+                _distance(surface.geometry.places(cell), places, surface) < 2 * options.half_width
+            )
+            if (
+                options.vertical_half_width
+                and field.levels is not None
+                and levels.has_levels(field)
+            ):
+                apart = field.levels[level] - table["depth"].to_numpy()[rows]
+                near &= np.abs(apart) < 2 * options.vertical_half_width
+            missing[rows[near]] = False
+    return missing
+
+
+def _distance(
+    first: Mapping[str, np.ndarray], second: Mapping[str, np.ndarray], surface: Surface
+) -> np.ndarray:
+    """In the unit of the half-width."""
+    if "lat" in first:
+        ends = [on_sphere(own["lat"], own["lon"]) for own in (first, second)]
+        chord = np.linalg.norm(ends[0] - ends[1], axis=-1)
+        return np.asarray(2 * EARTH_RADIUS * np.arcsin(np.minimum(1, chord / 2)))
+    offsets = [shortest(first[role] - second[role], surface.period.get(role)) for role in first]
+    return np.asarray(np.linalg.norm(offsets, axis=0) * METRES.get(max(surface.units), 1000) / 1000)

@@ -1,5 +1,6 @@
 """From the rows of a table to what each member predicts for them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,9 +11,10 @@ import pandas as pd
 from torchrrkf.assimilation.on_members import columns, levels
 from torchrrkf.assimilation.on_members.analysis import moments
 from torchrrkf.assimilation.on_members.fields import Field, find_field, require_field
-from torchrrkf.assimilation.on_members.locating import locate_rows
+from torchrrkf.assimilation.on_members.locating import locate_rows, out_of_reach
 from torchrrkf.assimilation.on_members.options import Options
 from torchrrkf.assimilation.on_members.survey import Survey
+from torchrrkf.io.calendars import format_dates, split_dates
 from torchrrkf.io.names import listed, simplify
 from torchrrkf.io.tables.snapshots import SNAPSHOT_ROLES
 from torchrrkf.observations.quality import (
@@ -27,6 +29,7 @@ from torchrrkf.observations.table import ObservationTable, place_roles, set_asid
 from torchrrkf.warnings import QualityControlWarning, SetupWarning, warn
 
 _RESULTS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
+_DATES_CHECKED, _MONTHS_APART = 2000, 2
 
 
 class Predictions(NamedTuple):
@@ -68,6 +71,13 @@ def observe(given: ObservationTable, survey: Survey, options: Options) -> Predic
     if not quality.used.any():
         quality.require_some(_why_none(quality, survey.fields))
     _notice(quality, survey.fields, options)
+    _notice_dates(quality, survey)
+    if (lost := quality.used & out_of_reach(batches, rows, options)).any():
+        warn(
+            f"{lost.sum():,} of the observations reach no cell of their field, the first in row "
+            f"{lost.argmax()} of the report: the cells around them are over two half-widths away",
+            QualityControlWarning,
+        )
     table = quality.outcome().assign(forecast=forecast, forecast_spread=spread)
     table = with_others(table, _places_as_given(given, rows), _RESULTS)
     return Predictions(table, batches, predicted)
@@ -149,6 +159,28 @@ def _why_none(quality: QualityControl, fields: Mapping[str, Field]) -> str:
             if role in table and own is not None
         )
     return text
+
+
+def _notice_dates(quality: QualityControl, survey: Survey) -> None:
+    """Dates are not used, so nothing else would show that these are another cycle's."""
+    rows = quality.table.rows
+    dated = [rows[c] for c in ("time", "date") if c in rows and rows[c].dtype.kind not in "fb"]
+    if not dated or (date := survey.date()) is None:
+        return
+    given, month = dated[-1][quality.used], int(split_dates(date)[0][0])
+    apart = {}
+    for text in map(str, given.iloc[:: 1 + len(given) // _DATES_CHECKED].unique()):
+        if found := re.match(r"(\d{4})([-/]?)([01]\d)\2[0-3]\d", text):
+            apart[text] = abs(12 * int(found[1]) + int(found[3]) - 1 - month)
+        elif found := re.search(r"[-/. ]((?:1[89]|2\d)\d\d)\b", text):  # The month is not sure.
+            apart[text] = abs(12 * int(found[1]) + 5.5 - month) - 5.5
+    if apart and (months := max(apart.values())) > _MONTHS_APART:
+        span = f"{months:.0f} months" if months < 24 else f"{months / 12:.0f} years"
+        warn(
+            f"an observation is dated {max(apart, key=apart.__getitem__)}, about {span} from the "
+            f"members' time, {format_dates(date)[0]}. It is used as if made at that time",
+            QualityControlWarning,
+        )
 
 
 def _notice(quality: QualityControl, fields: Mapping[str, Field], options: Options) -> None:

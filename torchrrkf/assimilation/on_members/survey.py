@@ -5,6 +5,7 @@ import math
 import statistics
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from torchrrkf.assimilation.on_members.fields import (
     require_field,
 )
 from torchrrkf.assimilation.on_members.options import Options
+from torchrrkf.grids import cf
 from torchrrkf.io.calendars import format_dates
 from torchrrkf.io.names import listed
 from torchrrkf.io.netcdf.times import decode_time
@@ -29,6 +31,8 @@ from torchrrkf.io.stores.opening import read_values
 from torchrrkf.warnings import DataWarning, warn
 
 _BLOWN_UP = 100
+_HUGE = 0.999e15
+_NINES = [float(kind(n)) for n in (999, 999.9, 9999, 9999.9, 99999) for kind in (float, np.float32)]
 _AT_ONCE = 2**17  # values that are decoded together
 
 
@@ -42,12 +46,22 @@ class _Print(NamedTuple):
     absent: int  # chunks of a field that are not stored, and yet read as values
 
 
+class _Marks(NamedTuple):
+    """The likely marks for missing in one field of one member, which its file does not declare."""
+
+    cells: bytes  # a digest
+    count: int  # type: ignore[assignment]
+    example: float
+    others: float  # the largest size among the other values
+
+
 class _Printer:
     """Takes a fingerprint block by block."""
 
     def __init__(self, item: Variable, single: bool) -> None:
         self.item, self.single, self.largest = item, single, 0.0
         self.digests = [hashlib.sha256() for _ in range(3)]
+        self.marks, self._seen = _Marks(b"", 0, 0.0, 0.0), 0
 
     def add(self, numbers: np.ndarray) -> None:
         flat, (whole, single, missing) = numbers.ravel(), self.digests
@@ -61,7 +75,19 @@ class _Printer:
             if self.single:
                 with np.errstate(over="ignore"):
                     single.update(values.astype("f4").data)
-            self.largest = max(self.largest, float(values.max()), -float(values.min()))
+            size = max(float(values.max()), -float(values.min()))
+            self.largest = max(self.largest, size)
+            self._add_marks(values, size)
+
+    def _add_marks(self, values: np.ndarray, size: float) -> None:
+        cells, count, example, others = self.marks
+        if size >= _HUGE or size in _NINES:
+            marked = (np.abs(values) >= _HUGE) | np.isin(np.abs(values), _NINES)
+            at, size = np.flatnonzero(marked), float(np.abs(values[~marked]).max(initial=0))
+            cells = hashlib.sha256(cells + (self._seen + at).tobytes()).digest()
+            count, example = count + len(at), float(values[at[0]])
+        self.marks = _Marks(cells, count, example, max(others, size))
+        self._seen += len(values)
 
     def result(self, absent: int) -> _Print:
         whole, single, gaps = (digest.digest() for digest in self.digests)
@@ -93,8 +119,9 @@ class Survey:
         self._blocks = {
             path: ensemble.blocks(item, self._indices[path]) for path, item in self._held.items()
         }
-        self.prints: list[dict[str, _Print]] = [{} for _ in self.members]
-        ensemble.fill(self.prints, self._take_prints, "checking members")
+        self._found: list[tuple[dict[str, _Print], dict[str, _Marks]]] = [({}, {})] * len(ensemble)
+        ensemble.fill(self._found, self._take_prints, "checking members")
+        self.prints = [prints for prints, _ in self._found]
 
         differing = [
             path for path in self._held if len({own[path].values for own in self.prints}) > 1
@@ -137,9 +164,10 @@ class Survey:
                 printer.add(numbers)
         absent = self.ensemble.lacks(part, {name: self._indices[name] for name in self.fields})
         for k, number in enumerate(part.numbers):
-            self.prints[number] = {
-                path: own[k].result(absent[k].get(path, 0)) for path, own in printers.items()
-            }
+            self._found[number] = (
+                {path: own[k].result(absent[k].get(path, 0)) for path, own in printers.items()},
+                {name: printers[name][k].marks for name in self.fields},
+            )
 
     def _check_coordinates(self, record: int | None) -> None:
         used = {
@@ -189,6 +217,34 @@ class Survey:
                 f"{first}. The member has blown up, or has another mask. Leave it out, or leave "
                 f"the field as it is with --skip {name}"
             )
+        self._check_marks(name)
+
+    def _check_marks(self, name: str) -> None:
+        """A mark in the same cells of all members has no spread, and so does no harm."""
+        marks = [own[name] for _, own in self._found]
+        if len({own.cells for own in marks}) == 1:
+            return
+        counts, others = [own.count for own in marks], max(own.others for own in marks)
+        mark = marks[counts.index(max(counts))].example
+        if abs(mark) > others * (1e4 if abs(mark) >= _HUGE else 3) > 0:
+            odd = [m for m, count in zip(self.members, counts, strict=True) if count > min(counts)]
+            raise ValueError(
+                f"{', '.join(map(str, (odd or self.members)[:6]))}: {name!r} holds {mark:.7g} in "
+                f"cells where another member has values, of up to {others:.3g} in size. That looks "
+                "like a mark for missing which the file does not declare. Leave such members out, "
+                f"or leave the field as it is with --skip {name}"
+            )
+
+    def date(self) -> np.ndarray | None:
+        """That of the first member, as an array of one, if it states any."""
+        dated = [item for item in self._held.values() if cf.signs(item, "time").units]
+        timed = [own for own in dated if own.attrs.get("standard_name", "time") == "time"]
+        for item in sorted(timed, key=lambda own: cf.signs(own, "time"), reverse=True):
+            if all(item.sizes.values()):
+                value = read_values(item, dict.fromkeys(item.sizes, 0) | self._indices[item.path])
+                with suppress(ValueError):
+                    return decode_time(xr.DataArray(value, attrs=item.attrs), None)
+        return None
 
     def _stray_cells(self, pair: Sequence[Member], name: str) -> tuple[bool, int, str]:
         """Whether the first lacks values or else has too many, how many, and where one is."""

@@ -11,7 +11,7 @@ from torchrrkf.assimilation.with_model.description import ModelConfig
 from torchrrkf.config.building import Builder, is_call
 from torchrrkf.config.errors import ConfigError, brief, check_keys, unknown
 from torchrrkf.config.names import call
-from torchrrkf.grids.grid import Grid
+from torchrrkf.grids.grid import Grid, without_variables
 from torchrrkf.io.netcdf.states import read_state
 from torchrrkf.runtime.memory import require_memory
 
@@ -137,7 +137,12 @@ def _on_grid(description: ModelConfig, builder: Builder) -> Space:
             Grid.from_xarray, [data], given | ({"variables": [name]} if name else {}), where
         )
         if "variables" not in given and len(grid.variables) == 1:
-            grid = call(Grid.from_xarray, [data[grid.variables[0]]], given, where)
+            field = data[grid.variables[0]]
+            # A field on axes of its own stays on them, if it does not name the file's latitudes.
+            if set(field.dims) <= set(field.coords) and not set(grid.axes) <= set(field.coords):
+                data = data.drop_vars(set(grid.axes) - set(field.coords))
+                grid = call(Grid.from_xarray, [data, grid.variables], given, where)
+            grid = without_variables(grid)
     return Space(grid, [str(name)] if name else _names(grid), {}, flat=bool(flat))
 
 

@@ -83,10 +83,14 @@ class ZarrStore(Store):
 
     def _array(self, item: Variable) -> Any:
         if item.path not in self._arrays:
+            import zarr
+
             array: Any = self.group[item.path]
             if self._writable and array.fill_value is None:
-                # Without a fill value, a chunk that is left out is undefined.
-                array = array.with_config({"write_empty_chunks": True})
+                # Without a fill value, a chunk that is left out is undefined. `Array.with_config`
+                # would need zarr 3.1.6.
+                with zarr.config.set({"array.write_empty_chunks": True}):
+                    array = self.group[item.path]
             self._arrays[item.path] = array
         return self._arrays[item.path]
 

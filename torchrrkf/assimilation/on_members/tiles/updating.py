@@ -62,7 +62,7 @@ def _update(
         values[:, np.all([is_land(own, land) for own in values], axis=0)] = np.nan
     signed, nowhere = values.min(0) < 0, np.isnan(points).any(-1)
     for field in fields:
-        if not np.isnan(values[0, rows[field]][:, nowhere]).all():
+        if (np.ptp(values[:, rows[field], nowhere], axis=0) > 0).any():
             raise ValueError(
                 f"{ensemble.members[0]}: {field.name!r} has values where it has no coordinates"
             )
