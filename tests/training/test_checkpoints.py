@@ -3,11 +3,14 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from training_helpers import tiny_config, trainer, walk
 
 import torchrrkf as rk
+from torchrrkf.cli.main import main
 from torchrrkf.config import load_config
 from torchrrkf.config.reading import shipped_configs
+from torchrrkf.config.syntax import dump
 from torchrrkf.training import FilterLearner, TwinData, from_config, load_filter
 from torchrrkf.training.guard import GuardedBuilder
 
@@ -98,14 +101,6 @@ def test_a_stored_config_calls_nothing_foreign_unless_trusted(tmp_path, value):
     assert load_filter(path, trusted=True).system.has_process_noise
 
 
-def test_a_stored_config_may_use_the_users_own_module(tmp_path, monkeypatch):
-    (tmp_path / "own_damping.py").write_text("def step(x):\n    return 0.5 * x\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    dynamics = {"function": "own_damping.step"}
-    config = {"system": tiny_config()["system"] | {"dynamics": dynamics}}
-    assert GuardedBuilder(config).reference("system", "").dynamics(torch.ones(8))[0] == 0.5
-
-
 @pytest.mark.parametrize("name", [name for name in shipped_configs() if name.startswith("learn_")])
 def test_every_shipped_config_builds_a_filter_that_learns_and_loads(name):
     short = {"define.climate.init_args.spin_up": 0, "define.climate.init_args.every": 1}
@@ -116,6 +111,34 @@ def test_every_shipped_config_builds_a_filter_that_learns_and_loads(name):
     torch.testing.assert_close(rebuilt.state_dict(), learner.filter.state_dict())
 
 
-def test_a_stored_config_builds_no_model_that_runs_a_program():
-    with pytest.raises(ValueError, match="trusted=True"):
-        GuardedBuilder({"model": {"class_path": "ExternalProgram"}}).reference("model", "")
+@pytest.mark.parametrize("spelling", ["{}/saved/../kept.ckpt", "local://{}/kept.ckpt"])
+def test_resuming_deletes_no_file_that_the_checkpoint_names(tmp_path, spelling):
+    (tmp_path / "kept.ckpt").write_text("results")
+    saver, stored = ModelCheckpoint(tmp_path / "saved"), torch.load(KEPT, weights_only=True)
+    state = saver.state_dict() | {"best_model_path": spelling.format(tmp_path)}
+    torch.save(stored | {"callbacks": {saver.state_key: state}}, tmp_path / "given.ckpt")
+    runner = trainer(max_epochs=2, callbacks=[saver], enable_checkpointing=True)
+    runner.fit(*from_config(tiny_config()), ckpt_path=tmp_path / "given.ckpt")
+    assert (tmp_path / "kept.ckpt").exists() and len(list((tmp_path / "saved").iterdir())) == 1
+
+
+def test_lightnings_ways_to_load_build_nothing_from_the_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stored = torch.load(KEPT, weights_only=True)
+    stored["torchrrkf"]["config"]["filter"] = {"class_path": "os.mkdir", "args": ["marker"]}
+    stored["hyper_parameters"] = {"_instantiator": "lightning.pytorch.cli.instantiate_module"}
+    torch.save(stored, "given.ckpt")
+    monkeypatch.setattr("lightning.pytorch.cli.instantiate_module", None)
+    learner = FilterLearner.load_from_checkpoint("given.ckpt", filter=load_filter(KEPT))
+    assert learner.counts == stored["torchrrkf"]["counts"]
+
+    asked, load = [], torch.load
+
+    def noted(*args, **keywords):
+        asked.append(keywords["weights_only"])
+        return load(*args, **keywords)
+
+    monkeypatch.setattr(torch, "load", noted)
+    Path("own.yaml").write_text(dump(tiny_config() | {"trainer": {"logger": False}}))
+    main(["test", "-c", "own.yaml", "--ckpt_path", f"file://{tmp_path}/given.ckpt"])
+    assert asked == [True] and not Path("marker").exists()

@@ -95,6 +95,11 @@ class _CommandLine(LightningCLI):
         if path and "://" not in str(path) and str(path) not in ("best", "last", "hpc"):
             read_checkpoint(path)
 
+    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
+        keywords = super()._prepare_subcommand_kwargs(subcommand)
+        # Left open, Lightning would unpickle anything in a checkpoint that comes from a URL.
+        return keywords | {"weights_only": keywords.get("weights_only") is not False}
+
     def instantiate_classes(self) -> None:
         self.config_init = self.parser.instantiate(self.config)
         self.model, self.datamodule = from_config(self.own)

@@ -86,7 +86,7 @@ class Builder:
             del keys[0]
         value = self._part(path, node)
         for key in keys:
-            value = _member(value, key, where)
+            value = self._member(value, key, where)
         return value
 
     def value(self, node: Any, where: str) -> Any:
@@ -113,11 +113,11 @@ class Builder:
             system = self._system(
                 {**(parts or {}), **changes}, f"{where}.system" if changes else "system"
             )
-            built = call(target, [system], keywords, where)
+            built = self._invoke(target, [system], keywords, where)
         elif entry.get("system"):
             raise ConfigError(f"{where}: {entry['class_path']} takes no system")
         else:
-            built = call(target, [], keywords, where)
+            built = self._invoke(target, [], keywords, where)
         if not isinstance(built, rk.filters.Filter):
             raise ConfigError(f"{where}: {entry['class_path']} is not a filter")
         return built.to(self.device, self.dtype)
@@ -199,17 +199,32 @@ class Builder:
         default = torch.get_default_dtype()
         torch.set_default_dtype(torch.float64)
         try:
-            return call(target, args, keywords, where)
+            return self._invoke(target, args, keywords, where)
         finally:
             torch.set_default_dtype(default)
 
     def _target(self, name: Any, where: str) -> Any:
         if not isinstance(name, str):
             raise ConfigError(f"{where}: class_path must name a class or function")
-        target = self.reference(name[1:], where) if name.startswith("$") else look_up(name, where)
+        find = self.reference if name.startswith("$") else self._look_up
+        target = find(name.removeprefix("$"), where)
         if not callable(target):
             raise ConfigError(f"{where}: {brief(name)} cannot be called")
         return target
+
+    def _look_up(self, name: str, where: str) -> Any:
+        return look_up(name, where)
+
+    def _invoke(self, target: Any, args: list[Any], keywords: dict[str, Any], where: str) -> Any:
+        return call(target, args, keywords, where)
+
+    def _member(self, value: Any, key: str, where: str) -> Any:
+        try:
+            return _item(value, key) if is_item(value, key) else getattr(value, key)
+        except (LookupError, TypeError, AttributeError):
+            known = value if isinstance(value, dict) else dir(value)
+            public = [str(name) for name in known if not str(name).startswith("_")]
+            raise unknown(f"part of {type(value).__name__}", key, public, where) from None
 
     def _keywords(self, node: dict[str, Any], where: str) -> dict[str, Any]:
         keywords = node.get("init_args") or {}
@@ -249,15 +264,9 @@ def _item(container: Any, key: str) -> Any:
     return container[key if isinstance(container, dict) else int(key)]
 
 
-def _member(value: Any, key: str, where: str) -> Any:
-    try:
-        if isinstance(value, dict) or key.removeprefix("-").isdecimal():
-            return _item(value, key)
-        return getattr(value, key)
-    except (LookupError, TypeError, AttributeError):
-        known = value if isinstance(value, dict) else dir(value)
-        public = [str(name) for name in known if not str(name).startswith("_")]
-        raise unknown(f"part of {type(value).__name__}", key, public, where) from None
+def is_item(value: Any, key: str) -> bool:
+    """Whether `key`, in a reference, picks an item of `value` and not an attribute."""
+    return isinstance(value, dict) or key.removeprefix("-").isdecimal()
 
 
 def _check_size(value: Any) -> None:

@@ -1,7 +1,8 @@
 """What a Lightning checkpoint holds for torchrrkf, and the way from one to a filter."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +24,24 @@ def load_filter(
 ) -> Filter:
     """Load the trained filter of a checkpoint, which is read with `weights_only=True`.
 
+    Unless it is `trusted`, the checkpoint's config may use only what is listed: torchrrkf's
+    systems, models, steps and filters (no `ExternalProgram` or `NumPyModel`), the layers of
+    `torch.nn`, a few functions that make arrays, the data that these hold, and listed methods of
+    them. Nothing limits the time and memory that they take.
+
+    Your own code, which is any that Python can import and that is not installed in it, is trusted
+    this far. The config may import any such module, also from the working folder. It may build
+    your subclasses of `nn.Module` with any arguments, and read their attributes. It may hand on a
+    function or method of yours as a model, which is then called on tensors; and it may call one
+    whose return annotation is a module or an array. Such a function gets no text from the file,
+    except what its own source has in quotes.
+
     Args:
         checkpoint: A file that `torchrrkf fit` or a Trainer of a `FilterLearner` saved.
         filter: One that is built as for training, `Learned` values included. The trained values
             are put into it, and nothing that the file names is called. By default one is built
             on the CPU from the checkpoint's config; a checkpoint from a script has none.
-        trusted: Let that config call anything. Otherwise it may call only torchrrkf's parts,
-            layers of `torch.nn`, plain array functions and your own modules.
+        trusted: Let that config import and call anything.
 
     Returns:
         The filter, frozen and in evaluation mode. `requires_grad_()` lets it train on.
@@ -45,7 +57,9 @@ def load_filter(
                 f"{checkpoint} was trained from a script, so it holds no config. Build the filter "
                 "as that script did, and call load_filter(checkpoint, filter)"
             )
-        builder = (Builder if trusted else GuardedBuilder)(load_config(dict(config)))
+        if not isinstance(config, dict):
+            raise ValueError(f"{checkpoint} is damaged: its config is no dictionary")
+        builder = Builder(load_config(config)) if trusted else GuardedBuilder(config)
         filter = builder.reference("filter", "filter")
     if not isinstance(filter, Filter):
         raise TypeError(f"filter must be a filter, not {type(filter).__name__}")
@@ -104,6 +118,21 @@ def section_of(checkpoint: Any, name: str) -> dict[str, Any]:
     if not {"config", "carried", "counts"} <= section.keys() or "state_dict" not in checkpoint:
         raise ValueError(f"{name} is damaged: a part of it is missing")
     return section
+
+
+def drop_foreign_paths(checkpoint: dict[str, Any], savers: Iterable[Any]) -> None:
+    """A resumed `ModelCheckpoint` deletes the files that its stored state names as older ones.
+
+    Lightning spares those outside its folder, but takes `..` and any URL to be inside.
+    """
+    states = checkpoint.get("callbacks", {})
+    for saver in savers:
+        state = states.get(saver.state_key, {})
+        paths = [path for key, path in state.items() if key.endswith("model_path") and path]
+        for path in map(str, [*paths, *state.get("best_k_models", ())]):
+            elsewhere = re.search("::|://", path) and not path.startswith(f"{saver.dirpath}/")
+            if elsewhere or ".." in Path(path).parts or not path.endswith(saver.FILE_EXTENSION):
+                states.pop(saver.state_key, None)
 
 
 def require_same_parameters(own: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> None:

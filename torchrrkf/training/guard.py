@@ -1,82 +1,152 @@
-"""Building a config that came inside a checkpoint, where the user has not read it."""
+"""Building a config that came inside a checkpoint, where the user has not read it.
 
-import importlib.util
-import site
-import sys
-from pathlib import Path
+A value enters a config in four ways: by its name, as a member of another, as a function with bound
+keywords, or as the result of a call. Each is checked there, so that nothing unlisted can be handed
+to what is listed.
+"""
+
+import inspect
+import re
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
-from torch import Tensor, nn
-
-from torchrrkf.config.building import Builder
+from torchrrkf.config.building import Builder, is_item
 from torchrrkf.config.errors import ConfigError, brief
-from torchrrkf.config.names import short_names
-from torchrrkf.config.reading import add_import_folder
-from torchrrkf.filters import Filter
-from torchrrkf.grids.grid import Grid
+from torchrrkf.config.names import explain
+from torchrrkf.config.reading import load_config
+from torchrrkf.config.syntax import plain
+from torchrrkf.training import listed, own_code
 
-_ARRAYS = ("arange", "array", "diag", "eye", "full", "linspace", "ones", "tensor", "tile", "zeros")
-_ARITHMETIC = ("add", "getitem", "mul", "neg", "pow", "sub", "truediv")
-_FUNCTIONS = {f"{library}.{name}" for library in ("numpy", "torch") for name in _ARRAYS}
-_FUNCTIONS |= {f"operator.{name}" for name in _ARITHMETIC}
-_GRID_METHODS = ("covariance", "flatten", "model", "sensors")
-_TENSOR_METHODS = ("flatten", "mean", "repeat", "reshape", "std", "sum", "var")
+_ABSENT = object()
 
 
 class GuardedBuilder(Builder):
-    """Calls only torchrrkf's parts, layers of `torch.nn`, array functions and the user's code."""
+    """Uses only what is `listed`, and the user's own code as far as `load_filter` says."""
 
-    def reference(self, name: str, where: str) -> Any:
-        if any(key.startswith("_") for key in name.split(".")):
-            raise _refusal(f"${name}")
-        return super().reference(name, where)
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        super().__init__(load_config(_with_short_names(plain(config))))
 
-    def _target(self, name: Any, where: str) -> Any:
-        # Importing runs code too, so the package is checked first.
-        if isinstance(name, str) and "." in name and not name.startswith("$"):
-            package = name.partition(".")[0]
-            known = name in _FUNCTIONS or name.startswith(("rk.", "torchrrkf.", "torch.nn."))
-            if "._" in name or ":" in name or not (known or _is_users(package)):
-                raise _refusal(name)
-        target = super()._target(name, where)
-        if name not in _FUNCTIONS and not _is_allowed(target):
-            raise _refusal(name)
-        return target
+    def _look_up(self, name: str, where: str) -> Any:
+        if name in listed.by_name():
+            return listed.by_name()[name]
+        try:
+            found = own_code.find(name)
+        except Exception as error:  # importing runs the user's code
+            raise ConfigError(f"{where}: cannot import {brief(name)}: {explain(error)}") from error
+        if found is None or not _may_name(found):
+            raise _refusal(brief(name), where)
+        return found
+
+    def _member(self, value: Any, key: str, where: str) -> Any:
+        what = f"{brief(key)} of a {type(value).__name__}"
+        if not (is_item(value, key) or _may_read(value, key)):
+            raise _refusal(what, where)
+        return _checked(super()._member(value, key, where), what, where, _may_name)
+
+    def _value(self, node: Any, where: str) -> Any:
+        value = super()._value(node, where)
+        if isinstance(node, dict) and "function" in node:
+            return _checked(value, f"{brief(node['function'])} as a value", where)
+        if isinstance(node, str) and node.startswith("$"):
+            return _checked(value, f"{brief(node)} as a value", where)
+        return value
+
+    def _invoke(self, target: Any, args: list[Any], keywords: dict[str, Any], where: str) -> Any:
+        whole = partial(target, *args, **keywords)  # which also unpacks a partial
+        what = f"a call of {getattr(whole.func, '__name__', type(whole.func).__name__)}"
+        if not _may_call(whole):
+            raise _refusal(what, where)
+        return _checked(super()._invoke(target, args, keywords, where), what, where)
 
 
-def _is_allowed(target: Any) -> bool:
-    owner, module = getattr(target, "__self__", None), getattr(target, "__module__", None) or ""
-    if isinstance(owner, Tensor):
-        return target.__name__ in _TENSOR_METHODS
-    if isinstance(owner, Grid):
-        return target.__name__ in _GRID_METHODS
-    if module.startswith("torch.nn.modules."):
-        return isinstance(target, type) and issubclass(target, nn.Module)
-    if module.startswith("torchrrkf."):
-        # Models that run outside PyTorch may start programs, and cannot have been trained.
-        inside = getattr(target if owner is None else owner, "differentiable", True)
-        method = isinstance(owner, nn.Module) and not isinstance(owner, Filter)
-        return inside and (method or target in short_names().values())
-    return _is_users(module.partition(".")[0])
+def _with_short_names(node: Any) -> Any:
+    """Our parts are known by the last word of their path, so that no path of ours is imported."""
+    if isinstance(node, list):
+        return [_with_short_names(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    copy = {key: _with_short_names(child) for key, child in node.items()}
+    for key in copy.keys() & {"class_path", "function"}:
+        if isinstance(copy[key], str) and re.match(r"(rk|torchrrkf)\.", copy[key]):
+            copy[key] = copy[key].rpartition(".")[2]
+    return copy
 
 
-def _is_users(package: str) -> bool:
-    """Whether `package` is neither part of Python nor installed into it."""
-    if not package.isidentifier() or package.startswith("_") or package in sys.stdlib_module_names:
+def _may_read(value: Any, name: str) -> bool:
+    """Whether it is a listed member, stored data, or something that the user's class defines."""
+    if name.startswith("_"):
         return False
-    add_import_folder(Path.cwd())
-    spec = importlib.util.find_spec(package)
-    if spec is None:
-        return True  # The builder says that it cannot be imported.
-    installed = [Path(p).resolve() for p in (*site.getsitepackages(), site.getusersitepackages())]
-    places = [spec.origin] if spec.origin else list(spec.submodule_search_locations or ())
-    return not any(Path(p).resolve().is_relative_to(root) for p in places for root in installed)
+    if listed.has_member(value, name):
+        return True
+    if not (listed.is_part(value) or own_code.is_module_class(type(value))):
+        return False
+    found = inspect.getattr_static(value, name, _ABSENT)
+    if own_code.is_function(found.fget if isinstance(found, property) else found):
+        return True
+    return not hasattr(type(found), "__get__")  # Parameters, buffers and children are _ABSENT.
 
 
-def _refusal(name: str) -> ConfigError:
+def _may_be_called_at_will(value: Any) -> bool:
+    if listed.is_callable(value) or own_code.is_module_class(value):
+        return True
+    is_bound = inspect.ismethod(value) or inspect.isbuiltin(value)
+    return is_bound and listed.has_member(value.__self__, value.__name__)
+
+
+def _may_call(call: partial[Any]) -> bool:
+    if own_code.is_function(call.func):
+        return own_code.makes_a_part(call.func) and _has_no_free_text(call)
+    return _may_be_called_at_will(call.func)
+
+
+def _has_no_free_text(call: partial[Any]) -> bool:
+    """Text could be a path or a command."""
+    texts = (each for each in _leaves([call.args, [*call.keywords.values()]]) if type(each) is str)
+    return all(own_code.spells_out(call.func, text) for text in texts)
+
+
+def _may_travel(value: Any) -> bool:
+    """Whether `value`, which is no container, may be handed to a listed class or function."""
+    if listed.is_data(value) or listed.is_part(value) or own_code.is_module_class(type(value)):
+        return True
+    if not callable(value):
+        return False
+    call = partial(value)
+    if not all(map(_may_travel, _leaves([call.args, call.keywords]))):
+        return False
+    if own_code.is_function(call.func):
+        return own_code.needs_a_state(value) and _has_no_free_text(call)
+    return _may_be_called_at_will(call.func)
+
+
+def _may_name(value: Any) -> bool:
+    """A user's function is judged once it is known whether it is called or handed on."""
+    return own_code.is_function(value) or _may_travel(value)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    """All that is in nested lists, tuples and dictionaries, with the keys."""
+    pending, seen = [value], set()
+    while pending:
+        item = pending.pop()
+        if not isinstance(item, list | tuple | dict):
+            yield item
+        elif id(item) not in seen:
+            seen.add(id(item))
+            pending += [*item, *item.values()] if isinstance(item, dict) else item
+
+
+def _checked(value: Any, what: str, where: str, test: Any = _may_travel) -> Any:
+    if not all(map(test, _leaves(value))):
+        raise _refusal(what, where)
+    return value
+
+
+def _refusal(what: str, where: str) -> ConfigError:
     return ConfigError(
-        f"the checkpoint's config uses {brief(name)}, which could do more than build a filter. If "
-        "you trust the file, call load_filter(checkpoint, trusted=True); in a twin config, add the "
-        "filter {class_path: torchrrkf.training.load_filter, init_args: {checkpoint: FILE, "
+        f"{where}: the checkpoint's config uses {what}, which could do more than build a filter. "
+        "If you trust the file, call load_filter(checkpoint, trusted=True); in a twin config, add "
+        "the filter {class_path: torchrrkf.training.load_filter, init_args: {checkpoint: FILE, "
         "trusted: true}}"
     )

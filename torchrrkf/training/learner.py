@@ -6,10 +6,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor, distributed
 from torch.utils.checkpoint import checkpoint
 
@@ -316,10 +317,20 @@ class FilterLearner(LightningModule):
         checkpoints.add_section(checkpoint, self.config, self._gather(state), self.counts)
         reopen_epoch(checkpoint, self.trainer.num_training_batches)
 
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **keywords: Any) -> Self:  # type: ignore[override]
+        """Lightning's, which needs `filter=`. It builds nothing that the file names."""
+        safe = {"weights_only": True} if len(args) < 4 else {}
+        keywords = safe | keywords | {"_instantiator": None}
+        return super().load_from_checkpoint(checkpoint_path, *args, **keywords)
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Take up the run where `checkpoint` left it. One of another filter is refused."""
         section = checkpoints.section_of(checkpoint, "the checkpoint")
         checkpoints.require_same_parameters(self.state_dict(), checkpoint["state_dict"])
+        callbacks = self._trainer.checkpoint_callbacks if self._trainer else []
+        savers = [each for each in callbacks if isinstance(each, ModelCheckpoint)]
+        checkpoints.drop_foreign_paths(checkpoint, savers)
         rank = self._trainer.global_rank if self._trainer else 0
         state = section["carried"][rank] if rank < len(section["carried"]) else None
         self._before, self._after = None, state and FilterState.from_dict(state)
