@@ -1,13 +1,12 @@
 """Tables in the layouts of public archives. Sites and values are made up."""
 
-import gzip
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from torchrrkf.io import TableFormat, read_grid, read_stations, read_table
+from torchrrkf.io import TableFormat, read_stations, read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DELIVERED = Path(__file__).parent / "delivered"
@@ -236,22 +235,6 @@ def test_a_list_of_river_gauges(tmp_path):
         "#\nagency_cd\tsite_no\tdec_lat_va\tdec_long_va\n5s\t15s\t16s\t16s\nG\t09\t38.5\t-77\n"
     )
     assert read_stations(path, TableFormat(where={"qc": 1})).loc["09"].tolist() == [38.5, -77]
-
-
-@pytest.mark.parametrize("reader", [read_table, read_grid, read_stations])
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (b"GRIB\0\0\0\2" + bytes(40) + b"7777", "is GRIB.*cdo"),
-        (b"HTXA85 KWBC\r\r\nGRIB\0\1\0\1" + bytes(40), "is GRIB"),
-        (gzip.compress(b"date,A\n"), "compressed"),
-    ],
-    ids=["GRIB", "bulletin", "gzip"],
-)
-def test_other_formats_are_named(tmp_path, reader, content, message):
-    (tmp_path / "a.nc").write_bytes(content)
-    with pytest.raises(ValueError, match=message):
-        reader(tmp_path / "a.nc")
 
 
 def test_the_order_of_columns_does_not_matter_to_a_named_time(read):

@@ -149,7 +149,7 @@ def test_errors_and_chosen_columns(read):
     [
         ("", "empty"),
         ("time,site,value\n", "no header row followed by data"),
-        (b"PK\x03\x04", "save the table as CSV"),
+        (b"PK\x03\x04", "damaged or is not a zip archive"),
         (CLEAN.replace("1013.25", "10x3"), "line 3, column 'value': '10x3'"),
         (CLEAN.replace("1013.25", "1013,25"), "line 3: 6 cells"),
         (CLEAN.replace("Zürich", '"Zürich'), "line 2.*quotation mark"),

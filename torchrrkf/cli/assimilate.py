@@ -37,8 +37,8 @@ def _parser() -> argparse.ArgumentParser:
         prog="torchrrkf assimilate",
         usage="%(prog)s OBS (--history FILE | --config MODEL.yaml) [options]",
         description="Estimate a field and its uncertainty from observations, with a model learned "
-        "from its history, or with your own. Each input is a table or NetCDF. A config is code: "
-        "run only those that you trust.",
+        "from its history, or with your own. Each input is a table, NetCDF or Zarr. A config is "
+        "code: run only those that you trust.",
         epilog="With --config, --KEY VALUE sets any key of the config by its dotted path: "
         "--filter.members 40, --clock.end 2024-06-30.",
     )

@@ -30,6 +30,7 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2003")
     add("--decimal", metavar="MARK", help="'.' or ',', for numbers such as 1,234")
     add("--encoding", metavar="NAME", help="a legacy code page, such as cp1251")
+    add("--sheet", metavar="NAME", help="of a workbook with several tables")
     add(
         "--missing",
         metavar="X",
@@ -65,18 +66,26 @@ def table_format(arguments: argparse.Namespace) -> TableFormat:
         missing=arguments.missing,
         columns=columns,
         where=where,
+        sheet=arguments.sheet,
     )
 
 
 def expand(names: list[str], folders: bool = False) -> list[Path]:
-    """The files named, with patterns that the shell left alone expanded; also `folders`."""
+    """The files named, with patterns that the shell left alone expanded; also `folders`.
+
+    A Zarr store counts as a file.
+    """
+    from torchrrkf.io.formats import is_zarr
+
     paths = []
     for name in names:
         matches = [name] if os.path.exists(name) else sorted(glob.glob(name))
         if not matches:
             raise FileNotFoundError(f"{name}: no such file")
         for match in matches:
-            if not (os.path.isfile(match) or (folders and os.path.isdir(match))):
+            if not (
+                os.path.isfile(match) or (folders and os.path.isdir(match)) or is_zarr(Path(match))
+            ):
                 raise ValueError(f"{match} is not a regular file")
             paths.append(Path(match))
     return paths

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchrrkf.io.formats import is_netcdf
+from torchrrkf.io.formats import holds_arrays
 from torchrrkf.io.netcdf.grids import read_grid
 from torchrrkf.io.netcdf.opening import UnknownVariable
 from torchrrkf.io.observations.format import ObservationQuery
@@ -66,7 +66,7 @@ def _read_history(
         except UnknownVariable:  # The option may be meant for the observations.
             return read_grid(paths, query.variable, missing=form.missing, where=form.where)
 
-    kinds = {is_netcdf(path) for path in paths}
+    kinds = {holds_arrays(path) for path in paths}
     if len(kinds) > 1:
         raise ValueError(f"{', '.join(map(str, paths[:4]))}: give NetCDF files or tables, not both")
     if kinds == {True}:

@@ -24,7 +24,11 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
     recognized. Other bytes do not say which code page they are in: they are read as Windows-1252,
     with a warning.
     """
-    data = Path(path).read_bytes()
+    return decode_text(Path(path).read_bytes(), str(path), encoding)
+
+
+def decode_text(data: bytes, path: str, encoding: str | None) -> str:
+    """As `read_text`, for the bytes of the file that messages call `path`."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(data)
     try:

@@ -33,7 +33,7 @@ def read_grid(
     missing: Sequence[str | float] | None = None,
     where: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
-    """Read one variable from one or several NetCDF files, joined and sorted in time.
+    """Read one variable from one or several NetCDF files or Zarr stores, joined and sorted in time.
 
     Args:
         paths: Files on one grid, or of stations in any of CF's layouts, in any order.
@@ -73,7 +73,7 @@ def read_points(
     missing: Sequence[str | float] | None = None,
     where: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Read one variable of NetCDF files as a table, which suits sensors that move.
+    """Read one variable of NetCDF files or Zarr stores as a table, which suits sensors that move.
 
     Args:
         paths: Files in any of CF's discrete sampling geometries, or on a grid.

@@ -1,16 +1,18 @@
-"""Open a NetCDF file, and refuse one that is damaged."""
+"""Open a NetCDF file or a Zarr store, and refuse one that is damaged."""
 
 import os
 import warnings
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import netCDF4
 import xarray as xr
 from scipy.io import netcdf_file
 
-from torchrrkf.io.formats import is_netcdf
+from torchrrkf.io.formats import is_zarr, refuse_all_but_netcdf
+from torchrrkf.io.netcdf.zarrs import zarr_dataset
 from torchrrkf.io.output import VERSION_NAME, check_version
 from torchrrkf.io.selection import UnknownColumn
 from torchrrkf.runtime.memory import require_memory
@@ -25,25 +27,35 @@ class UnknownVariable(ValueError):
 
 @contextmanager
 def opened(path: _Path) -> Iterator[xr.Dataset]:
-    """The file, with nothing decoded. An error inside the block gets the file's name."""
-    with opened_file(path) as file:
-        store = xr.backends.NetCDF4DataStore(file)
-        dataset = xr.open_dataset(store, decode_times=False, mask_and_scale=False)
+    """The file or Zarr store, with nothing decoded. An error inside the block gets its name."""
+    with ExitStack() as stack:
+        if is_zarr(Path(path)):
+            dataset = zarr_dataset(Path(path))
+            stack.enter_context(_blamed(path, "a Zarr group"))
+        else:
+            store = xr.backends.NetCDF4DataStore(stack.enter_context(opened_file(path)))
+            dataset = xr.open_dataset(store, decode_times=False, mask_and_scale=False)
         check_version(dataset.attrs.get(VERSION_NAME, 1), "the file")
         yield dataset
 
 
 @contextmanager
 def opened_file(path: _Path) -> Iterator[netCDF4.Dataset]:
-    """As `opened`, without xarray."""
+    """As `opened`, for NetCDF alone and without xarray."""
     if not Path(path).is_file():
-        raise FileNotFoundError(f"{path}: no such file")
-    is_netcdf(path)  # names GRIB and the like
-    try:
+        raise FileNotFoundError(f"{path}: no such file" + " or Zarr store" * Path(path).is_dir())
+    refuse_all_but_netcdf(path)
+    with _blamed(path, "NetCDF"):
         _check_classic(path)
         with netCDF4.Dataset(Path(path).resolve()) as file:
             _check_sizes(file, Path(path).stat().st_size)
             yield file
+
+
+@contextmanager
+def _blamed(path: _Path, kind_of_file: str) -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
         if isinstance(error, UnknownColumn):
             raise UnknownColumn(f"{path}: {error}", error.name) from None
@@ -51,8 +63,17 @@ def opened_file(path: _Path) -> Iterator[netCDF4.Dataset]:
         raise kind(f"{path}: {error}") from None
     except PermissionError:
         raise
-    except (OSError, RuntimeError, AttributeError, KeyError, IndexError, TypeError) as error:
-        raise ValueError(f"{path} is damaged or is not NetCDF ({error})") from None
+    except (
+        OSError,
+        RuntimeError,
+        AttributeError,
+        KeyError,
+        IndexError,
+        TypeError,
+        EOFError,
+        zlib.error,
+    ) as error:
+        raise ValueError(f"{path} is damaged or is not {kind_of_file} ({error})") from None
 
 
 def _check_classic(path: _Path) -> None:

@@ -1,4 +1,4 @@
-"""NetCDF: a plain list of observations, any of CF's discrete sampling geometries, or a grid."""
+"""NetCDF and Zarr: a plain list, any of CF's discrete sampling geometries, or a grid."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchrrkf.io.formats import is_netcdf
+from torchrrkf.io.formats import holds_arrays
 from torchrrkf.io.names import find_name
 from torchrrkf.io.netcdf.epochs import has_epoch
 from torchrrkf.io.netcdf.grids import holds_points, points_table, read_grid
@@ -87,5 +87,5 @@ def _read_series(paths: list[Path], query: ObservationQuery) -> pd.DataFrame:
 
 
 FORMAT = ObservationFormat(
-    recognises=is_netcdf, read=_read, read_series=_read_series, applies_form=True, generality=1
+    recognises=holds_arrays, read=_read, read_series=_read_series, applies_form=True, generality=1
 )

@@ -107,7 +107,8 @@ def _name_sites(tables: list[pd.DataFrame], query: ObservationQuery) -> None:
         nameless = nameless if times.duplicated().any() else []
     for table in nameless:
         if table["station"].iloc[0] not in query.stations:
-            name = re.sub(r"(?<=^\w{5})h\d{4}$", "", Path(table.attrs["source"]).stem)
+            stem = Path(re.sub(r"(?i)\.(gz|bz2|xz|zip)$", "", table.attrs["source"])).stem
+            name = re.sub(r"(?<=^\w{5})h\d{4}$", "", stem)
             table["station"] = table["station"].cat.rename_categories([name])
 
 

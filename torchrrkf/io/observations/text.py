@@ -1,4 +1,4 @@
-"""Delimited text, which is what a file of no other format is taken to be."""
+"""A table, however it is stored, which is what a file of no other format is taken to be."""
 
 from pathlib import Path
 

@@ -1,14 +1,15 @@
 """A Zarr group of format 2 or 3 as a `Store`, by the conventions of xarray."""
 
-import base64
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import product
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from torchrrkf.io.formats import damage_reported, is_zarr
+from torchrrkf.io.netcdf.zarrs import netcdf_attributes, open_group
 from torchrrkf.io.stores.base import Index, Store, Variable
 
 
@@ -17,7 +18,7 @@ class ZarrStore(Store):
 
     @staticmethod
     def recognises(path: Path) -> bool:
-        return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+        return is_zarr(path)
 
     @classmethod
     @contextmanager
@@ -25,38 +26,18 @@ class ZarrStore(Store):
         yield cls(path, writable)
 
     def __init__(self, path: Path, writable: bool) -> None:
-        try:
-            import zarr
-            from zarr.storage import LocalStore
-        except ImportError:
-            raise ValueError(
-                f"{path} is a Zarr store, which needs version 3 of the package zarr: "
-                "pip install 'zarr>=3.1'"
-            ) from None
         self.path, self._writable = path, writable
         self._arrays: dict[str, Any] = {}
-        with self._reading():
-            # Consolidated metadata may be out of date. Nothing that they hold is changed here.
-            self.group = zarr.open_group(
-                LocalStore(path, read_only=not writable),
-                mode="r+" if writable else "r",
-                use_consolidated=False,
-            )
+        self.group = open_group(path, writable)
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (PermissionError, MemoryError):
-            raise
-        except Exception as error:  # Each codec has errors of its own.
-            raise ValueError(f"{self.path} is damaged or is not a Zarr group ({error})") from None
+    def _reading(self) -> AbstractContextManager[None]:
+        return damage_reported(self.path, "a Zarr group")
 
     def contents(self) -> dict[str, Variable]:
         with self._reading():
             nodes = sorted(self.group.members(max_depth=None), key=lambda node: node[0])
             arrays: dict[str, Any] = {path: node for path, node in nodes if hasattr(node, "dtype")}
-            attributes = {path: _attributes(array) for path, array in arrays.items()}
+            attributes = {path: netcdf_attributes(array) for path, array in arrays.items()}
         found = {}
         for path, array in arrays.items():
             dims = getattr(array.metadata, "dimension_names", None)
@@ -117,30 +98,3 @@ class ZarrStore(Store):
 
 
 FORMAT = ZarrStore
-
-
-def _attributes(array: Any) -> dict[str, Any]:
-    """JSON has lost the types of numbers, and format 2 keeps the fill value apart."""
-    attrs = {key: own for key, own in array.attrs.items() if own is not None}
-    kind = array.dtype.newbyteorder("=")
-    if kind.kind not in "iuf":
-        return attrs
-    packed = bool({"scale_factor", "add_offset"} & attrs.keys())
-    fill, second = array.fill_value, array.metadata.zarr_format == 2
-    # Zero is what zarr takes when it is given no fill value.
-    if "_FillValue" not in attrs and fill is not None and (fill != 0 or (packed and second)):
-        attrs["_FillValue"] = fill
-    if kind == np.float16:  # NetCDF has no default for it.
-        attrs.setdefault("_FillValue", np.nan)
-    for key in attrs.keys() & {"_FillValue", "missing_value"}:
-        attrs[key] = np.array([_number(mark) for mark in np.ravel(attrs[key]).tolist()])
-    for key in attrs.keys() & {"valid_min", "valid_max", "valid_range"}:
-        attrs[key] = np.array(attrs[key], kind if kind.kind == "f" and not packed else None)[()]
-    return attrs
-
-
-def _number(mark: Any) -> float:
-    try:
-        return float(mark)
-    except ValueError:  # xarray writes a float's eight bytes in base 64.
-        return float(np.frombuffer(base64.b64decode(mark), "<f8")[0])

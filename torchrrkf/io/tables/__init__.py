@@ -1,4 +1,4 @@
-"""Delimited text: tables of observations and lists of stations."""
+"""Tables of observations and lists of stations."""
 
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.io.tables.reading import read_stations, read_table

@@ -1,4 +1,4 @@
-"""Split a delimited text file into its header and its cells.
+"""Split a table into its header and its cells.
 
 `pandas.read_csv` pads a short row, shifts the columns under a short header, takes a title's comma
 for the delimiter, and forgets the line numbers that messages need.
@@ -11,19 +11,20 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchrrkf.io.formats import is_netcdf
 from torchrrkf.io.names import find_name, listed
 from torchrrkf.io.selection import UnknownColumn, among
 from torchrrkf.io.tables.dates import looks_like_date
-from torchrrkf.io.text import read_text
-from torchrrkf.runtime.memory import require_memory
+from torchrrkf.io.tables.format import TableFormat
+from torchrrkf.io.tables.storage.format import Sheet
+from torchrrkf.io.tables.storage.opening import choose_sheet, sheets_of
+from torchrrkf.io.tables.typed import as_cell, as_cells, flat_table
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN = 2000  # rows
@@ -33,7 +34,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _COMMENT = re.compile(r"#(?!N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)")  # not a spreadsheet's error
-_MEMORY_PER_BYTE = 60  # each short cell becomes a Python string
+_IsHeader = Callable[[list[str], list[str]], bool]
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -100,30 +101,43 @@ def tidy(cell: str) -> str:
 
 
 def read_cells(
-    path: str | os.PathLike[str],
-    encoding: str | None,
-    is_header: Callable[[list[str], list[str]], bool],
-    expected: str,
+    path: str | os.PathLike[str], form: TableFormat, is_header: _IsHeader, expected: str
 ) -> Cells:
     """Read a table whose header is the first row for which `is_header(row, next_row)` holds.
 
     `expected` describes that header, for the message when there is none.
     """
-    if is_netcdf(path, by_suffix=False):
-        raise ValueError(f"{path} is NetCDF, not a table: read it with read_grid or read_points")
-    size = Path(path).stat().st_size
-    require_memory(_MEMORY_PER_BYTE * size, f"reading {path}", "split it, or convert it to NetCDF")
-    text = re.sub(r"(?m)^```\w*$", "", read_text(path, encoding))  # pasted from Markdown
-    if not text.strip():
+    sheets = sheets_of(path, form)
+    tables: list[tuple[Sheet, Callable[[], Cells]]] = []
+    for sheet in sheets:
+        if not isinstance(sheet.content, str):
+            cells = cells_of(sheet.content, str(path), form.decimal)
+            if is_header(cells.header, [tidy(cell) for cell in cells.body[0]]):
+                tables.append((sheet, partial(replace, cells)))
+        elif found := _find_header(sheet.content, is_header):
+            tables.append((sheet, partial(_split_cells, sheet.content, found, str(path))))
+    if not any(not isinstance(own.content, str) or own.content.strip() for own in sheets):
         raise ValueError(f"{path} is empty")
-    found = _find_header(text, is_header)
-    if found is None:
-        raise ValueError(f"{path}: found no header row followed by data. Expected {expected}.")
+    if not tables:
+        name = sheets[0].name if len(sheets) == 1 else path
+        raise ValueError(f"{name}: found no header row followed by data. Expected {expected}.")
+    return tables[choose_sheet([sheet for sheet, _ in tables], form.sheet, str(path))][1]()
+
+
+def cells_of(table: pd.DataFrame, path: str, decimal: str | None) -> Cells:
+    """The cells of a pandas table, with the lines that they would have in a file of text."""
+    table = flat_table(table)
+    if table.empty:
+        raise ValueError(f"{path} has a header and no data")
+    header = [tidy(as_cell(name, None)) for name in table.columns]
+    body = np.stack([as_cells(column, decimal) for _, column in table.items()], 1)
+    return Cells(path, "\t", header, [], body, np.arange(len(body)) + 2)
+
+
+def _split_cells(text: str, found: tuple[str, int, list[str], list[str]], path: str) -> Cells:
     delimiter, header_line, header, units = found
     # Skipping by lines keeps a stray quotation mark in a title from swallowing the table.
-    rest = list(
-        _rows(text.split("\n", header_line)[header_line], delimiter, header_line, str(path))
-    )
+    rest = list(_rows(text.split("\n", header_line)[header_line], delimiter, header_line, path))
     named = max(column for column, name in enumerate(header) if name) + 1
     while len(rest) > 1 and _describes(rest[0][1], rest[1][1]):
         units = units or [tidy(cell) for cell in rest[0][1]]
@@ -151,7 +165,7 @@ def read_cells(
     # Between spaces, the empty units of the date leave no trace.
     units = [""] * (named - len(units)) + units[:named] if units and not _is_widths(units) else []
     body = np.array(rows, object)
-    return Cells(str(path), delimiter, header[:named], units, body, np.array(lines))
+    return Cells(path, delimiter, header[:named], units, body, np.array(lines))
 
 
 def _has_number(cell: str) -> bool:
@@ -196,9 +210,7 @@ def _repeats_header(row: list[str], header: list[str], place: str) -> bool:
     return own == first
 
 
-def _find_header(
-    text: str, is_header: Callable[[list[str], list[str]], bool]
-) -> tuple[str, int, list[str], list[str]] | None:
+def _find_header(text: str, is_header: _IsHeader) -> tuple[str, int, list[str], list[str]] | None:
     """The delimiter, the header's line number and names, and units that stand in a comment."""
     numbered = enumerate(io.StringIO(text), 1)
     head = list(

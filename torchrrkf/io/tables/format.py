@@ -22,6 +22,7 @@ class TableFormat:
             "none" leaves a role empty.
         where: Keeps the rows in which each of these columns holds one of its values, such as
             {"parameter": ["no2"], "qc_flag": [1, 2]}.
+        sheet: The name of the sheet to read, in a workbook with several tables.
     """
 
     encoding: str | None = None
@@ -30,6 +31,7 @@ class TableFormat:
     missing: Sequence[str | float] | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     where: Mapping[str, Sequence[str | float] | str | float] = field(default_factory=dict)
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *DATE_ORDERS):
@@ -38,6 +40,8 @@ class TableFormat:
             raise ValueError(f"the decimal mark is '.' or ',', not {self.decimal!r}")
         if isinstance(self.missing, str | int | float):
             object.__setattr__(self, "missing", [self.missing])
+        if self.sheet is not None:
+            object.__setattr__(self, "sheet", str(self.sheet))
         object.__setattr__(self, "where", as_choices(self.where))
         for role in self.columns.keys() - set(ROLES):
             raise ValueError(f"{role!r} is not a column's role; choose from {', '.join(ROLES)}")

@@ -28,7 +28,7 @@ def read_table(
     A table of one site may have a column for each quantity, or for each month.
 
     Args:
-        path: A delimited text file.
+        path: Delimited text, Parquet or an Excel workbook, which may be compressed.
         table_format: Settles what the file leaves open. An error names the field that is needed.
         variable: The quantity to read: the name of its column or, where a column such as
             `parameter` says what each row holds, its name there.
@@ -47,7 +47,7 @@ def chosen_cells(path: str | os.PathLike[str], form: TableFormat) -> Cells:
     """The rows of a table of observations that `form.where` keeps."""
     cells = read_cells(
         path,
-        form.encoding,
+        form,
         lambda row, below: _is_header(row, below, form.columns),
         "a column named time or date (or give --columns time=NAME), then either one column per "
         "station, or station or lat and lon, and value. If the file has no header, add one",
@@ -64,7 +64,7 @@ def read_stations(
     """Read a list of stations and their positions.
 
     Args:
-        path: A delimited text file with a column each for station, latitude and longitude.
+        path: A table, as for `read_table`, with a column each for station, latitude and longitude.
         table_format: Settles what the file leaves open. Its `where` applies to the columns that
             this file has.
 
@@ -74,7 +74,7 @@ def read_stations(
     form = table_format or TableFormat()
     cells = read_cells(
         path,
-        form.encoding,
+        form,
         lambda row, _: {"station", "lat"} <= find_columns(row, form.columns).keys(),
         "columns named station, lat and lon",
     )

@@ -67,7 +67,7 @@ def read_snapshot(
         found = find_columns(row, form.columns, NUMBERS)
         return "lat" in found or "x" in found
 
-    cells = read_cells(path, form.encoding, is_header, _EXPECTED).keeping(form.where)
+    cells = read_cells(path, form, is_header, _EXPECTED).keeping(form.where)
     try:
         columns = snapshot_columns(cells.header, form.columns, names, levels)
     except ValueError as error:
