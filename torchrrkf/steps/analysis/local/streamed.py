@@ -16,14 +16,14 @@ from torchrrkf import linalg
 from torchrrkf.linalg import local
 from torchrrkf.steps.analysis.local.core import LocalAnalysis
 from torchrrkf.steps.analysis.local.plain import LocalProblem, Moved, is_symmetric
-from torchrrkf.steps.analysis.transform import EnsembleTransform, observation_draws, random_rotation
+from torchrrkf.steps.analysis.transform import EnsembleTransform, random_rotation
 from torchrrkf.steps.belief import Innovations
 from torchrrkf.steps.localization.fixed import FixedSites
 from torchrrkf.steps.localization.neighbours import Reach
 from torchrrkf.steps.localization.taper import GaspariCohn
 from torchrrkf.steps.localization.vicinity import Vicinity, Weighed, half_widths, weighed_chunk
 from torchrrkf.systems.coordinates import Coordinates
-from torchrrkf.systems.draws import Draws, experiment_keys
+from torchrrkf.systems.draws import Draws, Purpose, experiment_keys
 
 _CHUNK = 2**20  # numbers that a chunk of columns works on at once
 
@@ -73,7 +73,11 @@ class StreamedAnalysis:
 
     @cached_property
     def _perturbations(self) -> Tensor:
-        return observation_draws(self.whitened[:, 1:].mT, self._draws)
+        """`observation_draws`, without its temporaries: there may be millions of observations."""
+        count, members = len(self.whitened), self.whitened.shape[1] - 1
+        shape, dtype = (members, count), self.whitened.dtype
+        noise = self._draws.normal_rows(Purpose.OBSERVATION, shape, slice(0, members), dtype)
+        return noise.sub_(noise.mean(0)).mul_((members - 1) ** -0.5)
 
     @torch.no_grad()
     def update(
@@ -113,7 +117,7 @@ class StreamedAnalysis:
         prepared = Vicinity(table, unscored, None, 0, fused=self._fused, room=_CHUNK)
         problem = LocalProblem(factor, table.shape[0], seen, self.taper, prepared, step)
         analysis = LocalAnalysis(problem, chunk.whitened)
-        return analysis.update(self.transform, lambda: self._perturbations[:, chunk.near])
+        return analysis.update(self.transform, lambda: self._perturbations.mT[chunk.near].mT)
 
     def _chunks(
         self, levels: np.ndarray, points: np.ndarray, wanted: np.ndarray
