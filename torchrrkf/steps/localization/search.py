@@ -19,6 +19,7 @@ from torchrrkf.steps.localization.neighbours import Reach
 from torchrrkf.systems.coordinates import Coordinates
 
 _BINS_IN_A_REACH = 6  # Finer bins have fewer false candidates, and there are more lists.
+_CLASS = 2  # Numbers of candidates within this ratio count as alike.
 _WORTH_A_TREE = 2**12  # pairs of a place and an observation. Of fewer, all are candidates.
 _WORTH_THREADS = 2**10  # bins
 
@@ -143,6 +144,8 @@ class NeighbourSearch:
                 centres, radius, return_length=True, workers=workers
             )
             waiting = np.flatnonzero(counts[numbers])
+            # Coarse classes keep neighbours together, which share their observations.
+            counts = np.ceil(_CLASS ** np.ceil(np.log(counts.clip(4)) / np.log(_CLASS))).astype(int)
             keys = numbers[waiting] - counts[numbers[waiting]] * len(centres)
             waiting = waiting[keys.argsort(kind="stable")]
         while len(waiting):
