@@ -25,6 +25,15 @@ def test_a_pure_model_is_spared_the_trial_calls_and_its_subclass_is_not():
     assert torch.equal(results[0], results[1])
 
 
+def test_a_pure_model_keeps_its_own_attributes():
+    model = rk.pure(type("Trunk", (torch.nn.Sequential,), {}))()
+    model.shared = layer = torch.nn.Tanh()
+    system = chaotic_system("")
+    system.dynamics = model
+    rk.filters.ETKF(system, members=4)(chaotic_data())
+    assert model.shared is layer
+
+
 def test_a_subclass_of_a_distributable_inflation_is_not_taken_for_one():
     class Mine(rk.steps.RelaxToPriorSpread):
         pass

@@ -86,7 +86,7 @@ def cast(part: nn.Module, name: str, like: Tensor) -> None:
     for module in (module for module in modules if module not in lists):
         tensors = chain(module.parameters(recurse=False), module.buffers(recurse=False))
         other = [t for t in tensors if t.is_floating_point() and t.dtype != like.dtype]
-        if other and (not is_pure(module) or getattr(module, "shared", False)):
+        if other and (not is_pure(module) or getattr(module, "_used_elsewhere", False)):
             warn(
                 f"{name} ({type(part).__name__}) is {other[0].dtype}, and is recast in place to "
                 f"{like.dtype}, the dtype of the prior's mean. That changes it wherever else it is "
@@ -97,4 +97,4 @@ def cast(part: nn.Module, name: str, like: Tensor) -> None:
     part.to(like.device, like.dtype)
     for module in part.modules():
         if is_pure(module):
-            module.shared = True  # type: ignore[assignment]
+            module._used_elsewhere = True  # type: ignore[assignment]

@@ -157,7 +157,7 @@ class Setting(Watched):
         if isinstance(value, Learned):
             self.raw = self._parameter(value, tensor)
         elif isinstance(tensor, nn.Parameter):
-            self.fixed, self.shared = tensor, True
+            self.fixed, self._used_elsewhere = tensor, True
         else:
             self.register_buffer("fixed", tensor, persistent=False)
         self._edits = 0 if self.learned else edit_count(tensor)
