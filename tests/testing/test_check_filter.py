@@ -150,6 +150,13 @@ def test_an_analysis_with_a_memory_and_a_localized_transform_pass():
     assert check_filter(with_analysis(Momentum))["resumed_equals_whole"] == "passed"
 
 
+def test_a_gradient_that_reaches_the_memory_late_is_no_fault():
+    def make(system):
+        return with_analysis(Momentum)(system).requires_grad_()
+
+    assert check_filter(make, only="compiled_equals_eager") == {"compiled_equals_eager": "passed"}
+
+
 def test_random_perturbations_are_no_fault():
     results = check_filter(with_analysis(Momentum), only=["order_of_observations", "gaps"])
     assert not_applicable(results) == {"order_of_observations"}
