@@ -44,7 +44,7 @@ class Plan:
 
 
 def make_plan(setup: Setup, processes: int, folder: Path) -> Plan:
-    """Plan a run into `folder`, or refuse one that cannot fit. Tries each filter not spread."""
+    """Plan a run into `folder`, or refuse one that cannot fit. Tries undistributed filters."""
     sharing = 1 if setup.distributed else processes
     chunk = _largest_chunk(setup, processes, sharing)
     rounds = math.ceil(setup.experiments / (chunk * sharing))
@@ -64,7 +64,7 @@ def make_plan(setup: Setup, processes: int, folder: Path) -> Plan:
     )
 
 
-def try_spread(setup: Setup) -> None:
+def try_distributed(setup: Setup) -> None:
     """Try the other filters, in all processes at once."""
     trial = simulate_window(setup, range(1), range(min(2, setup.steps)), None)
     for candidate in setup.candidates:

@@ -17,7 +17,7 @@ from torchrrkf.twin.board import Board, write_table
 from torchrrkf.twin.compiling import compile_chosen
 from torchrrkf.twin.distributing import distribute_filters
 from torchrrkf.twin.folder import TRUTH, Folder
-from torchrrkf.twin.plan import Plan, make_plan, try_spread
+from torchrrkf.twin.plan import Plan, make_plan, try_distributed
 from torchrrkf.twin.plots import draw_plots
 from torchrrkf.twin.result import open_result, write_result
 from torchrrkf.twin.setup import Setup, resolve
@@ -83,7 +83,7 @@ class _TwinRun:
             setup = Setup(self.config, self.processes.device)
             distribute_filters(setup, self.processes, distribute)
             if setup.distributed and not first(folder.stored_plan):
-                try_spread(setup)
+                try_distributed(setup)
             plan = first(lambda: folder.stored_plan() or self._start(setup, resume))
             compile_chosen(setup, plan.compiled)
             self._advance(setup, plan, with_pictures and self.processes.rank == 0)
@@ -129,7 +129,7 @@ class _TwinRun:
         if steps.start:
             initial, spin_up = folder.carried(TRUTH, experiments, steps.start)["state"], 0
         window = simulate_window(setup, experiments, steps, initial, spin_up)
-        # Those that are spread come first; the others then run side by side.
+        # The distributed ones come first; the others then run side by side.
         for owner in sorted(waiting, key=lambda k: not setup.candidates[k].team):
             candidate, carried = setup.candidates[owner], None
             if (

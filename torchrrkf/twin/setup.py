@@ -100,7 +100,7 @@ class Candidate:
 
     @property
     def team(self) -> Team | None:
-        """The processes over which it is spread."""
+        """The processes over which it is distributed."""
         return self.filter.share.team if self.filter.share else None
 
     @property

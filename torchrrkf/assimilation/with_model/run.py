@@ -68,7 +68,7 @@ def assimilate_model(
         restart: A file to which the work is saved as it goes, with `restart` + ".records".
         resume: Go on from `restart`; `observations` add to the earlier ones.
         progress: Called after each window with the steps done and their total.
-        distribute: Spread the ensemble over the processes that torchrun or srun started. All make
+        distribute: Divide the ensemble among the processes that torchrun or srun started. All make
             this same call, with a `restart` that all can reach.
 
     Returns:
