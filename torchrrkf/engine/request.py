@@ -50,9 +50,8 @@ class Request:
         return gaps_apart(self.y)._replace(predicted=self.predicted)
 
     def observation(self, index: int) -> ObservedValues:
-        return ObservedValues(
-            *(None if part is None else part[index] for part in self.observations)
-        )  # type: ignore[arg-type]
+        parts = (None if part is None else part[index] for part in self.observations)
+        return ObservedValues._make(parts)
 
 
 def make_request(
