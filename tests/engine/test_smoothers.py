@@ -147,3 +147,16 @@ def test_a_large_diagonal_noise_is_smoothed_as_its_rows_are(name):
     )
     close(diagonal.mean, rows.mean)
     close(diagonal.variance, rows.variance)
+
+
+@pytest.mark.parametrize(("lag", "inflation"), [(0, None), (2, None), (2, 1.1), (None, 1.1)])
+@pytest.mark.parametrize("name", ["ETKF", "DEnKF", "EAKF", "LETKF"])
+def test_rotation_leaves_the_covariance_of_smoothed_members_across_time(name, lag, inflation):
+    system = rk.System(
+        lambda x: 0.9 * x, rk.Select([0, 2]), None, 1.0, rk.Gaussian(np.zeros(3), 1.0)
+    )
+    filters = [build(name, system, rotate=k, inflation=inflation) for k in (False, True)]
+    plain, rotated = (f.smooth(random(6, 2), lag=lag, record="members").members for f in filters)
+    assert not torch.allclose(plain, rotated)
+    assert_close(*(each.permute(0, 2, 1).flatten(0, 1).cov() for each in (plain, rotated)))
+    assert_close(rotated[-1], filters[1](random(6, 2), record="members").members[-1])

@@ -160,3 +160,33 @@ def test_a_bearing_may_be_anywhere_on_its_circle():
         expected = bearing + (weights * misfits).sum()
         assert abs(math.remainder(float(found.mean - expected), math.tau)) < 1e-9
         assert float(found.variance) < 0.05
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, 1e30])
+def test_a_particle_without_a_likelihood_has_no_weight(bad, compiled):
+    members, y = random(40, 1), torch.tensor([[0.5, np.nan]]).double()
+
+    def sensor(x):
+        return torch.cat([x.where(x > 0, bad), x * torch.nan], -1)
+
+    filt = rk.filters.ParticleFilter(
+        rk.System(lambda x: x, sensor, None, 1.0, rk.Ensemble(members))
+    )
+    filt = filt.compile(backend="eager", fullgraph=True) if compiled else filt
+    found = filt(torch.cat([y * torch.nan, y]), record=["weights", "mean"])
+    density = ((-((members - 0.5) ** 2) / 2).exp() * (members > 0))[:, 0] / np.sqrt(2 * np.pi)
+    assert_close(found.weights[1], density / density.sum())
+    assert_close(found.mean[1], found.weights[1] @ members)
+    assert_close(found.log_likelihood, density.mean().log())
+
+
+@pytest.mark.parametrize("part", ["dynamics", "noise"])
+def test_a_particle_without_a_forecast_is_lost_and_fails_no_experiment(part):
+    members = torch.stack([random(40, 1), -1 - random(40, 1).abs()])
+    dynamics = torch.sqrt if part == "dynamics" else lambda x: x.abs().sqrt()
+    noise = rk.StateDependent(lambda x: 1e-12 * x.sqrt().unsqueeze(-2)) if part == "noise" else None
+    system = rk.System(dynamics, rk.Select([0]), noise, 1.0, rk.Ensemble(members))
+    found, left = rk.filters.ParticleFilter(system)([[np.nan]] * 3), members[0][members[0] > 0]
+    assert found.failed.tolist() == [False, True] and found.lost_members[0] == 40 - len(left)
+    assert_close(found.mean[0, 1, 0], left.sqrt().mean())

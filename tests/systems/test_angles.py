@@ -82,3 +82,28 @@ def test_a_simulation_stays_on_the_circle():
     assert_close(circle.observations, wrap(line.observations, 360))
     assert_close(circle.states[..., 0], wrap(line.states[..., 0], 360))
     assert_close(circle.states[..., 1], line.states[..., 1])
+
+
+def _turned(x):
+    return torch.remainder(x + 0.5 + math.pi, math.tau) - math.pi
+
+
+@pytest.mark.filterwarnings("ignore:.*(perfect|collapsed)")
+@pytest.mark.parametrize("variance", [13.0, 1e4])
+@pytest.mark.parametrize("name", [each for each in ALL if each not in (*BASELINES, "BalancedKF")])
+def test_an_unknown_heading_stays_unknown(name, variance):
+    prior, sensor = rk.Gaussian(np.ones(1), variance), lambda x: _turned(-x)
+    system = rk.System(
+        _turned,
+        sensor,
+        None if name == "SSQRTKF" else 1e-6,
+        1e-3,
+        prior,
+        angles=rk.Angles([0], [0]),
+    )
+    extra = {"background": variance} if name.startswith("Var") else {}
+    extra |= {"observation_coordinates": rk.Coordinates([0])} if name == "LETKF" else {}
+    filt = build(name, system, members=2000 if name == "ParticleFilter" else 50, **extra)
+    for gaps in (0, 2):
+        found = filt([[np.nan]] * gaps + [[-1.5]])
+        assert (found.variance[:-1] > 1).all() and abs(found.mean[-1] - 2) < 0.02

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from torchrrkf.engine.method import Method
-from torchrrkf.engine.results import Recorder, Snapshot
+from torchrrkf.engine.results import Recorder, Snapshot, needs_factor
 from torchrrkf.engine.smoothers import Smoother
 from torchrrkf.engine.tally import Tally
 from torchrrkf.linalg.checks import Checks, is_remote
@@ -33,7 +33,7 @@ def in_blocks(
     detailed: bool,
 ) -> Tally:
     """Records `cycles` over all steps; but no block before its checks have passed."""
-    with_factors = detailed or not {"mean", "variance", "log_likelihood"} >= set(recorder.scores)
+    with_factors = needs_factor(recorder.scores, detailed)
 
     def attempt(start: Tally, indices: range) -> tuple[Tally, list[Snapshot]]:
         own = start.copy()

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.engine.inflating import apply_inflation
 from torchrrkf.engine.method import Method
-from torchrrkf.engine.observing import compare
+from torchrrkf.engine.observing import compare, gathered
 from torchrrkf.engine.step_data import Data
 from torchrrkf.steps.analysis.base import Analysed, AnalysisMemory
 from torchrrkf.steps.belief import Belief, Comparison, Exactness, with_noise
@@ -97,6 +97,8 @@ def cycle(method: Method, carry: Carry, data: Data, stage: Stage, detailed: bool
     truncation = method.forecast_truncation if stage.truncation is None else stage.truncation
     belief, loss = _truncate(method, truncation, belief, noise, loss, draws, detailed)
 
+    if stage.measurement.observation.circle and not stage.measurement.observation.linear:
+        belief = gathered(method, belief)
     comparison = compare(method, belief, data, stage.measurement, stage.stiff)
     forecast = belief if belief.augmented.coupling is None else belief.carrying(coupling=None)
     if carry.extras and (remembered := unpacked(AnalysisMemory, carry.extras)):

@@ -17,7 +17,7 @@ from torchrrkf.engine.linear.loop import LinearLoop
 from torchrrkf.engine.linear.online import NextStep
 from torchrrkf.engine.loop import Loop, cycle_of
 from torchrrkf.engine.request import Request, analysis_request, make_request, one_step
-from torchrrkf.engine.results import Estimate, Record, scores_of
+from torchrrkf.engine.results import Estimate, Record, needs_factor, scores_of
 from torchrrkf.engine.smoothers import EnsembleSmoother, RauchTungStriebel, Smoother
 from torchrrkf.engine.state import FilterState, Remembered
 from torchrrkf.engine.window import compiled_window
@@ -26,6 +26,7 @@ from torchrrkf.runtime.internals import compile_apart, in_transform
 from torchrrkf.runtime.pages import reusing_memory
 from torchrrkf.runtime.sharing import share_cores
 from torchrrkf.steps.analysis.base import Use
+from torchrrkf.systems.draws import experiment_keys
 from torchrrkf.systems.settings import Array, as_count
 from torchrrkf.warnings import NumericalWarning, warn
 
@@ -130,13 +131,18 @@ class Filter(Carrier):
             raise ValueError("a distributed filter cannot smooth")
         if lag is not None and not self.has_members:
             raise ValueError("lag is for ensemble filters; the others smooth over all of y")
-        smoother: Callable[[], Smoother] = partial(RauchTungStriebel, self.settled)
-        if self.has_members:
-            smoother = partial(EnsembleSmoother, self.settled, lag and as_count(lag, "lag", 0))
+        smoother = partial(self._smoother, lag and as_count(lag, "lag", 0))
         validate = partial(make_request, self, y, inputs, state, experiment_ids)
         estimate = self._run(validate, record, smoother)
         self.state = estimate.state.detach()
         return estimate
+
+    def _smoother(self, lag: int | None, request: Request, with_factor: bool) -> Smoother:
+        if not self.has_members:
+            return RauchTungStriebel(self.settled)
+        rotates = getattr(self.analysis, "rotate", False) and (with_factor or bool(self.rules))
+        keys = experiment_keys(self.seed, request.experiment_ids) if rotates else None
+        return EnsembleSmoother(self.settled, lag, keys)
 
     def step(
         self,
@@ -233,10 +239,12 @@ class Filter(Carrier):
         self,
         validate: Callable[[], Request],
         record: Record,
-        smoother: Callable[[], Smoother] | None = None,
+        smoother: Callable[[Request, bool], Smoother] | None = None,
     ) -> Estimate:
         share_cores()
         with full_precision(), reusing_memory():
+            self.refresh()
+            call = self.users_draws.call(self.system.prior.mean.device)
             request, (scores, detailed) = validate(), scores_of(record)
             if self._linear and (estimate := self._linear.run(request, scores, bool(smoother))):
                 return estimate
@@ -247,11 +255,13 @@ class Filter(Carrier):
                 require_same_call(self.share.team, self, request)
 
             def attempt(replacements: Tensor | None) -> Estimate:
-                loop = Loop(self, request, advance, detailed, replacements)
-                return loop.run(scores, smoother() if smoother else None)
+                loop = Loop(self, request, advance, detailed, replacements, call)
+                return loop.run(
+                    scores, smoother(request, needs_factor(scores, detailed)) if smoother else None
+                )
 
             try:
-                return with_failures_apart(self, attempt)
+                return call.run(partial(with_failures_apart, self, attempt))
             except RuntimeError as error:
                 if not in_transform():
                     raise

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.extras import unpacked
 from torchrrkf.steps.propagation.base import OfEnsemble
 from torchrrkf.steps.weights import Weights
-from torchrrkf.systems.draws import Draws, experiment_keys
+from torchrrkf.systems.draws import Draws, Purpose, SeededCall, experiment_keys
 from torchrrkf.systems.roots import Root
 from torchrrkf.systems.settings import take_replacements
 from torchrrkf.systems.time_varying import Schedule
@@ -50,11 +51,12 @@ class Loop:
         advance: Callable[..., Outcome],
         detailed: bool,
         replacements: Tensor | None,
+        call: SeededCall,
     ) -> None:
         self.method, self.request, self.advance = method, request, advance
-        self.detailed, self.replacements = detailed, replacements
+        self.detailed, self.replacements, self.call = detailed, replacements, call
         self.like, self.batch = method.system.prior.mean, request.batch
-        self.start = 0 if request.state is None else request.state.step
+        self.start = self.step = 0 if request.state is None else request.state.step
         self.keys = experiment_keys(method.seed, request.experiment_ids)
         self.changing, self.constant_stage = bool(method.schedules), None
 
@@ -90,6 +92,8 @@ class Loop:
         for index, step in zip(indices, steps.unbind(), strict=True):
             # What the data never narrows shows in no stiff cycle, so the last is looked at too.
             tally.stiff |= tally.rounding.is_alert and index == self.request.steps - 1
+            self.call.watch(index)
+            self.step = self.start + index
             outcome = self._next(tally, index, self._data(index, step))
             tally.add(step, outcome)
             if tally.smoother:
@@ -114,11 +118,10 @@ class Loop:
     ) -> Outcome:
         """The fast route; or the careful one, from a step that needs it until one does not."""
         if not tally.stiff:
-            outcome = advance(self.method, carry, data, stage, self.detailed)
+            outcome = self._seeded(advance, carry, data, stage)
             if not linalg.is_stiff(outcome.stiffness):
                 return outcome
-        careful = cycle_of(self.method)
-        outcome = careful(self.method, carry, data, stage._replace(stiff=True), self.detailed)
+        outcome = self._seeded(cycle_of(self.method), carry, data, stage._replace(stiff=True))
         tally.stiff = linalg.is_stiff(outcome.stiffness)
         if (found := outcome.careful) and not self.method.weighted:
             compared = found.comparison
@@ -128,6 +131,17 @@ class Loop:
             )
             tally.rounding.add(seen, stage.transition, stage.measurement, data)
         return outcome
+
+    def _seeded(
+        self, advance: Callable[..., Outcome], carry: Carry, data: Data, stage: Stage
+    ) -> Outcome:
+        """A cycle in which users' code draws the same numbers each time that it is run."""
+        if not (share := self.method.share):
+            self.call.seed(self.keys, Purpose.MODEL, self.step)
+            return advance(self.method, carry, data, stage, self.detailed)
+        self.call.seed(self.keys, Purpose.OWN_MEMBERS, self.step, share.team.rank)
+        in_common = partial(self.call.seed, self.keys, Purpose.MODEL, self.step)
+        return advance(self.method, carry, data, stage, self.detailed, in_common)
 
     def _data(self, index: int, step: Tensor) -> Data:
         request, inputs = self.request, self.request.inputs

@@ -38,12 +38,13 @@ from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.changes import Revisions, Watch, revisions
 from torchrrkf.systems.constraints import Bounds
 from torchrrkf.systems.covariances import StateDependent
+from torchrrkf.systems.draws import UsersDraws
 from torchrrkf.systems.modules import cast
 from torchrrkf.systems.operators import Model, as_module
 from torchrrkf.systems.settings import POSITIVE, Setting, Value, as_count, broadcast_batch
 from torchrrkf.systems.system import System, output_size
 from torchrrkf.systems.time_varying import Schedule, entries, entry
-from torchrrkf.systems.trials import ROLES, Trial, needs_inputs, without_trace
+from torchrrkf.systems.trials import ROLES, Trial, model_modules, needs_inputs, without_trace
 
 _MOST_NOISE_ROWS = 2048  # For a filter of reduced rank that appends them to its factor.
 
@@ -157,6 +158,16 @@ class Method(nn.Module):
         self.inner = self._inner_analyses()
         self._parts, self.moves = self.parts(), system.operator("dynamics")
         self._constraint_batch = () if self.constraint is None else broadcast_batch(self.constraint)
+        # One of several processes cannot start its run again without the others.
+        self.users_draws = UsersDraws(self._may_draw(modules), repeatable=self._team is None)
+
+    def _may_draw(self, modules: list[nn.Module]) -> list[nn.Module]:
+        """Only members can follow a model that draws random numbers."""
+        if not hasattr(self.propagation, "members"):
+            return []
+        found = model_modules(self.system) + [m for rule in self.rules for m in rule.modules()]
+        found += [each for each in modules if isinstance(each, Inflation)]
+        return found + [m for m in modules if isinstance(m, AnalysisStep) and m.runs_users_code()]
 
     def warm_up(
         self, inputs: Tensor | None, roles: tuple[str, ...] = ROLES, batched: bool = False

@@ -8,11 +8,27 @@ from torchrrkf import linalg
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.precise.exact_sensors import with_floor
 from torchrrkf.engine.step_data import Data
+from torchrrkf.linalg import checks
 from torchrrkf.observations.quality import is_outlier
 from torchrrkf.steps.belief import Belief, Comparison, Innovations, members_of, moments_of
 from torchrrkf.steps.misfit import Misfit
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.stages import Measurement
+
+
+def gathered(method: Method, belief: Belief) -> Belief:
+    """The members with their angles within half a turn of the mean direction, as their images are.
+
+    A member that is a turn further out would upset the regression of the states on those images.
+    """
+    circle = method.state_angles
+    if circle is None or not method.has_members or method.weighted:
+        return belief
+    narrow = circle.turns(belief.factor) < 0.25 / math.sqrt(belief.rows - 1)
+    if checks.may_skip(narrow, "narrow members"):
+        return belief
+    mean, factor = moments_of(circle.gathered(members_of(belief.mean, belief.factor)))
+    return belief._replace(mean=mean, factor=factor)
 
 
 def compare(
@@ -33,6 +49,8 @@ def compare(
         if circle:  # Each member's own misfit takes the short way round.
             images = circle.near(images, observation.values[..., None, : images.shape[-1]])
         predicted, rows = belief.weights.moments(images)
+        if not checks.may_skip(predicted.isfinite(), "finite images"):
+            predicted, rows = belief.weights.moments(belief.weights.filled(images))
     elif images is None:
         predicted, rows = method.propagation.through(sensors, belief.mean, belief.factor)
         images = None if method.propagation.has_covariance else predicted.unsqueeze(-2)

@@ -61,7 +61,6 @@ def make_request(
     state: FilterState | None,
     experiment_ids: Sequence[int] | Tensor | int | None,
 ) -> Request:
-    method.refresh()
     system = method.system
     like = system.prior.mean
     data = as_series(y, like)
@@ -113,7 +112,6 @@ def analysis_request(
     experiment_ids: Sequence[int] | Tensor | int | None,
 ) -> Request:
     """One step whose forecast is `members`. `memory` is what the parts last remembered."""
-    method.refresh()
     system, like = method.system, method.system.prior.mean
     assert isinstance(method.propagation, OfEnsemble)
     if method.weighted:

@@ -131,6 +131,11 @@ def scores_of(record: Record) -> tuple[dict[str, Score], bool]:
     return scores, detailed
 
 
+def needs_factor(scores: dict[str, Score], detailed: bool) -> bool:
+    """Whether the result of `scores_of` may read more of a factor than its variances."""
+    return detailed or not {"mean", "variance", "log_likelihood"} >= set(scores)
+
+
 def _on_copies(score: Score) -> Score:
     """A user's function may write into its snapshot, or return one work array each time."""
 

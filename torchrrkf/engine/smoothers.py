@@ -16,7 +16,9 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.engine.cycle import Outcome
 from torchrrkf.engine.results import Snapshot
+from torchrrkf.steps.analysis.transform import random_rotation
 from torchrrkf.steps.belief import Augmented, Belief, Past
+from torchrrkf.systems.draws import Draws
 
 Settle = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # makes a mean and a factor valid
 
@@ -140,11 +142,16 @@ class _Lagged(NamedTuple):
 
 
 class EnsembleSmoother(Smoother):
-    """Updates the last `lag` ensembles with the present one (Evensen and van Leeuwen 2000)."""
+    """Updates the last `lag` ensembles with the present one (Evensen and van Leeuwen 2000).
 
-    def __init__(self, settle: Settle, lag: int | None) -> None:
+    An ensemble that has left the window misses the later rotations of the members. Given the `keys`
+    that draw those, each is kept unrotated, and all get the product of the rotations at the end.
+    """
+
+    def __init__(self, settle: Settle, lag: int | None, keys: Tensor | None = None) -> None:
         super().__init__(settle)
-        self.lag = lag
+        self.lag, self.keys = lag, keys
+        self.rotation: Tensor | None = None  # the product of all so far
         self.window: list[_Lagged] = []
 
     def attach(self, belief: Belief) -> Belief:
@@ -155,8 +162,13 @@ class EnsembleSmoother(Smoother):
         return Belief(belief.mean, belief.factor, augmented, Past(torch.cat(means, -1)))
 
     def collect(self, outcome: Outcome, snapshot: Snapshot) -> None:
-        super().collect(outcome, snapshot)
         belief = outcome.carry.belief
+        if self.keys is not None:
+            draws = Draws(self.keys, self.keys.new_full((), snapshot.step))
+            own = random_rotation(belief.rows, draws, belief.factor)
+            self.rotation = own if self.rotation is None else linalg.product(own, self.rotation)
+            snapshot = replace(snapshot, _factor=linalg.product(self.rotation.mT, belief.factor))
+        super().collect(outcome, snapshot)
         if belief.past is not None and belief.augmented.past is not None:
             sizes = [each.mean.shape[-1] for each in self.window]
             means, factors = (t.split(sizes, -1) for t in (belief.past.mean, belief.augmented.past))
@@ -173,13 +185,23 @@ class EnsembleSmoother(Smoother):
     def _release(self) -> None:
         index = len(self.snapshots) - len(self.window)
         mean, factor, loose = self.window.pop(0)
+        if self.rotation is not None:
+            factor = linalg.product(self.rotation.mT, factor)
         if loose is not None:
             factor = _widened(factor, self.snapshots[index]._factor, loose)
-        self.revise(index, mean.clone(), factor.clone())
+        if self.rotation is None:
+            self.revise(index, mean.clone(), factor.clone())
+        else:
+            self.snapshots[index] = replace(
+                self.snapshots[index], mean=mean.clone(), _factor=factor
+            )
 
     def finish(self) -> list[Snapshot]:
         while self.window:
             self._release()
+        if self.rotation is not None:
+            for index, each in enumerate(self.snapshots):
+                self.revise(index, each.mean, linalg.product(self.rotation, each._factor))
         return self.snapshots
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.engine.cycle import Assimilated, Carry, Loss, Outcome, Stage, conclude
 from torchrrkf.engine.method import Method
-from torchrrkf.engine.observing import compare
+from torchrrkf.engine.observing import compare, gathered
 from torchrrkf.engine.step_data import Data
 from torchrrkf.steps.analysis.base import Analysed
 from torchrrkf.steps.belief import Belief, Comparison
@@ -51,6 +51,8 @@ def windowed_cycle(
     draws, belief = Draws(data.keys, data.step), carry.belief
     if not method.has_members:  # The spread comes from the background.
         belief = Belief(belief.mean, belief.mean.unsqueeze(-2)[..., :0, :])
+    elif not method.linear and (stage.transition is None or analysis.lag <= 1):
+        belief = gathered(method, belief)  # A longer window has an anchor of its own.
     span = Span(
         (),
         belief.mean.shape[-1],

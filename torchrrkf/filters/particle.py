@@ -18,6 +18,9 @@ class ParticleFilter(Filter):
     Record "weights" with "members", and "effective_size" for 1 / Σ w². Gradients hold the choice of
     survivors fixed, so they are biased where it resamples. It neither smooths nor has `analyse`.
 
+    A member whose H(x) is not finite gets no weight. Nor does one whose forecast is not, which
+    `lost_members` counts. An experiment fails only when no member is left.
+
     Args:
         system: A `System` with noise on every sensor, and no cross-covariance.
         members: N, at least 2. It may be left out if the prior is an `Ensemble`.

@@ -51,6 +51,11 @@ def holds(flag: Tensor, site: Hashable = None) -> bool:
     return bool(flag) if checks.reading else site not in checks.failing
 
 
+def may_skip(flag: Tensor, site: Hashable) -> bool:
+    """Whether to leave out work that is needless where `flag` holds. Compiled code does it all."""
+    return not torch.compiler.is_compiling() and holds(flag, site)
+
+
 def settled(flag: Tensor, done: int, site: Hashable) -> bool:
     """Whether an iteration may stop after `done` steps. Guesses try 4, 8, 16 and so on."""
     if may_read(flag):

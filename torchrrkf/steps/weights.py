@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrrkf import linalg
 from torchrrkf.steps.extras import Extras, unpacked
 
 
@@ -43,6 +44,13 @@ class Weights(NamedTuple):
     def moments(self, members: Tensor, scale: Tensor | None = None) -> tuple[Tensor, Tensor]:
         mean = self.shares.unsqueeze(-2) @ members
         return mean.squeeze(-2), (members - mean) * (self.scale if scale is None else scale)
+
+    def filled(self, values: Tensor) -> Tensor:
+        """`values` (..., N, m), with the mean of the others for each that is not finite."""
+        finite = values.isfinite()
+        known, shares = values.where(finite, 0), self.shares.unsqueeze(-2)
+        total = shares @ finite.to(shares.dtype)
+        return known.where(finite, linalg.divide_or_zero(shares @ known, total).detach())
 
 
 def carried_weights(extras: Extras, mean: Tensor, count: int) -> Weights:

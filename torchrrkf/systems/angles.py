@@ -34,6 +34,10 @@ class Circle(NamedTuple):
         )
         return self._less_turns(members, angles - torch.atan2(north, east) / unit)
 
+    def turns(self, offsets: Tensor) -> Tensor:
+        """The largest angle (..., 1) among `offsets` (..., n), in turns."""
+        return self._of(offsets).abs().amax(-1, keepdim=True) / self.period
+
     def _of(self, values: Tensor) -> Tensor:
         return values.detach().index_select(-1, self.indices)
 
@@ -57,7 +61,8 @@ class Angles(nn.Module):
 
     Every mean, difference and innovation of them takes the short way round, so a bearing may cross
     ±π. Models may return them in any turn, and must accept them in any. Estimates and simulations
-    give them from −period/2 up to period/2. Their spread should stay well below half a turn.
+    give them from −period/2 up to period/2. A state may be as good as unknown, but one step of
+    a model should add well under half a turn to its spread.
 
     Args:
         states: Indices of the states that are angles.

@@ -2,19 +2,26 @@
 
 A hash (SplitMix64; Steele, Lea and Flood 2014) takes the place of a generator. There is no state
 to save, any part of a batch gets the same numbers, and the compiler sees plain arithmetic.
+Users' code that draws from the global generators gets them seeded in the same way.
 """
 
+import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.runtime import large
+from torchrrkf.systems.modules import is_pure
 from torchrrkf.systems.settings import as_count, as_indices
+
+Result = TypeVar("Result")
 
 
 class Purpose(IntEnum):
@@ -33,6 +40,10 @@ class Purpose(IntEnum):
     FRAME = 11
     REPLACEMENT = 12
     ANALYSIS = 13
+    TRUE_MODEL = 14
+    TRUE_MODEL_SPIN_UP = 15
+    MODEL = 16
+    OWN_MEMBERS = 17
     RESAMPLING = 20
     JITTER = 21
 
@@ -137,3 +148,105 @@ def _fixed_normal(like: Tensor, shape: Sequence[int]) -> Tensor:
 _opaque_fixed_normal = kernel(
     _fixed_normal, lambda like, shape: like.new_empty(shape), lambda: None
 )
+
+
+class GeneratorStates:
+    """Those of the global generators: PyTorch's, on the CPU and on `device`, and NumPy's."""
+
+    def __init__(self, device: torch.device, with_numpy: bool = True) -> None:
+        module = None if device.type == "cpu" else getattr(torch, device.type, None)
+        self.device, self.module = device, module if hasattr(module, "get_rng_state") else None
+        self.states = [torch.get_rng_state()]
+        self.states += [self.module.get_rng_state(device)] if self.module else []
+        self.numpy = np.random.get_state() if with_numpy else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        torch.set_rng_state(self.states[0])
+        if self.module:
+            self.module.set_rng_state(self.states[1], self.device)
+        if self.numpy is not None:
+            np.random.set_state(self.numpy)
+
+    def have_moved(self) -> bool:
+        return GeneratorStates(self.device, self.numpy is not None)._value() != self._value()
+
+    def _value(self) -> tuple[list[bytes], str]:
+        numpy = self.numpy[1:] if isinstance(self.numpy, tuple) else (np.empty(0), self.numpy)
+        # The states lie on the CPU, and bytes compare much faster than tensors.
+        own = [ctypes.string_at(state.data_ptr(), state.nbytes) for state in self.states]
+        return [*own, numpy[0].tobytes()], repr(numpy[1:])
+
+    def seed(self, seed: int) -> None:
+        torch.default_generator.manual_seed(seed)
+        if self.module:
+            state = torch.Generator(self.device).manual_seed(seed).get_state()
+            self.module.set_rng_state(state, self.device)
+        # NumPy's generator is of PyTorch's kind, and would repeat its bits from the same seed.
+        np.random.seed(seed ^ 0x5BD1E995)
+
+
+class _Drawn(Exception):
+    """A run that was not seeded has drawn from a global generator."""
+
+
+class UsersDraws:
+    """Makes what users' `modules` draw from the global generators follow the seed and the step.
+
+    A run is first only watched, which leaves the generators alone and costs its steps nothing. Once
+    it is seen to draw, it starts again, and from then on each step of each run is seeded.
+    """
+
+    def __init__(self, modules: Iterable[nn.Module], repeatable: bool = True) -> None:
+        own = [module for module in modules if not is_pure(module)]
+        # A model outside PyTorch is too slow to be run twice.
+        repeatable = repeatable and all(getattr(each, "differentiable", True) for each in own)
+        self.possible, self.seeded = bool(own), bool(own) and not repeatable
+        self._is_new = True
+
+    def call(self, device: torch.device) -> "SeededCall":
+        if not self.possible or device.type == "meta":
+            return SeededCall(self, None)
+        # NumPy's state is slow to read, so a filter that is called often watches it only once.
+        with_numpy, self._is_new = self.seeded or self._is_new, False
+        return SeededCall(self, GeneratorStates(device, with_numpy))
+
+
+class SeededCall:
+    """One call under `UsersDraws`, from before its models are first tried."""
+
+    def __init__(self, draws: UsersDraws, before: GeneratorStates | None) -> None:
+        self.draws, self.before = draws, before
+        self._streams: dict[Purpose, int] = {}
+
+    def run(self, work: Callable[[], Result]) -> Result:
+        """The result of `work`, which calls `watch` and `seed` before each of its steps."""
+        if self.before is None:
+            return work()
+        if not self.draws.seeded:
+            with suppress(_Drawn):
+                result = work()
+                if not self.before.have_moved():
+                    return result
+                del result
+            self.draws.seeded = True
+            self.before.numpy = self.before.numpy or np.random.get_state()
+        with self.before:
+            return work()
+
+    def watch(self, index: int) -> None:
+        """Looks at the generators ever more seldom."""
+        due = index in (0, 2, 16, 128, 1024) and not self.draws.seeded
+        if due and self.before is not None and self.before.have_moved():
+            raise _Drawn
+
+    def seed(self, keys: Tensor, purpose: Purpose, step: int, process: int = 0) -> None:
+        if self.before is None or not self.draws.seeded:
+            return
+        if purpose not in self._streams:
+            key = _mix(keys.sum() + (64 * process + purpose))
+            self._streams[purpose] = int(key)
+        # The generators take 32 bits, in which an odd multiplier gives no two steps one seed.
+        self.before.seed((self._streams[purpose] + step * 0x9E3779B1) % 2**32)

@@ -38,10 +38,19 @@ def _describes(model: nn.Module, method: str) -> bool:
 
 
 class Operator:
-    """A model with its signature read once. `circle` marks the angles among its results."""
+    """A model with its signature read once.
 
-    def __init__(self, model: nn.Module, role: str = "", circle: Circle | None = None) -> None:
-        self.model, self.role, self.circle = model, role, circle
+    `circle` marks the angles among its results, and `state_circle` those among its arguments.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        role: str = "",
+        circle: Circle | None = None,
+        state_circle: Circle | None = None,
+    ) -> None:
+        self.model, self.role, self.circle, self.state_circle = model, role, circle, state_circle
         self.pure = is_pure(model)
         self.linear = isinstance(model, LinearOperator) and _describes(model, "apply_linear")
         self.has_tangent = _describes(model, "tangent")

@@ -11,7 +11,14 @@ from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.sharing import share_cores
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.coordinates import placement_of
-from torchrrkf.systems.draws import Draws, Purpose, as_experiment_ids, experiment_keys
+from torchrrkf.systems.draws import (
+    Draws,
+    Purpose,
+    SeededCall,
+    UsersDraws,
+    as_experiment_ids,
+    experiment_keys,
+)
 from torchrrkf.systems.evaluation import root_at
 from torchrrkf.systems.modules import mixes, warn_of_training_mode
 from torchrrkf.systems.roots import Root
@@ -19,6 +26,7 @@ from torchrrkf.systems.settings import Array, as_count, as_tensor, broadcast_bat
 from torchrrkf.systems.stages import Transition
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import Schedule, stack_steps, varies
+from torchrrkf.systems.trials import model_modules
 
 
 @dataclass(frozen=True)
@@ -95,6 +103,7 @@ def simulate(
         inputs=() if drive is None else drive.shape[:-2],
         initial=() if state is None else state.shape[:-1],
     )
+    call = UsersDraws(model_modules(system)).call(like.device)
     batch, _ = system.probe(batch, None if drive is None else drive[..., 0, :], start)
     # Experiments that do not line up with the settings run in front of them, and move afterwards.
     in_front = bool(batch) and batch[-1] != len(ids) and 1 not in (batch[-1], len(ids))
@@ -102,12 +111,12 @@ def simulate(
         ids, batch = ids.reshape(-1, *[1] * len(batch)), (len(ids), *batch)
     else:
         batch = np.broadcast_shapes(batch, (len(ids),))
-    run = _Simulation(system, experiment_keys(seed, ids))
+    run = _Simulation(system, experiment_keys(seed, ids), call)
     state = run.draw_start() if state is None else state
     state = run.settled(state.expand(*batch, -1).contiguous())
     at_rest = None if drive is None else torch.zeros_like(drive[..., 0, :])
-    state = run.spin_up(state, as_count(spin_up, "spin_up", 0), start, at_rest)
-    result = run.record(state, start, steps, drive)
+    lead = (state, as_count(spin_up, "spin_up", 0), start, at_rest)
+    result = call.run(lambda: run.record(run.spin_up(*lead), start, steps, drive))
     if (exists := system.existing_sensors(start, *result.observations.shape[-2:])) is not None:
         result.observations.masked_fill_(~exists, torch.nan)
     if not in_front:
@@ -117,8 +126,8 @@ def simulate(
 
 
 class _Simulation:
-    def __init__(self, system: System, keys: Tensor) -> None:
-        self.system, self.keys, self.like = system, keys, system.prior.mean
+    def __init__(self, system: System, keys: Tensor, call: SeededCall) -> None:
+        self.system, self.keys, self.like, self.call = system, keys, system.prior.mean, call
 
     def _clock(self, step: int) -> Tensor:
         return self.keys.new_full((), step)
@@ -155,6 +164,8 @@ class _Simulation:
         transition = self.system.transition(step) if count else None
         for index in range(count):
             assert transition is not None
+            self.call.watch(index)
+            self.call.seed(self.keys, Purpose.TRUE_MODEL_SPIN_UP, index)
             state = self._advance(transition, state, step, inputs, (Purpose.TRUE_SPIN_UP, index))
         return state
 
@@ -164,6 +175,8 @@ class _Simulation:
         end = min((len(part) for part in moving if isinstance(part, Schedule)), default=None)
         states, observations = [], []
         for index, step in enumerate(range(start, start + steps)):
+            self.call.watch(index)
+            self.call.seed(self.keys, Purpose.TRUE_MODEL, step)
             inputs = None if drive is None else drive[..., index, :]
             if changing or index < 2:
                 measurement = system.measurement(step, after_transition=step > 0)

@@ -114,7 +114,7 @@ class System(nn.Module):
     def operator(self, role: str, step: int = 0) -> Operator:
         """The "dynamics" or the "observation" of one step."""
         circle = self.circle("states" if role == "dynamics" else "observations")
-        return Operator(entry(getattr(self, role), step), role, circle)
+        return Operator(entry(getattr(self, role), step), role, circle, self.circle("states"))
 
     def _scheduled(self, *parts: nn.Module | None) -> list[int]:
         return [len(part) for part in parts if isinstance(part, Schedule)]

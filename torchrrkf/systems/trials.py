@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrrkf.systems.changes import Revisions
 from torchrrkf.systems.covariances import StateDependent
-from torchrrkf.systems.draws import fixed_normal
+from torchrrkf.systems.draws import GeneratorStates, fixed_normal
 from torchrrkf.systems.ensemble import DistributedSample
 from torchrrkf.systems.evaluation import Evaluation, Operator
 from torchrrkf.systems.settings import broadcast_batch
 from torchrrkf.systems.system import System
-from torchrrkf.systems.time_varying import entry
+from torchrrkf.systems.time_varying import entries, entry
 
 ROLES = ("dynamics", "observation")
 
@@ -68,15 +68,18 @@ class Trial(NamedTuple):
 @contextmanager
 def without_trace() -> Iterator[None]:
     """Puts the global generators back, so that a trial does not shift a model's own draws."""
-    numpy_state = np.random.get_state()
-    try:
-        with torch.random.fork_rng([]), np.errstate(all="ignore"):
-            yield
-    finally:
-        np.random.set_state(numpy_state)
+    with GeneratorStates(torch.device("cpu")), np.errstate(all="ignore"):
+        yield
 
 
 def needs_inputs(system: System) -> bool:
     """Whether the models cannot be differentiated before the size of the inputs is known."""
     operators = [Operator(entry(part, 0)) for part in (system.dynamics, system.observation)]
     return any(operator.takes_inputs and not operator.linear for operator in operators)
+
+
+def model_modules(system: System) -> list[nn.Module]:
+    """All that run when the system's models are called."""
+    models = entries(system.dynamics) + entries(system.observation)
+    models += [n.function for n in entries(system.process_noise) if isinstance(n, StateDependent)]
+    return [module for model in models for module in model.modules()]

@@ -1,5 +1,6 @@
 """The cycle of a distributed ensemble: the forecast by member, and the analysis by place."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -22,8 +23,14 @@ from torchrrkf.systems.roots import Root
 
 
 def distributed_cycle(
-    method: Method, carry: Carry, data: Data, stage: Stage, detailed: bool
+    method: Method,
+    carry: Carry,
+    data: Data,
+    stage: Stage,
+    detailed: bool,
+    seed_alike: Callable[[], None],
 ) -> Outcome:
+    """`seed_alike` gives all processes the same global generators, for their one analysis."""
     share, draws = method.share, Draws(data.keys, data.step)
     assert share is not None
     forecast = carry.belief
@@ -33,6 +40,7 @@ def distributed_cycle(
         sensors = stage.measurement.observation.at(data.step, data.inputs, bounds=method.bounds)
         predicted = share.gathered(_images(share, sensors, forecast))
         data = data._replace(observation=data.observation._replace(predicted=predicted))
+    seed_alike()
     comparison = compare(method, forecast, data, stage.measurement, stage.stiff)
     analysed = _by_place(method, share, forecast, comparison.seen, stage, draws)
     found = Assimilated(forecast, comparison, analysed, Loss(torch.ones_like(carry.memory), None))

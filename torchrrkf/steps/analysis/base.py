@@ -68,6 +68,10 @@ class AnalysisStep(Part):
         """Whether it takes the members and their H(x) as they are, and not only their moments."""
         return False
 
+    def runs_users_code(self) -> bool:
+        """Whether a subclass has its own `forward` or `weights`, which may draw random numbers."""
+        return self.wants_states()
+
     def unscored(self, prepared: Any) -> Any:
         """`prepared` for a cycle whose density nobody reads, which may then be left out."""
         return prepared

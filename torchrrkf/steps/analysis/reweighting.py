@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchrrkf.linalg import checks
 from torchrrkf.steps.analysis.base import Analysed, OfWeightedMembers, Use
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.extras import Extras, unpacked
@@ -52,8 +53,7 @@ class Reweighting(OfWeightedMembers):
         assert before is not None
         scale = before.scale
         members = before.members(belief.mean, belief.factor, scale)
-        misfits = torch.addcdiv(seen.innovation, seen.rows, scale, value=-1)
-        joint = torch.add(before.log, misfits.square().sum(-1), alpha=-0.5)
+        joint = torch.add(before.log, _distances(seen, scale), alpha=-0.5)
         log = joint.log_softmax(-1)
         if prepared is not None:  # The weight may have moved to the far side of the circle.
             heaviest = members.take_along_dim(log.argmax(-1)[..., None, None], -2)
@@ -61,6 +61,22 @@ class Reweighting(OfWeightedMembers):
         collapsed = _collapsed(members.detach(), log.detach().exp())
         after = Weights(log, draws.step.where(collapsed, before.collapsed_at))
         return Analysed(Belief(*after.moments(members), weights=after), joint.logsumexp(-1))
+
+
+def _distances(seen: Innovations, scale: Tensor) -> Tensor:
+    """Each member's squared whitened misfit (*batch, N); infinite if its H(x) is not finite."""
+    if seen.misfit is None or seen.misfit.images is None:
+        return torch.addcdiv(seen.innovation, seen.rows, scale, value=-1).square().sum(-1)
+    # Not from the anomalies, in which one huge H(x) would round all the others away.
+    misfits = seen.misfit.values.unsqueeze(-2) - seen.misfit.images
+    if seen.present is not None:
+        misfits = misfits.where(seen.present.unsqueeze(-2), 0)
+    distances = seen.misfit.whitener.apply(misfits).square().sum(-1)
+    if checks.may_skip(distances < torch.inf, "finite likelihoods"):
+        return distances
+    possible = distances < torch.inf
+    misfits = misfits.where(possible.unsqueeze(-1), 0)
+    return seen.misfit.whitener.apply(misfits).square().sum(-1).where(possible, torch.inf)
 
 
 def _collapsed(members: Tensor, shares: Tensor) -> Tensor:

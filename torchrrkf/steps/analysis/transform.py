@@ -69,6 +69,9 @@ class EnsembleTransform(FactorAnalysis):
         """
         raise NotImplementedError(f"{type(self).__name__} must define weights(data)")
 
+    def runs_users_code(self) -> bool:
+        return super().runs_users_code() or type(self).weights is not KernelTransform.weights
+
     def stacked_weights(self, data: EnsembleSpace) -> tuple[Tensor, Tensor | None]:
         """w above T, and the density of `Analysed` if it comes at no cost."""
         innovation, rows, present = data[:3]

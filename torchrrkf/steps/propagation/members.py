@@ -80,11 +80,18 @@ class Members(OfEnsemble):
     def _state_noise(
         self, noise: StateNoise, before: Belief, draws: Draws, lost: Tensor | None = None
     ) -> Tensor:
-        rows = noise.of_members(members_of(before.mean, before.factor))
+        return moments_of(self._kicks(noise, members_of(before.mean, before.factor), draws, lost))[
+            1
+        ]
+
+    def _kicks(
+        self, noise: StateNoise, members: Tensor, draws: Draws, lost: Tensor | None = None
+    ) -> Tensor:
+        rows = noise.of_members(members)
         if lost is not None:
             rows = rows.where(~lost[..., None, None], 0)
-        white = draws.normal(Purpose.PROCESS, (self.members, 1, rows.shape[-2]), before.mean.dtype)
-        return moments_of((white @ rows).squeeze(-2))[1]
+        white = draws.normal(Purpose.PROCESS, (self.members, 1, rows.shape[-2]), members.dtype)
+        return (white @ rows).squeeze(-2)
 
     def drawn(self, noise: Noise, before: Belief, draws: Draws) -> Tensor:
         if noise is None:

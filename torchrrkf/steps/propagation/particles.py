@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.linalg import checks
-from torchrrkf.steps.belief import Belief, moments_of
+from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.propagation.base import Forecast, OfWeightedEnsemble
 from torchrrkf.steps.propagation.members import Members
 from torchrrkf.steps.subsets import chosen, only_where
@@ -73,12 +73,23 @@ class Particles(Members, OfWeightedEnsemble):
         scale = weights.scale
         members = weights.members(belief.mean, belief.factor, scale)
         if isinstance(noise, StateNoise):
-            rows = self._state_noise(noise, Belief(*moments_of(members)), draws)
+            kicks = self._kicks(noise, members.clone(), draws)
+            rows = (kicks - kicks.nan_to_num(0, 0, 0).mean(-2, keepdim=True)) * (
+                self.members - 1
+            ) ** -0.5
         images = model.of_states(members, ensemble=True)
         if noise is not None:
             rows = self.drawn(noise, Belief(images, images), draws) if rows is None else rows
             images = torch.add(images, rows, alpha=math.sqrt(self.members - 1))
-        return Forecast(Belief(*weights.moments(images, scale), weights=weights), None)
+        mean, factor = weights.moments(images, scale)
+        if checks.may_skip(mean.isfinite(), "finite particles"):
+            return Forecast(Belief(mean, factor, weights=weights), None)
+        finite = images.isfinite().all(-1)
+        lost = (~finite & (weights.log > -torch.inf)).sum(-1)
+        weights = weights._replace(log=weights.log.where(finite, -torch.inf).log_softmax(-1))
+        return Forecast(
+            Belief(*weights.moments(weights.filled(images)), weights=weights), None, lost
+        )
 
 
 def _renewed(

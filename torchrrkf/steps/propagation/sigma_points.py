@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg import checks
 from torchrrkf.runtime import large
 from torchrrkf.runtime.chunks import stack_side_by_side
 from torchrrkf.steps.belief import Belief, with_noise
@@ -56,6 +57,8 @@ class SigmaPoints(Propagation):
             images = model.of_states(stack(centre, centre + steps, centre - steps))
         else:
             stack, images = linalg.stack_rows, model.of_states(_points(centre, factor, reach))
+        if model.operator.circle and model.operator.state_circle:
+            images = _unfolded(model, centre, reach * factor, images)
         middle, ahead, behind = images.split([1, count, count], -2)
         slopes = large.subtract(ahead, behind).mul_(0.5 / reach)
         curvatures = large.add(ahead, behind).sub_(middle, alpha=2).mul_(0.5 / reach)
@@ -96,6 +99,25 @@ def _points(centre: Tensor, factor: Tensor, reach: Tensor) -> Tensor:
     steps = torch.cat([torch.zeros_like(reach), steps, -steps], -2)
     row_of_point = torch.arange(-1, 2 * count, device=centre.device) % count
     return large.add_product(centre, large.take_rows(factor, row_of_point), steps)
+
+
+def _unfolded(model: Evaluation, centre: Tensor, steps: Tensor, images: Tensor) -> Tensor:
+    """The sigma points' `images`, with each angle in the turn to which the model's slope leads.
+
+    The turn that is nearest to the centre's image would fold a wide angle onto a narrow one.
+    """
+    circle, states = model.operator.circle, model.operator.state_circle
+    assert circle is not None and states is not None
+    turns = states.turns(steps)
+    wide = turns > 0.25
+    if checks.may_skip(~wide, "narrow angles"):
+        return images
+    images, share = images.clone(), 1 / (16 * turns.clamp(min=0.25))
+    with torch.no_grad():
+        near = model.of_states(linalg.stack_rows(centre, centre + share * steps))
+        change = ((near[..., 1:, :] - near[..., :1, :]) / share).where(wide, 0)
+        expected = images[..., :1, :] + torch.cat([0 * change[..., :1, :], change, -change], -2)
+    return circle.near(images, expected)
 
 
 def _less_outer_product(belief: Belief, row: Tensor) -> Belief:
