@@ -196,3 +196,23 @@ def test_states_beyond_the_taper_are_left_alone_and_parameters_are_not(name):
     assert changed.nonzero().flatten().tolist() == [0, 1, 2, 3, 11]
     with pytest.raises(ValueError, match="only for localization"):
         on_members(name, coordinates=RING)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_serial_filter_is_stable_on_dense_precise_observations_sorted_by_place(compiled):
+    rng, x = np.random.default_rng(0), np.arange(30.0)
+    members, truth = rng.normal(size=(10, 30)).cumsum(1), rng.normal(size=30).cumsum()
+    places, noise = np.sort(rng.uniform(0, 29, 400)), np.array([1e-4, 1.0])
+    y = np.interp(places, x, truth) + np.sqrt(noise)[:, None] * rng.normal(size=400)
+
+    def analysed(noise, y):
+        sensors = rk.Grid({"x": x}).sensors(places[:, None])
+        system = rk.System(lambda x: x, sensors, None, noise, rk.Ensemble(members))
+        filt = rk.filters.EAKF(system, localization=rk.GaspariCohn(8.0))
+        return (filt.compile(backend="eager", fullgraph=True) if compiled else filt).analyse(
+            members, y
+        )
+
+    found = analysed(noise, y)
+    assert np.abs(found[0].mean(0).numpy() - truth).mean() < 0.1
+    assert_close(found[1], analysed(1.0, y[1]))  # which keeps its order

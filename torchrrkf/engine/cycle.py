@@ -155,6 +155,9 @@ def conclude(
             memory if applied is None else applied,
         )
     uninflated = None if belief.past is None or method.inflation is None else belief.factor
+    stiffness = linalg.stiffness(seen.rows)
+    if belief.unsound is not None:
+        stiffness = stiffness.where(~belief.unsound, torch.inf)
     belief = Belief(mean + nan_if_failed, factor.contiguous(), belief.augmented, belief.past)
     carry = Carry(belief, memory, failed_at, extras)
     log_likelihood = log_likelihood + nan_if_failed.squeeze(-1)
@@ -162,7 +165,7 @@ def conclude(
         carry,
         variance + nan_if_failed,
         log_likelihood,
-        linalg.stiffness(seen.rows),
+        stiffness,
         diagnostics,
         uninflated,
         lost,

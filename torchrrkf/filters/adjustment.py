@@ -28,7 +28,8 @@ class EAKF(Filter):
         rotate: Whether to mix the members at random after each analysis, keeping their mean and
             covariance (Sakov and Oke 2008).
         localization: A taper of each regression by distance, such as `GaspariCohn(half_width)`.
-            R must then be diagonal, and the result depends on the order of the sensors.
+            R must then be diagonal, and the result depends on the order of the sensors. An
+            analysis that is unstable in the given order is done again in a scattered one.
         coordinates: The `Coordinates` of the n states, for `localization`. By default the model's,
             or else those of the sensors' grid.
         observation_coordinates: Those of the p sensors. By default the places of a grid's sensors,

@@ -9,7 +9,11 @@ from torchrrkf.linalg.basics import (
     stack_columns,
     stack_rows,
 )
-from torchrrkf.linalg.finite_size import finite_size_inflation, finite_size_update
+from torchrrkf.linalg.finite_size import (
+    finite_size_inflation,
+    finite_size_update,
+    thin_finite_size_update,
+)
 from torchrrkf.linalg.products import gram_if_any, product, sandwich
 from torchrrkf.linalg.spectral import (
     eigen,
@@ -31,16 +35,24 @@ from torchrrkf.linalg.triangular import (
     triangular_inverse,
 )
 from torchrrkf.linalg.updates import (
+    ThinTransform,
+    Transform,
     covariance_update,
     half_gain_update,
     shared_update,
+    suits_thin,
     symmetric_apply,
     symmetric_update,
+    thin_gain_update,
+    thin_symmetric_update,
+    transformed,
     triangular_update,
 )
 from torchrrkf.runtime.large import column_squares
 
 __all__ = [
+    "ThinTransform",
+    "Transform",
     "as_combination",
     "cholesky_rows",
     "column_squares",
@@ -73,8 +85,13 @@ __all__ = [
     "stack_rows",
     "stiff_limit",
     "stiffness",
+    "suits_thin",
     "symmetric_apply",
     "symmetric_update",
+    "thin_finite_size_update",
+    "thin_gain_update",
+    "thin_symmetric_update",
+    "transformed",
     "triangular_inverse",
     "triangular_update",
     "with_fixed_signs",

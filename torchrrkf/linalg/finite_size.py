@@ -10,7 +10,13 @@ from torchrrkf.linalg.basics import diagonal, identity
 from torchrrkf.linalg.kernel import kernel
 from torchrrkf.linalg.products import product
 from torchrrkf.linalg.transforms import with_fast_path
-from torchrrkf.linalg.updates import symmetric_update, triangular_update
+from torchrrkf.linalg.triangular import cholesky_rows
+from torchrrkf.linalg.updates import (
+    ThinTransform,
+    symmetric_update,
+    thin_symmetric_update,
+    triangular_update,
+)
 
 _MOST_STEPS = 40
 
@@ -29,7 +35,15 @@ def _inflated(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Tensor
 _fast_update = with_fast_path("finite_size", _inflated)
 
 
-def finite_size_inflation(transform: Tensor) -> Tensor:
+def thin_finite_size_update(target: Tensor, rows: Tensor) -> tuple[ThinTransform, Tensor]:
+    """`finite_size_update`, for few observations."""
+    plain, density = triangular_update(target, cholesky_rows(rows))
+    multiplier = finite_size_inflation(plain, rows.shape[-2])[..., None, None]
+    found = thin_symmetric_update(target, multiplier * rows)[0]
+    return found._replace(weights=multiplier * found.weights, scale=multiplier), density
+
+
+def finite_size_inflation(transform: Tensor, members: int | None = None) -> Tensor:
     """The multiplier (...) of a forecast's spread that the finite-size prior finds most likely.
 
     With Jeffreys' hyperprior and the mode correction of Bocquet, Raanes and Hannart (2015), so it
@@ -38,19 +52,25 @@ def finite_size_inflation(transform: Tensor) -> Tensor:
     Args:
         transform: `(..., 1 + N, N)`: the `triangular_update` or `symmetric_update` of the N
             members as they are.
+        members: N, if `transform` is only that of the combinations of them that are observed.
     """
     root = transform[..., 1:, :]
-    return _finite_size(transform[..., :1, :], product(root.mT, root))[0].sqrt()
+    return _finite_size(transform[..., :1, :], product(root.mT, root), members or root.shape[-1])[
+        0
+    ].sqrt()
 
 
-def _finite_size_forward(weights: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _finite_size_forward(
+    weights: Tensor, remaining: Tensor, count: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """The multiplier t of the variance, and its derivatives by both arguments.
 
     Under t the weights become w = weights (I − (1 − 1/t) remaining)⁻¹, and t = least + scale |w|².
     """
-    count, unit = weights.shape[-1], identity(weights.shape[-1], weights)
+    unit, unseen = identity(weights.shape[-1], weights), count - weights.shape[-1]
     log_mode = math.log(1 - count**-2)
-    correction = (diagonal(remaining).mean(-1)[..., None, None] * (log_mode / 2)).exp()
+    kept = (diagonal(remaining).sum(-1) + unseen) / count
+    correction = (kept[..., None, None] * (log_mode / 2)).exp()
     least, scale = (1 - count**-2) / correction.square(), 1 / (count * correction)
     variance, low, high = least, least, torch.full_like(least, torch.inf)
     tolerance = torch.finfo(weights.dtype).eps ** 0.75
@@ -80,7 +100,7 @@ def _divided(row: Tensor, lower: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, half, upper=False, left=False)
 
 
-def _finite_size_shape(weights: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _finite_size_shape(weights: Tensor, remaining: Tensor, _: int) -> tuple[Tensor, Tensor, Tensor]:
     new = weights.new_empty
     return new(weights.shape[:-2]), new(weights.shape), new(remaining.shape)
 

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchrrkf.linalg import native
 from torchrrkf.linalg.products import product
-from torchrrkf.linalg.updates import symmetric_apply, triangular_update
+from torchrrkf.linalg.serial import thin_serial_update
+from torchrrkf.linalg.updates import suits_thin, symmetric_apply, transformed, triangular_update
 from torchrrkf.runtime.internals import in_tracer
 from torchrrkf.runtime.native.calling import NativeKernel
 from torchrrkf.runtime.native.operands import Read, Write
@@ -191,8 +192,11 @@ def prediction(target: Tensor, rows: Tensor, own: Tensor, stiff: bool = False) -
 
     `own` is its whitened innovation, and then its anomalies.
     """
-    transform, _ = triangular_update(target, rows, stiff)
-    predicted = product(own[..., None, 1:], transform.mT).squeeze(-2)
+    if suits_thin(*rows.shape[-2:]) and not stiff:
+        predicted = transformed(thin_serial_update(target, rows)[0], own[..., 1:, None]).squeeze(-1)
+    else:
+        transform, _ = triangular_update(target, rows, stiff)
+        predicted = product(own[..., None, 1:], transform.mT).squeeze(-2)
     error, variance = own[..., 0] - predicted[..., 0], 1 + predicted[..., 1:].square().sum(-1)
     return torch.stack([error, variance], -1)
 

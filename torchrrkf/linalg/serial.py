@@ -12,6 +12,7 @@ from torchrrkf.linalg.basics import identity, stack_rows
 from torchrrkf.linalg.loops import opaque_loop
 from torchrrkf.linalg.products import product
 from torchrrkf.linalg.triangular import cholesky_rows, log_det, triangular_inverse
+from torchrrkf.linalg.updates import ThinTransform
 from torchrrkf.runtime.native.operands import Read, Write
 
 _AT_ONCE = 64  # sensors
@@ -54,15 +55,27 @@ def serial_update(target: Tensor, rows: Tensor, stiff: bool = False) -> tuple[Te
             before, own, error = own, product(root, own), error - product(weights, own)
             if stiff:
                 own = own * _exceeds_round_off(own, before, -2)
-        unit = identity(own.shape[-1], own)
-        upper = cholesky_rows(stack_rows(own, unit))
-        inverse = triangular_inverse(upper)
-        white, gains = product(error, inverse), product(own, inverse).mT
+        white, gains, taken, score = _one_run(error, own)
         gains = product(gains, root) if start else gains
         weights = weights + product(white, gains)
-        root = root - product(product(own, triangular_inverse(upper + unit)), gains)
-        density = density - log_det(upper) - white.square().sum((-2, -1)) / 2
+        root, density = root - product(taken, gains), density + score
     return stack_rows(weights, root), density
+
+
+def thin_serial_update(target: Tensor, rows: Tensor) -> tuple[ThinTransform, Tensor]:
+    """`serial_update`, for few observations, which are then one run."""
+    white, gains, taken, density = _one_run(target, rows)
+    return ThinTransform.of(product(white, gains), taken.mT, gains), density
+
+
+def _one_run(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """With the density. The weights are white @ gains, and the root is I − taken @ gains."""
+    unit = identity(rows.shape[-1], rows)
+    upper = cholesky_rows(stack_rows(rows, unit))
+    inverse = triangular_inverse(upper)
+    white, gains = product(target, inverse), product(rows, inverse).mT
+    density = -log_det(upper) - white.square().sum((-2, -1)) / 2
+    return white, gains, product(rows, triangular_inverse(upper + unit)), density
 
 
 def paired_dots(vectors: Tensor, others: Tensor, table: Tensor) -> Tensor:
@@ -91,6 +104,21 @@ def sensors_in_turn(ensembles: Tensor, later: Tensor, weights: Tensor, stiff: bo
     if stiff:
         return _sensors_in_turn(ensembles, later, weights, stiff)
     return _hidden_sensors(ensembles, later, weights)
+
+
+def in_other_order(later: Tensor, weights: Tensor, ranks: Tensor) -> tuple[Tensor, Tensor]:
+    """`later` and its `weights`, for sensors numbered by their `ranks`. It reads values."""
+    count = len(later)
+    own, slots = (weights.detach() > 0).reshape(-1, *later.shape).any(0).nonzero().unbind(-1)
+    pair = ranks[own], ranks[later[own, slots]]
+    first, order = torch.minimum(*pair).sort(stable=True)
+    places = torch.arange(len(first), device=first.device) - torch.searchsorted(first, first)
+    width = 1 + int(places.max()) if len(places) else 1
+    table = later.new_full((count, width), count - 1)
+    table[first, places] = torch.maximum(*pair)[order]
+    tapers = weights.new_zeros(*weights.shape[:-1], width)
+    tapers[..., first, places] = weights[..., own[order], slots[order]]
+    return table, tapers
 
 
 def _sensors_in_turn(

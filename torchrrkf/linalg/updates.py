@@ -6,6 +6,8 @@ constant. Times the factor, the transform's first row is the shift of the mean, 
 the new factor: a root of A⁻¹, where A = I + rows rowsᵀ. `stiff` takes the route of `stiff.py`.
 """
 
+from typing import NamedTuple, TypeAlias
+
 import torch
 from torch import Tensor
 
@@ -20,6 +22,8 @@ from torchrrkf.linalg.transforms import series_limit, with_fast_path
 from torchrrkf.linalg.triangular import cholesky_rows, inverse_root, log_det, ridge_solve
 from torchrrkf.runtime.native.operands import Read, Write
 from torchrrkf.warnings import NumericalWarning, warn
+
+_MOST_DENSE = 128  # rows
 
 _SYMMETRIC_UPDATE = native.declare(
     "kernels",
@@ -122,13 +126,66 @@ def symmetric_apply(
         transform, density = symmetric_update(target, rows, stiff)
         moved = product(columns, transform.mT)
         return moved[..., 0], moved[..., 1:], density
-    # With H the symmetric root of the p × p problem, the root is I − rows H² (I + H)⁻¹ rowsᵀ.
+    root, damping, density = _among_observations(target, rows)
+    gain = product(product(product(columns, rows), root), root)
+    return (gain * target).sum(-1), columns - product(product(gain, damping), rows.mT), density
+
+
+def _among_observations(target: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """H, the symmetric root of the p × p problem; (I + H)⁻¹; and the density.
+
+    The root of the k × k problem is I − rows H² (I + H)⁻¹ rowsᵀ.
+    """
     transform, log_determinant = symmetric_update(torch.zeros_like(rows.mT[..., :1, :]), rows.mT)
     root = transform[..., 1:, :]
-    gain = product(product(product(columns, rows), root), root)
     damping = torch.linalg.inv_ex(root + identity(root.shape[-1], root)).inverse
-    density = log_determinant - product(target, root).square().sum((-2, -1)) / 2
-    return (gain * target).sum(-1), columns - product(product(gain, damping), rows.mT), density
+    return root, damping, log_determinant - product(target, root).square().sum((-2, -1)) / 2
+
+
+class ThinTransform(NamedTuple):
+    """A transform whose root is scale (I − leftᵀ right), which costs k p and not k²."""
+
+    weights: Tensor  # (..., 1, k)
+    left: Tensor  # (..., p, k)
+    right: Tensor  # (..., p, k)
+    scale: Tensor  # (..., 1, 1)
+
+    @staticmethod
+    def of(weights: Tensor, left: Tensor, right: Tensor) -> "ThinTransform":
+        return ThinTransform(weights, left, right, torch.ones_like(weights[..., :1]))
+
+    def root_times(self, factor: Tensor) -> Tensor:
+        return self.scale * (factor - product(self.left.mT, product(self.right, factor)))
+
+
+Transform: TypeAlias = Tensor | ThinTransform
+
+
+def transformed(transform: Transform, factor: Tensor) -> Tensor:
+    """The transform times `factor`."""
+    if isinstance(transform, Tensor):
+        return product(transform, factor)
+    return stack_rows(product(transform.weights, factor), transform.root_times(factor))
+
+
+def suits_thin(count: int, observations: int) -> bool:
+    """Whether a `ThinTransform` of so many rows is the cheaper. Few go by one fast kernel."""
+    return count > max(_MOST_DENSE, 2 * observations)
+
+
+def thin_symmetric_update(target: Tensor, rows: Tensor) -> tuple[ThinTransform, Tensor]:
+    """`symmetric_update`, for few observations."""
+    root, damping, density = _among_observations(target, rows)
+    gain = product(root, product(root, rows.mT))
+    return ThinTransform.of(product(target, gain), product(damping, rows.mT), gain), density
+
+
+def thin_gain_update(target: Tensor, rows: Tensor, taken: Tensor) -> tuple[ThinTransform, Tensor]:
+    """Moves the mean by the Kalman gain, and takes `taken` (..., k, p) times it from the factor."""
+    root = inverse_root(rows.mT)
+    white, right = product(target, root.mT), product(root, rows.mT)
+    density = log_det(root) - white.square().sum((-2, -1)) / 2
+    return ThinTransform.of(product(white, right), product(root, taken.mT), right), density
 
 
 def _half_distance(weights: Tensor, residual: Tensor) -> Tensor:

@@ -55,6 +55,7 @@ class Belief(NamedTuple):
     past: Past | None = None
     weights: Weights | None = None  # of the members of a particle filter
     memory: Tensor | None = None  # of an analysis, on the way in and out of it
+    unsound: Tensor | None = None  # set by a compiled analysis that must be run again uncompiled
 
     @property
     def rows(self) -> int:
@@ -69,12 +70,12 @@ class Belief(NamedTuple):
         """The belief augmented with these blocks; None removes one."""
         return self._replace(augmented=self.augmented._replace(**augmented))
 
-    def mixed(self, transform: Tensor) -> Belief:
+    def mixed(self, transform: linalg.Transform) -> Belief:
         """Replaces the rows by `transform` (..., new rows, rows) times them."""
-        augmented = self.augmented.map(lambda rows: linalg.product(transform, rows))
-        return Belief(self.mean, linalg.product(transform, self.factor), augmented, self.past)
+        augmented = self.augmented.map(lambda rows: linalg.transformed(transform, rows))
+        return Belief(self.mean, linalg.transformed(transform, self.factor), augmented, self.past)
 
-    def updated(self, transform: Tensor) -> Belief:
+    def updated(self, transform: linalg.Transform) -> Belief:
         """The first row of `transform` moves the mean, and the others mix the rows."""
         both = self.mixed(transform)
         augmented = both.augmented.map(lambda rows: rows[..., 1:, :])

@@ -24,6 +24,9 @@ class Symmetric(KernelTransform):
     def kernel(self, data: EnsembleSpace) -> tuple[Tensor, Tensor]:
         return linalg.symmetric_update(data.innovation, data.anomalies, data.stiff)
 
+    def thin_kernel(self, data: EnsembleSpace) -> tuple[linalg.ThinTransform, Tensor]:
+        return linalg.thin_symmetric_update(data.innovation, data.anomalies)
+
     def on_columns(self, data: EnsembleSpace, columns: Tensor) -> tuple[Tensor, Tensor]:
         if self.has_own_weights():
             return super().on_columns(data, columns)
@@ -56,6 +59,9 @@ class HalfGain(KernelTransform):
     def kernel(self, data: EnsembleSpace) -> tuple[Tensor, Tensor]:
         return linalg.half_gain_update(data.innovation, data.anomalies, data.stiff)
 
+    def thin_kernel(self, data: EnsembleSpace) -> tuple[linalg.ThinTransform, Tensor]:
+        return linalg.thin_gain_update(data.innovation, data.anomalies, data.anomalies / 2)
+
 
 class FiniteSize(KernelTransform):
     """`Symmetric`, after the inflation of the forecast that its sampling error makes most likely.
@@ -69,3 +75,6 @@ class FiniteSize(KernelTransform):
 
     def kernel(self, data: EnsembleSpace) -> tuple[Tensor, Tensor]:
         return linalg.finite_size_update(data.innovation, data.anomalies, data.stiff)
+
+    def thin_kernel(self, data: EnsembleSpace) -> tuple[linalg.ThinTransform, Tensor]:
+        return linalg.thin_finite_size_update(data.innovation, data.anomalies)

@@ -52,8 +52,13 @@ class Perturbed(KernelTransform):
         changes = _changes(data)
         return changes + linalg.identity(changes.shape[-2], changes)[:, 1:], None
 
+    def thin_kernel(self, data: EnsembleSpace) -> tuple[linalg.ThinTransform, Tensor]:
+        return linalg.thin_gain_update(
+            data.innovation, data.anomalies, data.anomalies - data.perturbations()
+        )
+
     def on_columns(self, data: EnsembleSpace, columns: Tensor) -> tuple[Tensor, Tensor]:
-        if self.has_own_weights():
+        if self.has_own_weights() or self.is_thin(data):
             return super().on_columns(data, columns)
         change = linalg.product(columns, _changes(data).mT)
         return change[..., 0], columns + change[..., 1:]

@@ -100,9 +100,27 @@ class EnsembleTransform(FactorAnalysis):
             )
         return found
 
+    def has_thin_kernel(self) -> bool:
+        """Whether `thin_kernel` gives its weights, at a cost that is linear in the members."""
+        return False
+
+    def thin_kernel(self, data: EnsembleSpace) -> tuple[linalg.ThinTransform, Tensor]:
+        raise NotImplementedError
+
+    def is_thin(self, data: EnsembleSpace) -> bool:
+        suits = linalg.suits_thin(*data.anomalies.shape[-2:])
+        return suits and not data.stiff and self.has_thin_kernel()
+
+    def matrix_width(self, rows: int, observations: int) -> int:
+        thin = self.has_thin_kernel() and linalg.suits_thin(rows, observations)
+        return observations if thin and not self.rotate else rows
+
     def on_columns(self, data: EnsembleSpace, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The shift (..., m) of the means of a factor's `columns` (..., m, N), and the new ones."""
-        moved = linalg.product(columns, self.stacked_weights(data)[0].mT)
+        if self.is_thin(data):
+            moved = linalg.transformed(self.thin_kernel(data)[0], columns.mT).mT
+        else:
+            moved = linalg.product(columns, self.stacked_weights(data)[0].mT)
         return moved[..., 0], moved[..., 1:]
 
     def on_moments(
@@ -110,6 +128,9 @@ class EnsembleTransform(FactorAnalysis):
     ) -> Analysed:
         noise = partial(perturbations, seen, draws)
         data = EnsembleSpace(seen.innovation, seen.rows, seen.present, noise, seen.stiff)
+        if self.is_thin(data) and not self.rotate:
+            thin, score = self.thin_kernel(data)
+            return Analysed(belief.updated(thin), score)
         transform, density = self.stacked_weights(data)
         transform = rotated(transform, draws) if self.rotate else transform
         density = gaussian_density(seen) if density is None else density
@@ -129,6 +150,9 @@ class KernelTransform(EnsembleTransform):
     def has_own_weights(self) -> bool:
         """Whether a subclass has changed them, so that no shortcut holds."""
         return type(self).weights is not KernelTransform.weights
+
+    def has_thin_kernel(self) -> bool:
+        return not self.has_own_weights()
 
     def stacked_weights(self, data: EnsembleSpace) -> tuple[Tensor, Tensor | None]:
         return super().stacked_weights(data) if self.has_own_weights() else self.kernel(data)

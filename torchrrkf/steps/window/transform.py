@@ -1,11 +1,13 @@
 """Gauss-Newton iterations in the space of an ensemble's members."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg import ThinTransform, Transform
 from torchrrkf.steps.analysis.base import OfMembers, Use
 from torchrrkf.steps.analysis.transform import rotated
 from torchrrkf.steps.belief import Belief, Innovations
@@ -31,6 +33,9 @@ class IterativeTransform(Windowed, OfMembers):
     def obstacle(self, use: Use) -> str | None:
         return None if use is Use.PAIRING and not self.rotate else super().obstacle(use)
 
+    def matrix_width(self, rows: int, observations: int) -> int:
+        return observations if linalg.suits_thin(rows, observations) and not self.rotate else rows
+
     def fit(self, span: Span, anchor: Belief, prepared: Any, draws: Draws) -> Fit:
         forecast = _to_end(span, span.legs, anchor)
         first = span.compare(forecast)
@@ -38,53 +43,82 @@ class IterativeTransform(Windowed, OfMembers):
         transform, density = self._solved(seen.innovation, seen.rows, seen.stiff)
         if not span.linear and self.iterations > 1:
             transform = self._iterated(span, anchor, transform, seen)
-        anchor = anchor.updated(rotated(transform, draws) if self.rotate else transform)
+        if self.rotate:
+            assert isinstance(transform, Tensor)
+            transform = rotated(transform, draws)
+        anchor = anchor.updated(transform)
         if span.legs:
             anchor = _one_leg(span, span.legs[0], anchor)
         belief = _to_end(span, span.legs[1:], anchor)
         return Fit(forecast, first, density, belief, anchor)
 
-    def _iterated(self, span: Span, anchor: Belief, transform: Tensor, seen: Innovations) -> Tensor:
+    def _iterated(
+        self, span: Span, anchor: Belief, transform: Transform, seen: Innovations
+    ) -> Transform:
         """All experiments run the model, but one that has converged keeps its transform."""
-        slope, stiff, step = seen.rows, seen.stiff, transform[..., :1, :]
+        slope, stiff, step = seen.rows, seen.stiff, _weights(transform)
         length = step_length(step, linalg.product(step, slope))
 
         def refitted(*parts: Tensor) -> tuple[Tensor, ...]:
-            point, slope, innovation, rows = parts
-            weights, root = point[..., :1, :], point[..., 1:, :]
-            slope = self._undone(root, rows, slope, stiff)
+            slope, innovation, rows = parts[:3]
+            weights = _weights(point := _joined(parts[3:]))
+            slope = self._undone(point, rows, slope, stiff)
             target = innovation + linalg.product(weights, slope)
             transform, _ = self._solved(target, slope, stiff)
-            step = transform[..., :1, :] - weights
-            return transform, slope, step_length(step, linalg.product(step, slope))
+            step = _weights(transform) - weights
+            return slope, step_length(step, linalg.product(step, slope)), *_tensors(transform)
 
         for _ in range(self.iterations - 1):
             if (moving := self.moving(length)) is None:
                 return transform
-            point = _parted(transform) if stiff else transform
+            point = _parted(transform) if stiff and isinstance(transform, Tensor) else transform
             seen = span.compare(_to_end(span, span.legs, anchor.updated(point))).seen
-            operands = (point, slope, seen.innovation, seen.rows)
-            kept = (transform, slope, length)
-            transform, slope, length = only_where(moving, refitted, operands, kept)
-        self.report(transform[..., :1, :] - point[..., :1, :])
+            operands = (slope, seen.innovation, seen.rows, *_tensors(point))
+            kept = (slope, length, *_tensors(transform))
+            slope, length, *parts = only_where(moving, refitted, operands, kept)
+            transform = _joined(parts)
+        self.report(_weights(transform) - _weights(point))
         return transform
 
-    def _solved(self, target: Tensor, slope: Tensor, stiff: bool) -> tuple[Tensor, Tensor]:
+    def _solved(self, target: Tensor, slope: Tensor, stiff: bool) -> tuple[Transform, Tensor]:
+        if linalg.suits_thin(*slope.shape[-2:]) and not (stiff or self.rotate):
+            thin = (
+                linalg.thin_finite_size_update if self.finite_size else linalg.thin_symmetric_update
+            )
+            return thin(target, slope)
         update = linalg.finite_size_update if self.finite_size else linalg.symmetric_update
         return update(target, slope, stiff)
 
-    def _undone(self, root: Tensor, rows: Tensor, slope: Tensor, stiff: bool) -> Tensor:
+    def _undone(self, point: Transform, rows: Tensor, slope: Tensor, stiff: bool) -> Tensor:
         """root⁻¹ rows: the new slope, as it acts on the anchor's own anomalies.
 
         The root came from the last `slope`, so root⁻² = I + slope slopeᵀ, and products will do. A
         finite-size inflation divides that I by its square; it is the sum of any of the root's rows.
         """
+        if isinstance(point, ThinTransform):
+            mixed = point.root_times(rows)
+            return mixed / point.scale.square() + linalg.product(
+                slope, linalg.product(slope.mT, mixed)
+            )
+        root = point[..., 1:, :]
         if stiff or root.shape[:-2].numel() == 1:  # Alone, one operation is faster than four.
             return torch.linalg.solve_ex(root, rows).result
         pulled = linalg.product(linalg.product(slope, slope.mT), root)
         if self.finite_size:
             root = root / root[..., :1, :].sum(-1, keepdim=True).square()
         return linalg.product(pulled + root, rows)
+
+
+def _weights(transform: Transform) -> Tensor:
+    return transform[..., :1, :] if isinstance(transform, Tensor) else transform.weights
+
+
+def _tensors(transform: Transform) -> tuple[Tensor, ...]:
+    return (transform,) if isinstance(transform, Tensor) else tuple(transform)
+
+
+def _joined(tensors: Sequence[Tensor]) -> Transform:
+    return tensors[0] if len(tensors) == 1 else ThinTransform(*tensors)
 
 
 def _parted(transform: Tensor) -> Tensor:

@@ -73,7 +73,12 @@ def update(
     times, pooled = columns.shape[-2], Pooled(columns[..., size - placeless :, :, :], prepared.team)
     count = times * (1 if sharing is None else sharing.states.shape[1])
     columns, anomalies = columns[..., : size - placeless, :, :], factor[..., : size - placeless].mT
-    side = min(members, around.shape[1]) if is_symmetric(transform) else members
+    thin = transform.has_thin_kernel() and linalg.suits_thin(members, around.shape[1])
+    side = (
+        min(members, around.shape[1])
+        if is_symmetric(transform) or (thin and not seen.stiff)
+        else members
+    )
     each, shifts, factors, reached = side**2 + (count - 1) * members, [], [], []
     for near in _tapered(taper, around, anomalies, seen, each, step, room=prepared.room):
         if sharing is None:
@@ -104,11 +109,11 @@ def predictions(problem: LocalProblem) -> Tensor:
     """As `LocalAnalysis.predictions`."""
     seen, taper, prepared, step = problem[2:]
     own, whitened = seen.rows.mT, linalg.stack_rows(seen.innovation, seen.rows).mT
+    members, width = own.shape[-1], prepared.sites.shape[1]
+    side = width if linalg.suits_thin(members, width) and not seen.stiff else members
     parts = [
         prediction(near.innovation, near.rows, whitened[..., near.chunk, :], seen.stiff)
-        for near in _tapered(
-            taper, prepared.sites, own, seen, own.shape[-1] ** 2, step, prepared.scoring
-        )
+        for near in _tapered(taper, prepared.sites, own, seen, side**2, step, prepared.scoring)
     ]
     return torch.cat(parts, -2)
 

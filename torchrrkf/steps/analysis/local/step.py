@@ -146,6 +146,9 @@ class Local(FactorAnalysis, Localized):
         assert self._region is not None
         return self._region[0]
 
+    def matrix_width(self, rows: int, observations: int) -> int:
+        return rows if self.rotate else self.transform.matrix_width(rows, observations)
+
     def unscored(self, prepared: Vicinity) -> Vicinity:
         return prepared._replace(scored=False)
 
