@@ -19,7 +19,7 @@ from typing import NamedTuple, TypeAlias
 from torchrrkf.runtime.caches import cache_folders, digest, processor_key, require_room
 from torchrrkf.runtime.compilers import Compiler, find_compiler, run_compiler, warn_once
 
-Library: TypeAlias = ctypes.CDLL
+Library: TypeAlias = ctypes.PyDLL  # A kernel releases the interpreter's lock itself.
 
 _ROOM = 2**22  # bytes, for one library
 _PATIENCE, _ABANDONED = 120, 3600  # seconds

@@ -1,7 +1,7 @@
 // How a kernel gets its arguments from runtime/native/calling.py, which has checked them.
 //
-// They come as one table of 64-bit words: the operands' addresses, the declared sizes and numbers,
-// and the number of threads. The layouts of any strided operands follow.
+// They come as one table of 64-bit words: the `Interpreter`, the operands' addresses, the declared
+// sizes and numbers, and the number of threads. The layouts of any strided operands follow.
 #pragma once
 
 #include <tuple>
@@ -43,10 +43,29 @@ int call(void (*narrow)(A...), void (*wide)(A...), const int64_t* words) {
   return call(words[(std::is_pointer_v<A> + ...)] <= 2 ? narrow : wide, words);
 }
 
-#define EXPORT_FOR(type, name, ...)                      \
-  extern "C" int name##_##type(const int64_t* words) {   \
-    using T = type;                                      \
-    return call(__VA_ARGS__, words);                     \
+constexpr int no_memory = -1;
+
+// Python calls with its lock held, and afterwards raises what a signal's handler has left.
+template <class Work>
+int without_python(const int64_t* words, Work work) {
+  const Interpreter* python = Table{words}.take<const Interpreter*>();
+  if (interpreter != python) interpreter = python;
+  void* const thread = python->release_lock();
+  int result = 0;
+  try {
+    result = work(words + 1);
+  } catch (const Stopped&) {
+  } catch (const std::exception&) {
+    result = no_memory;
+  }
+  python->restore_lock(thread);
+  return result;
+}
+
+#define EXPORT_FOR(type, name, ...)                                                            \
+  extern "C" int name##_##type(const int64_t* words) {                                         \
+    using T = type;                                                                            \
+    return without_python(words, [](const int64_t* own) { return call(__VA_ARGS__, own); });   \
   }
 // Exports a function that depends on the type T as NAME_float and NAME_double.
 #define EXPORT(name, ...) EXPORT_FOR(float, name, __VA_ARGS__) EXPORT_FOR(double, name, __VA_ARGS__)

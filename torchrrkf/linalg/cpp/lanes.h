@@ -10,6 +10,8 @@
 #include <type_traits>
 #include <utility>
 
+#include "threads.h"
+
 template <class T, int bytes>
 struct Vector {
   typedef T type __attribute__((vector_size(bytes)));
@@ -157,11 +159,11 @@ template <class V, class Work>
 void for_groups(int64_t items, int threads, size_t scratch_size, Work work) {
   struct Slot { V value; };
   const int64_t size = lanes<V>, groups = (items + size - 1) / size;
-#pragma omp parallel num_threads(threads) if (groups > 1)
-  {
+  in_shares(groups, threads, [=](int64_t first, int64_t end, Stop& stop) {
     const std::unique_ptr<Slot[]> scratch(new Slot[scratch_size]);
-#pragma omp for schedule(static)
-    for (int64_t g = 0; g < groups; g++)
+    for (int64_t g = first; g < end; g++) {
       work(Group<V>{g * size, int(std::min(size, items - g * size))}, &scratch[0].value);
-  }
+      if (g % 32 == 31) stop.check();
+    }
+  });
 }

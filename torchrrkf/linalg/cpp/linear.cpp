@@ -8,9 +8,6 @@
 #pragma GCC optimize("no-tree-loop-vectorize", "no-unswitch-loops", "no-split-loops", "no-version-loops-for-strides", "no-tree-loop-distribute-patterns")
 #endif
 
-#include <atomic>
-#include <new>
-
 #include "linear_factor.h"
 
 namespace {
@@ -18,6 +15,7 @@ namespace {
 template <class C>
 class Run {
   const Problem& problem;
+  Stop& stop;
   Tracks tracks;
   Store store;
   Factor<C> shared{problem, tracks};
@@ -43,8 +41,15 @@ class Run {
   Rows<double> filtered(int64_t step) const { return {kept_vectors + step * 2 * n * packs, n, packs, packs}; }
   Rows<double> shift_of_past(int64_t step) const { return filtered(step).rows(n, n); }
 
+  // The steps between two checks of `stop` take about a million operations, or one step takes more.
+  const int64_t between_checks = 1 + 1000000 / (100 + int64_t(n + p) * (n + p) * (n + tracks.capacity));
+  int64_t unchecked = 0;
+  void count_step() {
+    if (++unchecked == between_checks) unchecked = 0, stop.check();
+  }
+
  public:
-  Run(const Problem& problem, int capacity) : problem(problem), tracks(problem, capacity) {}
+  Run(const Problem& problem, int capacity, Stop& stop) : problem(problem), stop(stop), tracks(problem, capacity) {}
 
   // False if the ordinary loop must take over.
   bool operator()(int64_t first, int count) {
@@ -52,6 +57,7 @@ class Run {
     tracks.read_vectors(START_MEAN, 0, mean);
     shared.start(), total.clear(), magnitudes = Pack{};
     for (int64_t step = 0; step < problem.steps; step++) {
+      count_step();
       const int64_t move = step - !problem.forecasts;
       tracks.read_vectors(Y, step, errors);
       shared.cycle(step, move, errors);
@@ -161,6 +167,7 @@ class Run {
     for (int i = 0; i < n; i++) spread(i, i) = all_of<C>(1);
     bool settled = false;
     for (int64_t step = problem.steps - 1; step >= 0; step--) {
+      count_step();
       const Link now = link(step);
       const bool same = step + 1 < problem.steps && numbers[step] == numbers[step + 1];
       if (!same) settled = false, prepare(now);
@@ -208,22 +215,18 @@ bool run_all(const Problem& problem, int64_t block, int each) {
   const int64_t work = problem.tracks * problem.steps * problem.size * (problem.size + problem.sensors);
   std::atomic<bool> done{true};
   std::atomic<int64_t> taken{0};
-  const auto serve = [&]() __attribute__((noinline)) {
+  const int parts = work < 50000 || jobs == 1 ? 1 : problem.threads;
+  in_parts(parts, work > 20000000, [&](int, Stop& stop) {
     try {
-      Run<C> run(problem, capacity);
+      Run<C> run(problem, capacity, stop);
       for (int64_t job; done && (job = taken++) < jobs;) {
         const int64_t within = job % per_block * each;
         if (!run(job / per_block * block + within, std::min<int64_t>(each, block - within))) done = false;
       }
     } catch (const std::bad_alloc&) {
-      done = false;
+      done = false;  // The ordinary loop may need less, and raises if it does not.
     }
-  };
-  if (work < 50000 || problem.threads == 1 || jobs == 1) serve();
-  else {
-#pragma omp parallel num_threads(problem.threads)
-    serve();
-  }
+  });
   return done;
 }
 

@@ -170,14 +170,15 @@ class Nearby {
 template <class V, class Worker, class... Arguments>
 void for_places(const Surroundings<Scalar<V>>& around, const Arguments&... arguments) {
   const int64_t size = lanes<V>, groups = (around.places + size - 1) / size, total = around.items * groups;
-  [[maybe_unused]] const int share = 1 + total / (32 * around.threads);
-#pragma omp parallel num_threads(around.threads) if (total > 16)
-  {
+  const int64_t share = 1 + total / (32 * around.threads);
+  std::atomic<int64_t> taken{0};
+  in_parts(total > 16 ? around.threads : 1, false, [&](int, Stop& stop) {
     Worker work(around, arguments...);
-#pragma omp for schedule(dynamic, share)
-    for (int64_t g = 0; g < total; g++) {
-      const int64_t first = g % groups * size;
-      work(g / groups, Group<V>{first, int(std::min(size, around.places - first))});
-    }
-  }
+    for (int64_t start, done = 0; (start = taken.fetch_add(share)) < total;)
+      for (int64_t g = start; g < std::min(start + share, total); g++) {
+        const int64_t first = g % groups * size;
+        work(g / groups, Group<V>{first, int(std::min(size, around.places - first))});
+        if (++done % 8 == 0) stop.check();
+      }
+  });
 }

@@ -168,12 +168,13 @@ struct Stepper {
     }
   }
 
-  void run(const T* state, const T* settings, T* psi, double time_step, int64_t steps) {
+  void run(const T* state, const T* settings, T* psi, double time_step, int64_t steps, Stop& stop) {
     for (int64_t y = 1; y <= inner; y++)
       std::copy_n(state + y * points + 1, inner, stage.at(y * points + 1));
     std::copy_n(stage.at(), size, psi);
     std::copy_n(stage.at(), size, next.at());
     for (int64_t count = 0; count < 4 * steps; count++) {
+      if (count % 16 == 3) stop.check();
       const int slope = count % 4;
       const T weight = time_step / (slope % 3 ? 3 : 6), reach = time_step / (slope < 2 ? 2 : 1);
       eliminate(settings);
@@ -192,13 +193,12 @@ template <class T>
 void advance(const T* states, const T* settings, T* out, int64_t items, int64_t points,
              double froude, double time_step, int64_t steps, int threads) {
   const Basin<T> basin(points, froude);
-#pragma omp parallel num_threads(threads) if (items > 1)
-  {
+  std::atomic<int64_t> taken{0};
+  in_parts(items > 1 ? threads : 1, steps * points * points > 1e7, [&](int, Stop& stop) {
     Stepper<T> stepper{basin};
-#pragma omp for schedule(dynamic)
-    for (int64_t i = 0; i < items; i++)
-      stepper.run(states + i * stepper.size, settings + 3 * i, out + i * stepper.size, time_step, steps);
-  }
+    for (int64_t i; (i = taken++) < items;)
+      stepper.run(states + i * stepper.size, settings + 3 * i, out + i * stepper.size, time_step, steps, stop);
+  });
 }
 
 }  // namespace

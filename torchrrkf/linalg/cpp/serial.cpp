@@ -24,11 +24,12 @@ template <class T>
 void sensors_in_turn(const T* ensembles, const N* later, const T* weights, T* out, N items, N count,
                      int size, N reach, N weights_step, int threads) {
   const int m = padded<T>(size);
-  for_items<T>(items, threads, (count + 2) * m, [=](N item, T* own) {
+  for_items<T>(items, threads, (count + 2) * m, [=](N item, T* own, Stop& stop) {
     T* turn = own + count * m;
     std::fill(own, turn, T(0));
     for (N i = 0; i < count; i++) std::copy_n(ensembles + (item * count + i) * size, size, own + i * m);
     for (N i = 0; i < count; i++) {
+      if (i % 256 == 255) stop.check();
       std::copy_n(own + i * m, size, out + (item * count + i) * size);
       prepare_turn(turn, own + i * m, size, m);
       for (N e = i * reach; e < (i + 1) * reach; e++)

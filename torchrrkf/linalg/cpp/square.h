@@ -18,16 +18,20 @@ constexpr int padded(int size) {
   return (size + unit - 1) / unit * unit;
 }
 
-// Calls work(item, scratch) on every item, in parallel. The scratch starts as zeros.
+// Calls work(item, scratch) on every item, in parallel. The scratch starts as zeros. Work that may
+// take long has a third parameter, the `Stop`.
 template <class T, class Work>
 void for_items(int64_t items, int threads, size_t scratch_size, Work work) {
   struct Slot { Wide<T> value; };
-#pragma omp parallel num_threads(threads) if (items > 1)
-  {
-    const std::unique_ptr<Slot[]> scratch(new Slot[scratch_size / lanes<Wide<T>> + 1]());
-#pragma omp for schedule(static)
-    for (int64_t item = 0; item < items; item++) work(item, reinterpret_cast<T*>(scratch.get()));
-  }
+  in_shares(items, threads, [=](int64_t first, int64_t end, Stop& stop) {
+    const std::unique_ptr<Slot[]> slots(new Slot[scratch_size / lanes<Wide<T>> + 1]());
+    T* scratch = reinterpret_cast<T*>(slots.get());
+    for (int64_t item = first; item < end; item++) {
+      if constexpr (std::is_invocable_v<Work, int64_t, T*>) work(item, scratch);
+      else work(item, scratch, stop);
+      if (item % 128 == 127) stop.check();
+    }
+  });
 }
 
 // Covers the columns from `start` to `end` by calls of work(column, width), where the constant

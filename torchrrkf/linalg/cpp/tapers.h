@@ -26,12 +26,13 @@ template <class V, class T = Scalar<V>>
 void taper(const Candidates<T>& given) {
   const int width = given.width, axes = given.axes;
   const T half_width = given.scales[0], half_height = given.scales[1], radius = given.scales[2];
-#pragma omp parallel num_threads(given.threads) if (given.places * width > 8192)
-  {
+  const int parts = given.places * width > 8192 ? given.threads : 1;
+  in_parts(parts, false, [=, &given](int64_t part, Stop& stop) {
     const Buffer<V> across(width / lanes<V>), upward(width / lanes<V>);
     T *squares = reinterpret_cast<T*>(+across), *heights = reinterpret_cast<T*>(+upward);
-#pragma omp for schedule(static, 64)
-    for (int64_t place = 0; place < given.places; place++) {
+    // The parts take runs of 64 places in turn.
+    for (int64_t place = 64 * part; place < given.places; place += place % 64 < 63 ? 1 : 64 * parts - 63) {
+      if (place % 64 == 63) stop.check();
       const int64_t start = given.spans[2 * place];
       const int count = given.spans[2 * place + 1], vectors = (count + lanes<V> - 1) / lanes<V>;
       int64_t* indices = given.indices + place * width;
@@ -60,5 +61,5 @@ void taper(const Candidates<T>& given) {
       T* weights = given.weights + place * width;
       std::fill(std::copy_n(squares, count, weights), weights + width, 0);
     }
-  }
+  });
 }

@@ -4,7 +4,10 @@ The checks depend only on each operand's dtype, device, shape and strides, and o
 they run once for each such combination, and later calls look up what they found.
 """
 
+import ctypes
+import os
 import struct
+import threading
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple
@@ -17,6 +20,21 @@ from torchrrkf.runtime.native.operands import OperandError, Read, Sizes, WriteSe
 
 C_TYPES = {torch.float32: "float", torch.float64: "double"}
 _MOST_PREPARED = 256  # for each kernel
+_NO_MEMORY = -1
+# As `Interpreter` in `linalg/cpp/threads.h`: by these a long kernel runs the handlers of signals.
+_INTERPRETER = (ctypes.c_void_p * 7)(
+    *(
+        ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p)
+        for name in (
+            *("PyEval_SaveThread", "PyEval_RestoreThread", "PyGILState_Ensure"),
+            *("PyGILState_Release", "PyErr_CheckSignals", "PyThread_get_thread_ident"),
+        )
+    ),
+    threading.main_thread().ident,
+)
+_FIRST_WORD = ctypes.addressof(_INTERPRETER)
+if hasattr(os, "register_at_fork"):  # The thread that forks is the child's main one.
+    os.register_at_fork(after_in_child=lambda: _INTERPRETER.__setitem__(-1, threading.get_ident()))
 
 
 class _CheckedCall(NamedTuple):
@@ -57,7 +75,8 @@ class NativeKernel:
         self.passes, self.requires = passes, requires
         self.operands = {k: v for k, v in parameters.items() if isinstance(v, Read)}
         self.numbers = {k: v for k, v in parameters.items() if not isinstance(v, Read)}
-        self._count, self._pack = len(self.operands), struct.Struct(f"{len(self.operands)}P").pack
+        self._count = len(self.operands)
+        self._pack = struct.Struct(f"{1 + self._count}P").pack
         self._prepared: dict[tuple[Any, ...], _CheckedCall] = {}
         self.declared.append(self)
 
@@ -65,9 +84,13 @@ class NativeKernel:
         return f"{self.source}.{self.name}"
 
     def __call__(self, *arguments: Any) -> int:
-        """Returns what the function does, or 0. Raises OperandError instead of calling it."""
+        """Returns what the function does, or 0.
+
+        Raises OperandError instead of calling it. After a MemoryError, or the exception of a
+        signal's handler, the results are incomplete.
+        """
         found: list[Any] = [thread_count(), arguments[self._count :]]
-        addresses = []
+        addresses = [_FIRST_WORD]
         for given in arguments[: self._count]:
             if given is None:
                 found.append(None)
@@ -84,7 +107,12 @@ class NativeKernel:
         function, constants, nulls = self._prepared.get(key) or self._keep(key, arguments)
         if addresses.count(0) > nulls:
             raise OperandError(f"the kernel {self} got a tensor that has no memory")
-        return function(self._pack(*addresses) + constants)
+        if (result := function(self._pack(*addresses) + constants)) == _NO_MEMORY:
+            raise MemoryError(
+                f"there is no memory left for the kernel {self}. Use fewer members, a lower rank "
+                "or fewer threads"
+            )
+        return result
 
     def _resolved(self, arguments: Sequence[Any]) -> list[Any]:
         """A view such as `z.conj().imag` keeps its sign outside its memory, so it is copied."""
