@@ -72,7 +72,7 @@ def test_only_one_file_hands_pointers_to_the_kernels():
     calling, pages = "torchrrkf.runtime.native.calling", "torchrrkf.runtime.pages"
     # The others load libraries, or call the C library and OpenMP.
     system = {pages, *(f"torchrrkf.runtime.{name}" for name in ("building", "openmp", "sharing"))}
-    assert users(r"\bctypes\b|\bcffi\b") <= system
+    assert users(r"\bctypes\b|\bcffi\b") <= {calling, *system}
     assert users(r"data_ptr\(") == {calling, pages, "torchrrkf.runtime.memory"}
     assert users(r"load_library\(") == {"torchrrkf.runtime.building", "torchrrkf.linalg.native"}
     assert not users(r"\blibrary\([^()]*\)[.\[]|getattr\([\w.]*library\(")

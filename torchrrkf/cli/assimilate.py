@@ -90,13 +90,12 @@ def main(argv: list[str]) -> None:
 
 def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> None:
     # Loaded here so that --help is quick.
-    from rich.console import Console
-    from rich.progress import Progress
-
     from torchrrkf.assimilation import Settings
     from torchrrkf.assimilation.outputs import Outputs
+    from torchrrkf.assimilation.saving import team_for
     from torchrrkf.assimilation.with_model.description import ModelConfig
     from torchrrkf.io import read_stations
+    from torchrrkf.runtime.posix.locks import locked
 
     settings = Settings(**{item.name: getattr(arguments, item.name) for item in fields(Settings)})
     observed, sources = (
@@ -108,19 +107,28 @@ def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> None:
     listed = expand([arguments.stations] if arguments.stations else [])
     outputs = Outputs.beside(Path(arguments.out), observed + sources + listed)
     stations = read_stations(listed[0], table_format(arguments)) if listed else None
+    team = team_for(outputs.restart) if arguments.config else None
+    with locked(outputs.restart, team, pass_on=True):
+        if arguments.config:
+            work = _with_model(arguments, overrides, observed, outputs)
+        else:
+            work = _from_history(arguments, observed, sources, stations, outputs)
+        _analyse(partial(work, settings, stations=stations), arguments, outputs)
+
+
+def _analyse(
+    work: Callable[..., Analysis], arguments: argparse.Namespace, outputs: Outputs
+) -> None:
+    from rich.console import Console
+    from rich.progress import Progress
+
     resume = arguments.resume and outputs.restart.exists()
-    if arguments.config:
-        work = _with_model(arguments, overrides, observed, outputs)
-    else:
-        work = _from_history(arguments, observed, sources, stations, outputs)
     if arguments.resume and not resume and is_first_process():
         note(f"there is no {outputs.restart} to resume from; starting from the beginning")
     console = Console(stderr=True, quiet=not is_first_process())
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Setting up" if arguments.config else "Fitting the history", total=None)
         analysis = work(
-            settings,
-            stations=stations,
             restart=outputs.restart,
             resume=resume,
             progress=lambda done, steps: bar.update(

@@ -3,9 +3,11 @@
 import gc
 import importlib
 import sys
+from contextlib import nullcontext
 from importlib.metadata import version
 
 from torchrrkf.config.errors import unknown
+from torchrrkf.runtime.posix.signals import cleaning_up, ending_promptly
 
 _COMMANDS = {
     "twin": ("twin", "run the filters of a config on simulated truths, and score them"),
@@ -33,15 +35,26 @@ def main(argv: list[str] | None = None) -> None:
     given = sys.argv[1:] if argv is None else argv
     arguments = [argument for argument in given if argument != "--traceback"]
     try:
-        _dispatch(arguments)
-    except (ValueError, TypeError, OSError, MemoryError) as error:
-        if arguments != given:
+        with ending_promptly() if argv is None else nullcontext(), cleaning_up():
+            _dispatch(arguments)
+    except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
+        if arguments != given or (message := _message(error)) is None:
             raise
-        print(f"torchrrkf: error: {str(error) or type(error).__name__}", file=sys.stderr)
+        print(f"torchrrkf: error: {message}", file=sys.stderr)
         raise SystemExit(1) from None
     except KeyboardInterrupt:
         print("torchrrkf: interrupted", file=sys.stderr)
         raise SystemExit(130) from None
+
+
+def _message(error: Exception) -> str | None:
+    """None for a fault of the program, which keeps its traceback."""
+    if isinstance(error, ValueError | TypeError | OSError | MemoryError):
+        return str(error) or type(error).__name__
+    from torchrrkf.config.names import explain
+    from torchrrkf.runtime.resources import refused_bytes
+
+    return explain(error) if refused_bytes(error) else None
 
 
 def _dispatch(arguments: list[str]) -> None:

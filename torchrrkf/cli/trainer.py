@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torchrrkf.cli.fit_files import protect_files
 from torchrrkf.config.syntax import dump
 from torchrrkf.io.atomic import atomic_write
 from torchrrkf.training.board import learned_values
@@ -38,6 +39,10 @@ def run(command: str, config: dict[str, Any], options: list[str], shipped: str) 
             _CommandLine(command, config, options, shipped)
         except MisconfigurationException as error:
             raise ValueError(str(error)) from error
+        except SystemExit as error:
+            if not isinstance(error.__context__, KeyboardInterrupt):
+                raise
+            raise KeyboardInterrupt from None  # Lightning gives Ctrl-C the status of an error.
 
 
 class _CommandLine(LightningCLI):
@@ -112,6 +117,7 @@ class _CommandLine(LightningCLI):
         if not saves and settings.enable_checkpointing is not False and not settings.barebones:
             callbacks.append(ModelCheckpoint(filename="last", save_on_train_epoch_end=True))
         self.trainer = self.instantiate_trainer(callbacks=callbacks, **launch_settings(settings))
+        protect_files(self.trainer)
 
     def _described(self) -> dict[str, Any]:
         config, checkpoint = self._whole(), self.config[self.command].get("ckpt_path")

@@ -16,6 +16,7 @@ from torchrrkf.engine.distributed.limits import refuse_obstacle
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.state import Analyses, FilterState, from_stored, is_stored, to_stored
 from torchrrkf.runtime.launching import join_processes
+from torchrrkf.runtime.posix.locks import locked
 from torchrrkf.runtime.team import Team, is_sharded
 
 
@@ -79,10 +80,12 @@ class Carrier(Method):
 
         Args:
             folder: One that all can reach. The state that it held is whole until the new one is.
+                If another run is saving there, this waits for up to a minute.
         """
         if not (stored := to_stored(self.state, self._analysed)):
             raise ValueError("there is no state to save: the filter has not run")
-        saving.save_state(stored, Path(folder), self._team)
+        with locked(folder, self._team, folder=True, patience=60):
+            saving.save_state(stored, Path(folder), self._team)
 
     def load_state(self, folder: str | os.PathLike[str]) -> None:
         """Takes up a saved state, to go on with `resume=True`, `step` or `analyse`.

@@ -28,24 +28,35 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     _remove_leftovers(target)
     temporary = target.with_name(f".{target.stem}.partial-{os.getpid()}{target.suffix}")
     try:
-        yield temporary
-        flush(temporary)
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-        flush(target.parent)
+        with writing(path, probe=temporary):
+            yield temporary
+            flush(temporary)
+            if target.exists():
+                shutil.copymode(target, temporary)
+            os.replace(temporary, target)
+            flush(target.parent)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def writing(
+    path: str | os.PathLike[str],
+    way_out: str = "Earlier files are whole; free some space or write elsewhere.",
+    probe: Path | None = None,
+) -> Iterator[None]:
+    """Name `path` if the block finds its disk full. `probe` is a file there that may be spoilt."""
+    try:
+        yield
     except (OSError, RuntimeError) as error:
-        if _is_out_of_room(error, temporary):
+        if _is_out_of_room(error, probe):
             raise OSError(
-                f"cannot write {path}: the disk is full or over its quota. Earlier files are "
-                "whole; free some space or write elsewhere."
+                f"cannot write {path}: the disk is full or over its quota. {way_out}"
             ) from error
         if isinstance(error, PermissionError):
             raise PermissionError(f"cannot write {path}: permission denied") from error
         raise
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
 
 
 def flush(path: Path) -> None:
@@ -58,15 +69,17 @@ def flush(path: Path) -> None:
             os.close(descriptor)
 
 
-def _is_out_of_room(error: Exception, temporary: Path) -> bool:
+def _is_out_of_room(error: Exception, probe: Path | None) -> bool:
     if getattr(error, "errno", None) in _NO_ROOM:
         return True
+    if probe is None:
+        return False
     # HDF5 and torch report a full disk as errors of their own, so ask the disk itself.
     try:
-        with temporary.open("ab") as file:
+        with probe.open("ab") as file:
             file.write(bytes(_PROBE_BYTES))
-    except OSError as probe:
-        return probe.errno in _NO_ROOM
+    except OSError as refusal:
+        return refusal.errno in _NO_ROOM
     return False
 
 

@@ -5,10 +5,8 @@ import os
 import subprocess
 import tempfile
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext
 from pathlib import Path
-from signal import SIGTERM
 from typing import Self
 
 import numpy as np
@@ -17,6 +15,8 @@ from torch import Tensor, nn
 
 from torchrrkf.runtime.devices import core_count
 from torchrrkf.runtime.internals import never_compiled
+from torchrrkf.runtime.posix.programs import map_in_threads, run_program
+from torchrrkf.runtime.posix.signals import cleaning_up
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.operators import keywords_of
 from torchrrkf.systems.settings import as_count
@@ -30,6 +30,7 @@ class OutsideModel(nn.Module):
     differentiable = False
     field_shape: tuple[int, ...] | None = None
     vectorized = False
+    starts_programs = False
 
     def __init__(self, workers: int | None, coordinates: Coordinates | None) -> None:
         super().__init__()
@@ -90,11 +91,10 @@ class OutsideModel(nn.Module):
 
         # States that have already failed are not handed to the model.
         finite = np.flatnonzero(np.isfinite(states).all(-1))
-        with ThreadPoolExecutor(self.workers) as pool:
-            try:
-                images = list(pool.map(run, self.groups(finite))) if len(finite) else []
-            finally:
-                pool.shutdown(cancel_futures=True)
+        with cleaning_up() if self.starts_programs else nullcontext():
+            images = map_in_threads(
+                run, self.groups(finite) if len(finite) else [], self.workers, self
+            )
         self._width = images[0].shape[-1] if images else self._width or states.shape[-1]
         result = np.full((len(states), self._width), np.nan)
         if images:
@@ -166,7 +166,8 @@ class NumPyModel(OutsideModel):
 class ExternalProgram(OutsideModel):
     """A model that is a program, which reads one state from a file and writes the next.
 
-    Each run has a new, empty working folder. It serves every filter, without gradients.
+    Each run has a new, empty working folder. It serves every filter, without gradients. Ctrl-C,
+    SIGTERM and the timeout end the program with all its children.
 
     Args:
         command: A list of arguments, which never meets a shell. In it {input} and {output} stand
@@ -177,6 +178,8 @@ class ExternalProgram(OutsideModel):
         workers: Runs at once; by default one for each core.
         coordinates: The `Coordinates` of the states, which `LETKF` takes by default.
     """
+
+    starts_programs = True
 
     def __init__(
         self,
@@ -219,21 +222,16 @@ class ExternalProgram(OutsideModel):
 
     def _run(self, arguments: list[str], folder: Path) -> None:
         with open(folder / "log", "w+b") as log:
-            process = subprocess.Popen(
-                arguments,
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
             try:
-                status = process.wait(self.timeout)
+                status = run_program(
+                    arguments,
+                    self.timeout,
+                    cwd=folder,
+                    stdout=log,
+                    stderr=log,
+                    start_new_session=True,
+                ).returncode
             except subprocess.TimeoutExpired:
-                with suppress(AttributeError, ProcessLookupError):  # Its children too, on POSIX.
-                    os.killpg(process.pid, SIGTERM)
-                process.kill()
-                process.wait()
                 raise ValueError(f"{arguments[0]} timed out after {self.timeout:g} s") from None
             if status:
                 log.seek(max(0, log.seek(0, os.SEEK_END) - 500))

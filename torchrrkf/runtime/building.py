@@ -8,16 +8,15 @@ import ctypes
 import os
 import re
 import shutil
-import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from torchrrkf.runtime.caches import cache_folders, digest, processor_key, require_room
 from torchrrkf.runtime.compilers import Compiler, find_compiler, run_compiler, warn_once
+from torchrrkf.runtime.posix.locks import InUseError, locked
 
 Library: TypeAlias = ctypes.PyDLL  # A kernel releases the interpreter's lock itself.
 
@@ -110,7 +109,9 @@ def _made(
     for folder in cache_folders():
         try:
             require_room(folder, _ROOM)
-            with _turn(folder / f"{name}.lock"):
+            with ExitStack() as turn:
+                with suppress(InUseError):  # To wait for another's build only saves work.
+                    turn.enter_context(locked(folder / name, patience=_PATIENCE))
                 return _sound(folder, name, notes) or _compile(main, name, compiler, folder)
         except OSError as error:
             notes.append(f"in {folder}, {error.strerror or error}")
@@ -127,20 +128,3 @@ def _compile(main: Path, name: str, compiler: Compiler, folder: Path) -> tuple[L
         run_compiler([*compiler.words, str(main), "-o", str(built), *(compiler.flags or ())])
         path = built.replace(folder / f"{name}-{digest(built.read_bytes())}.so")
     return Library(str(path)), path
-
-
-@contextmanager
-def _turn(lock: Path) -> Iterator[None]:
-    """Lets one process build while the others wait. The lock dies with it, and only saves work."""
-    with ExitStack() as stack:
-        if sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):  # Some network disks have no locks.
-                file, end = stack.enter_context(open(lock, "a")), time.monotonic() + _PATIENCE
-                while time.monotonic() < end:
-                    with suppress(BlockingIOError):
-                        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                        break
-                    time.sleep(0.05)
-        yield

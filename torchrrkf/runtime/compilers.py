@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchrrkf.runtime.openmp import llvm_runtime
+from torchrrkf.runtime.posix.programs import run_program
 from torchrrkf.warnings import PerformanceWarning, warn
 
 _USUAL = ("g++", "c++", "clang++")  # `torch.compile` knows GCC only by its name.
@@ -64,7 +65,7 @@ def warn_once(message: str) -> None:
 def run_compiler(command: list[str]) -> str:
     """Its output; or an OSError with the line that names the cause."""
     try:
-        done = subprocess.run(command, input=b"", capture_output=True, timeout=600)
+        done = run_program(command, 600, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     except subprocess.TimeoutExpired:
         raise OSError("it did not finish in ten minutes") from None
     if done.returncode:

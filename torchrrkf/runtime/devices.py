@@ -4,13 +4,12 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
-from pathlib import Path
+from contextlib import contextmanager
 
 import torch
 
 from torchrrkf.runtime.openmp import bound_cpus
+from torchrrkf.runtime.posix.cgroups import cpu_quota as cpu_quota
 from torchrrkf.runtime.precision import full_precision as full_precision
 
 
@@ -20,24 +19,6 @@ def allowed_cpus() -> set[int]:
         # A runtime that binds its threads has left the main one a single place.
         return os.sched_getaffinity(os.getpid()) | bound_cpus()
     return set(range(os.cpu_count() or 1))
-
-
-@cache
-def cpu_quota(top: Path = Path("/")) -> float:
-    """The cores' worth of time that a container or a job may use; infinite without a limit."""
-    groups, quota = {Path()}, math.inf
-    with suppress(OSError):
-        for line in (top / "proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups |= {group, *group.parents}
-    mount = top / "sys/fs/cgroup"
-    for group in groups:
-        older = [mount / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
-        for files in ([mount / group / "cpu.max"], older):
-            with suppress(OSError, ValueError):  # no such file, or "max"
-                share, period = map(int, " ".join(file.read_text() for file in files).split())
-                quota = min(quota, share / period) if share > 0 else quota
-    return quota
 
 
 def core_count() -> int:

@@ -1,29 +1,24 @@
 """Refusing a run that cannot fit in memory."""
 
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 import torch
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from torchrrkf.runtime.posix.cgroups import memory_quota
+
 _CPU = torch.device("cpu")
 
 
 @cache
 def memory_limit(device: torch.device = _CPU) -> float:
-    """The bytes of memory that the device has; for a CPU, within the container if there is one."""
+    """The bytes of memory that the device has; for a CPU, within a container's or a job's limit."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if device.type == "meta":
         return float("inf")
     import psutil
 
-    limit = psutil.virtual_memory().total
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            limit = min(limit, int(Path(path).read_text()))
-    return limit
+    return min(psutil.virtual_memory().total, memory_quota())
 
 
 def require_memory(needed: float, what: str, way_out: str, device: torch.device = _CPU) -> None:
@@ -32,9 +27,15 @@ def require_memory(needed: float, what: str, way_out: str, device: torch.device 
     if needed > limit:
         raise ValueError(
             f"{what} needs about {readable(needed)} of memory, and "
-            f"{'this machine' if device.type == 'cpu' else device} has {readable(limit)}. "
+            f"{_owner(device)} has {readable(limit)}. "
             f"{way_out[:1].upper()}{way_out[1:].rstrip('.')}."
         )
+
+
+def _owner(device: torch.device) -> str:
+    if device.type != "cpu":
+        return str(device)
+    return "this job" if memory_quota() == memory_limit() else "this machine"
 
 
 def memory_id(tensor: torch.Tensor) -> int:

@@ -33,19 +33,19 @@ class Processes:
         device, launch = usable_device(device), Launch() if alone else find_launch()
         self.device = device if alone else join_processes(device, _PATIENCE)
         self.rank, self.count, self._explain = launch.rank, launch.size, explain
-        self._team = Team(None) if self.count > 1 else None
+        self.team = Team(None) if self.count > 1 else None
 
     def wait(self) -> None:
-        if self._team:
-            self._team.sum(torch.zeros(1))
+        if self.team:
+            self.team.sum(torch.zeros(1))
 
     def gather(self, own: _Result) -> list[_Result]:
         """What each process gives."""
-        return self._team.collected(own) if self._team else [own]
+        return self.team.collected(own) if self.team else [own]
 
     def first(self, work: Callable[[], _Result]) -> _Result:
         """Do `work` in the first process, and give all of them its result or its error."""
-        return first_of(self._team, work, _TOLD, self._portable)
+        return first_of(self.team, work, _TOLD, self._portable)
 
     def share(
         self, tasks: Sequence[_Task], work: Callable[[_Task], None], told: Callable[[int], None]
@@ -56,14 +56,14 @@ class Processes:
         process waits for a slower one before the end, and each soon learns of a death.
         """
         own, done, failure = deque(tasks[self.rank :: self.count]), 0, None
-        if self._team is None:
+        if self.team is None:
             for done, task in enumerate(own, 1):
                 work(task)
                 told(done)
             return
         while True:
             totals = torch.tensor([done, failure is not None])
-            with self._team.talking():
+            with self.team.talking():
                 summing = dist.all_reduce(totals, async_op=True)
             while own and failure is None:
                 try:
@@ -73,7 +73,7 @@ class Processes:
                     failure = self._portable(error)
                 if summing.is_completed():
                     break
-            with self._team.talking():
+            with self.team.talking():
                 summing.wait()
             if totals[1]:
                 raise next(error for error in self.gather(failure) if error is not None)

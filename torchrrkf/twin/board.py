@@ -14,6 +14,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import custom_scalars
 
+from torchrrkf.io.atomic import writing
 from torchrrkf.twin.folder import Folder
 from torchrrkf.twin.plan import Plan
 from torchrrkf.twin.setup import Setup, variants_of
@@ -116,13 +117,8 @@ def _new_log(folder: Path) -> Path:
 
 
 def _write(path: Path, events: list[dict[str, Any]]) -> None:
-    try:
-        with path.open("ab") as file:
-            writer = RecordWriter(file)
-            for event in events:
-                writer.write(Event(wall_time=time.time(), **event).SerializeToString())
-    except OSError as error:
-        raise OSError(
-            f"cannot write {path}: {error.strerror}. Earlier files are whole; free some space and "
-            "add --resume."
-        ) from error
+    way_out = "Earlier files are whole; free some space and add --resume."
+    with writing(path, way_out), path.open("ab") as file:
+        writer = RecordWriter(file)
+        for event in events:
+            writer.write(Event(wall_time=time.time(), **event).SerializeToString())

@@ -11,7 +11,7 @@ from torchrrkf.config.reading import load_config
 from torchrrkf.config.syntax import dump
 from torchrrkf.engine.distributed.saving import load_state, save_state
 from torchrrkf.engine.state import FilterState
-from torchrrkf.io.atomic import atomic_write
+from torchrrkf.io.atomic import atomic_write, writing
 from torchrrkf.io.restart import changed_inputs, load_restart, save_restart
 from torchrrkf.runtime.team import Team
 from torchrrkf.twin.plan import Plan
@@ -93,8 +93,8 @@ class Folder:
             carried = carried | {"state": _APART}
         if team and team.rank:
             return
-        self._piece("scores", owner, experiments, steps.stop).parent.mkdir(exist_ok=True)
-        self._piece("carried", owner, experiments, steps.stop).parent.mkdir(exist_ok=True)
+        with writing(window := self._piece("scores", owner, experiments, steps.stop).parent):
+            window.mkdir(exist_ok=True)
         save_restart(self._piece("carried", owner, experiments, steps.stop), _KIND, carried)
         save_restart(self._piece("scores", owner, experiments, steps.stop), _KIND, scores)
         self._piece("carried", owner, experiments, steps.start).unlink(missing_ok=True)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from torchrrkf.config.names import explain
 from torchrrkf.config.reading import ConfigSource, load_config
+from torchrrkf.runtime.posix.locks import locked
 from torchrrkf.runtime.processes import Processes
 from torchrrkf.twin.board import Board, write_table
 from torchrrkf.twin.compiling import compile_chosen
@@ -60,7 +61,8 @@ def run_twin(
     with torch.no_grad():
         if out is not None:
             run = _TwinRun(resolved, Path(out), processes, progress)
-            return open_result(run.complete(resume, distribute, with_pictures=True))
+            with locked(run.folder.path, processes.team, folder=True):
+                return open_result(run.complete(resume, distribute, with_pictures=True))
         with tempfile.TemporaryDirectory() as scratch:
             run = _TwinRun(resolved, Path(scratch), processes, progress)
             with open_result(run.complete(resume, distribute, with_pictures=False)) as result:
@@ -95,7 +97,7 @@ class _TwinRun:
     def _start(self, setup: Setup, resume: bool) -> Plan:
         self.progress(0, "trying each filter, and compiling those that gain by it")
         plan = make_plan(setup, self.processes.count, self.folder.path)
-        self.folder.check(self.config, resume)  # another run may have begun there meanwhile
+        self.folder.check(self.config, resume)  # A disk without locks may have let another in.
         self.folder.start(self.config, plan)
         return plan
 

@@ -143,8 +143,8 @@ def test_two_updates_do_not_write_to_one_folder(folder):
     other.claim()
     with pytest.raises(ValueError, match="another update is writing"):
         update(folder)
-    other.release()
     assert other.stage.exists()
+    other.release()
 
 
 @pytest.mark.parametrize("job", ["torchrun", "torchrrkf", "bash"])

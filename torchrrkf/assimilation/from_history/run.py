@@ -28,6 +28,7 @@ from torchrrkf.assimilation.from_history.small_scales.choice import Choice, choo
 from torchrrkf.assimilation.from_history.small_scales.network import ObservingNetwork
 from torchrrkf.assimilation.from_history.summary import model_attributes, summarize
 from torchrrkf.assimilation.from_history.withholding import pick_sites, score_withheld
+from torchrrkf.assimilation.saving import locking_restart
 from torchrrkf.assimilation.screening import Period, count_observations
 from torchrrkf.assimilation.settings import Settings
 from torchrrkf.io.observations.format import ObservationQuery
@@ -42,6 +43,7 @@ from torchrrkf.warnings import QualityControlWarning, warn
 _AVERAGED = "duplicates averaged with another of the same place and step"
 
 
+@locking_restart
 def assimilate(
     observations: Source,
     history: pd.DataFrame | xr.DataArray,
@@ -65,7 +67,8 @@ def assimilate(
         history: Past fields on a grid, or past values at stations, as those two return them.
         settings: The rank, the noise, smoothing and the like; by default they are estimated.
         stations: Positions of named stations, as `read_stations` returns them.
-        restart: A file to which the work is saved as it goes.
+        restart: A file to which the work is saved as it goes. It is refused while another run
+            uses it.
         resume: Go on from `restart`; `observations` add to the earlier ones.
         progress: Called after each step with the steps done and their total.
         table_format: Settles what a file of observations leaves open, and chooses its rows.

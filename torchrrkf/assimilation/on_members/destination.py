@@ -6,13 +6,14 @@ import os
 import re
 import shutil
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 from torchrrkf.assimilation.on_members.ensemble import UNFINISHED
 from torchrrkf.io.atomic import flush
 from torchrrkf.io.names import listed
 from torchrrkf.io.stores.opening import format_of
+from torchrrkf.runtime.posix.locks import InUseError, locked
 from torchrrkf.warnings import DataWarning, warn
 
 FIGURE = "update.png"
@@ -65,19 +66,17 @@ class Destination:
 
     def claim(self) -> None:
         """Make the stage, and keep other updates out of it until `release`, or this one's death."""
-        self.stage.mkdir(parents=True, exist_ok=True)
-        lock = self._held.enter_context((self.stage / "lock").open("a"))
-        with suppress(ImportError, OSError):  # Not every system, nor every disk, has locks.
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                self.release()
-                raise ValueError(
-                    f"another update is writing to {self.folder}. To share one among processes, "
-                    "start them with torchrun or srun"
-                ) from None
+        try:
+            if self.folder.exists():
+                self._held.enter_context(locked(self.folder, folder=True))
+            self._held.enter_context(locked(self.stage, folder=True))
+            self.stage.mkdir(exist_ok=True)  # to say why, if it could not be made
+        except InUseError:
+            self.release()
+            raise ValueError(
+                f"another update is writing to {self.folder}. To share one among processes, "
+                "start them with torchrun or srun"
+            ) from None
 
     def release(self) -> None:
         self._held.close()

@@ -4,6 +4,7 @@ import hashlib
 import os
 import tempfile
 import weakref
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,6 +14,7 @@ from xarray.core import indexing
 
 from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.with_model.space import Space
+from torchrrkf.io.atomic import writing
 
 _HEADER = b"torchrrkf-records 1\n"
 _BYTES_AT_ONCE = 2**23
@@ -45,24 +47,26 @@ class Records:
 
     def append(self, mean: np.ndarray, variance: np.ndarray) -> None:
         """Add steps: both are (steps, size)."""
-        if self._file is None:
-            if self.path:
-                self.path.unlink(missing_ok=True)  # an earlier result may still be reading it
-            self._file = self._kept_open(
-                self.path.open("w+b") if self.path else tempfile.TemporaryFile()  # noqa: SIM115
-            )
-            self._file.write(_HEADER)
-        data = np.stack([mean, variance], 1).astype("<f8").tobytes()
-        self._seek(self.count).write(data)
-        self._file.truncate()
+        with self._writing():
+            if self._file is None:
+                if self.path:
+                    self.path.unlink(missing_ok=True)  # an earlier result may still be reading it
+                self._file = self._kept_open(
+                    self.path.open("w+b") if self.path else tempfile.TemporaryFile()  # noqa: SIM115
+                )
+                self._file.write(_HEADER)
+            data = np.stack([mean, variance], 1).astype("<f8").tobytes()
+            self._seek(self.count).write(data)
+            self._file.truncate()
         self._digest.update(data)
         self.count += len(mean)
 
     def secure(self) -> str:
         """Put all on the disk, and return its checksum."""
         if self._file is not None:
-            self._file.flush()
-            os.fsync(self._file.fileno())
+            with self._writing():
+                self._file.flush()
+                os.fsync(self._file.fileno())
         return self._digest.hexdigest()
 
     def read(self, first: int, count: int) -> np.ndarray:
@@ -70,14 +74,22 @@ class Records:
         data = self._seek(first).read(16 * self.size * count)
         return np.frombuffer(data, "<f8").reshape(count, 2, self.size)
 
+    def _writing(self) -> AbstractContextManager[None]:
+        return writing(self.path or f"a temporary file in {tempfile.gettempdir()}")
+
     def _seek(self, step: int) -> BinaryIO:
         assert self._file is not None
         self._file.seek(len(_HEADER) + 16 * self.size * step)
         return self._file
 
     def _kept_open(self, file: Any) -> BinaryIO:
-        weakref.finalize(self, file.close)
+        weakref.finalize(self, _close, file)
         return file
+
+
+def _close(file: BinaryIO) -> None:
+    with suppress(OSError):  # What a full disk refused is still in the buffer.
+        file.close()
 
 
 class Unkept(Records):

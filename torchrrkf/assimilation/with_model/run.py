@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrrkf.assimilation.analysis import Analysis
 from torchrrkf.assimilation.bounds import ValidRange
 from torchrrkf.assimilation.clock import MOST_STEPS
+from torchrrkf.assimilation.saving import locking_restart, team_for
 from torchrrkf.assimilation.screening import Period, draw_sites
 from torchrrkf.assimilation.settings import Settings
 from torchrrkf.assimilation.with_model.checkpoint import ModelRestart, fingerprint
@@ -30,15 +31,15 @@ from torchrrkf.config.names import call
 from torchrrkf.config.reading import ConfigSource
 from torchrrkf.io.observations.reading import Source, observation_table
 from torchrrkf.io.tables import TableFormat
-from torchrrkf.runtime.launching import join_processes, process_count
 from torchrrkf.runtime.memory import require_memory
-from torchrrkf.runtime.team import Team, first_of
+from torchrrkf.runtime.team import first_of
 from torchrrkf.steps.analysis.base import Use
 from torchrrkf.warnings import SetupWarning, warn
 
 _LONGEST_GAP = 5000  # steps
 
 
+@locking_restart
 def assimilate_model(
     observations: Source,
     config: ConfigSource,
@@ -66,6 +67,7 @@ def assimilate_model(
         variable: What the observations measure, where they do not say.
         stations: Positions of named stations, as `read_stations` returns them.
         restart: A file to which the work is saved as it goes, with `restart` + ".records".
+            It is refused while another run uses it.
         resume: Go on from `restart`; `observations` add to the earlier ones.
         progress: Called after each window with the steps done and their total.
         distribute: Divide the ensemble among the processes that torchrun or srun started. All make
@@ -80,7 +82,7 @@ def assimilate_model(
     """
     settings = settings or Settings()
     _refuse_misplaced(settings, restart, resume)
-    team = _team(restart) if distribute else None
+    team = team_for(restart) if distribute else None
     description = ModelConfig.load(config, overrides)
     builder, clock = Builder(description.config), description.clock
     space = build_space(description, builder)
@@ -140,15 +142,6 @@ def _refuse_misplaced(settings: Settings, restart: object, resume: bool) -> None
         if getattr(settings, name):
             option = name.replace("_", "-")
             raise ValueError(f"--{option} goes with --history{instead.get(name, '; see --reject')}")
-
-
-def _team(restart: object) -> Team | None:
-    join_processes()
-    if process_count() == 1:
-        return None
-    if restart is None:
-        raise ValueError("several processes need `restart`, a file that all of them can reach")
-    return Team(None)
 
 
 def _bounds(

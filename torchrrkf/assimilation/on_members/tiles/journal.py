@@ -8,21 +8,20 @@ two different updates never meets. Everything is written in a scratch folder, an
     N.member    the whole new file or store for the N-th that was given
 """
 
-import errno
 import json
 import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchrrkf.io.atomic import flush
+from torchrrkf.io.atomic import flush, writing
 from torchrrkf.io.restart import changed_inputs, digest
 from torchrrkf.io.stores.base import files_of
 from torchrrkf.warnings import RestartWarning, warn
@@ -47,23 +46,15 @@ class Journal:
         if _record(folder) != record:
             _notice_others(stage, record)
             shutil.rmtree(folder, ignore_errors=True)
-            folder.mkdir()
-            (folder / RECORD).write_text(json.dumps(record, indent=1))
-            flush(folder / RECORD)
+            with _writing(stage):
+                folder.mkdir()
+                (folder / RECORD).write_text(json.dumps(record, indent=1))
+                flush(folder / RECORD)
         (scratch := folder / f"scratch-{uuid.uuid4().hex}").mkdir()
         return Journal(folder, scratch)
 
-    @contextmanager
-    def writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise
-            raise OSError(
-                f"cannot write to {self.folder.parent}: the disk is full. Make room and run the "
-                "same command again; finished tiles are kept"
-            ) from error
+    def writing(self) -> AbstractContextManager[None]:
+        return _writing(self.folder.parent)
 
     def numbers(self, tile: int) -> Path:
         return self.folder / f"{tile}.numbers"
@@ -114,6 +105,10 @@ class Journal:
     def forget(self) -> None:
         (self.folder / RECORD).unlink(missing_ok=True)
         shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _writing(stage: Path) -> AbstractContextManager[None]:
+    return writing(stage, "Make room and run the same command again; finished tiles are kept.")
 
 
 def discard(stage: Path) -> None:
