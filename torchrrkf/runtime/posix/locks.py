@@ -41,7 +41,7 @@ def locked(
         team: The processes that share the lock. All must make this call.
         folder: Whether it is a folder. A missing one is made, and removed if it stays empty.
         patience: The seconds to wait for another run.
-        pass_on: Whether a function that is called in the block may take the same lock.
+        pass_on: Whether the block's first request for the same lock is granted.
     """
     target = Path(os.path.realpath(path))
     file = target / _IN_FOLDER if folder else target.parent / f".{target.name}.lock"
@@ -55,9 +55,12 @@ def locked(
                     f"another run is writing to {path}. Wait for it to end, or write elsewhere"
                 )
 
-        if _passed_on.get() != file:
+        if _passed_on.get() == file:
+            _passed_on.set(None)
+        else:
             first_of(team, take)
-        held.callback(_passed_on.reset, _passed_on.set(file if pass_on else None))
+        if pass_on:
+            held.callback(_passed_on.reset, _passed_on.set(file))
         yield
 
 
