@@ -10,7 +10,6 @@ import torch
 from torchrrkf.config.reading import load_config
 from torchrrkf.config.syntax import dump
 from torchrrkf.engine.distributed.saving import load_state, save_state
-from torchrrkf.engine.state import FilterState
 from torchrrkf.io.atomic import atomic_write, writing
 from torchrrkf.io.restart import changed_inputs, load_restart, save_restart
 from torchrrkf.runtime.team import Team
@@ -88,8 +87,8 @@ class Folder:
     ) -> None:
         """All of a `team` must call it: each process saves its own members."""
         if team and carried["state"]:
-            state = FilterState.from_dict(carried["state"])
-            save_state(state, self._piece("members", owner, experiments, steps.stop), team)
+            members = self._piece("members", owner, experiments, steps.stop)
+            save_state(carried["state"], members, team)
             carried = carried | {"state": _APART}
         if team and team.rank:
             return
@@ -111,7 +110,7 @@ class Folder:
         if carried.get("state") is not _APART:
             return carried
         state = load_state(self._piece("members", owner, experiments, step), team, self._device)
-        return carried | {"state": state.to_dict()}
+        return carried | {"state": state}
 
     def _piece(self, kind: str, owner: int | str, experiments: range, step: int) -> Path:
         # A folder for each window, since every atomic write lists the folder that it is in.

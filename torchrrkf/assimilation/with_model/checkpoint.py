@@ -142,13 +142,14 @@ class ModelRestart:
             if problem.team and state is not None:
                 # A folder of its own, so that the restart file always names a whole one.
                 apart = checksum[:16]
-                save_state(state, self._members / apart, problem.team)
+                save_state(state.to_dict(), self._members / apart, problem.team)
             problem.agreed(lambda: self._write(filtering, observations, checksum, apart))
 
     def _state(self, team: Team | None) -> FilterState:
         if self._stored["state"] is not None:
             return FilterState.from_dict(self._stored["state"])
-        return load_state(self._members / self._stored["checksum"][:16], team, torch.device("cpu"))
+        folder = self._members / self._stored["checksum"][:16]
+        return FilterState.from_dict(load_state(folder, team, torch.device("cpu")))
 
     def _write(
         self, filtering: ModelPass, observations: pd.DataFrame, checksum: str, apart: str | None
