@@ -73,6 +73,9 @@ class Team:
             dist.all_gather_object(found, item, group=self.group)
         return found
 
+    def first(self, work: Callable[[], _Result]) -> _Result:
+        return first_of(self, work)
+
     def joined(self, part: Tensor, lengths: Sequence[int], axis: int) -> Tensor:
         """All processes' parts, which have these lengths along `axis`."""
         shape = list(part.shape)

@@ -7,13 +7,12 @@ left means nothing. Where there are no locks, or the file cannot be made, a run 
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from itertools import takewhile
 from pathlib import Path
-
-from torchrrkf.runtime.team import Team, first_of
+from typing import Protocol
 
 _IN_FOLDER = ".torchrrkf.lock"
 _BUSY, _UNAVAILABLE = -1, -2
@@ -25,10 +24,15 @@ class InUseError(ValueError, FileExistsError):
     """Another run is writing there."""
 
 
+class _Sharers(Protocol):
+    def first(self, work: Callable[[], None]) -> None:
+        """Does `work` in the first process, and gives all of them its error."""
+
+
 @contextmanager
 def locked(
     path: str | os.PathLike[str],
-    team: Team | None = None,
+    team: _Sharers | None = None,
     *,
     folder: bool = False,
     patience: float = 0,
@@ -57,8 +61,10 @@ def locked(
 
         if _passed_on.get() == file:
             _passed_on.set(None)
+        elif team:
+            team.first(take)
         else:
-            first_of(team, take)
+            take()
         if pass_on:
             held.callback(_passed_on.reset, _passed_on.set(file))
         yield
