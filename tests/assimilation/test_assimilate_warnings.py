@@ -15,7 +15,7 @@ from torchrrkf.assimilation.from_history.drift import error_growth
 from torchrrkf.assimilation.from_history.extremes import _running_median
 from torchrrkf.assimilation.from_history.history import History
 from torchrrkf.assimilation.from_history.model import fit_model
-from torchrrkf.assimilation.from_history.small_scales import rehearsal
+from torchrrkf.assimilation.from_history.small_scales import cross_validation
 from torchrrkf.assimilation.from_history.small_scales.network import ObservingNetwork
 
 
@@ -76,15 +76,15 @@ def test_noise_that_the_readings_do_not_settle_is_said_to_be_so():
         assimilate(ocean.observations[:1].assign(error=0.3), ocean.history, Settings(rank=3))
 
 
-def test_the_rehearsal_measures_distance_as_the_analysis_does(monkeypatch):
+def test_the_cross_validation_measures_distance_as_the_analysis_does(monkeypatch):
     """One station without a position puts them all by likeness, though it be left out."""
     table = red_noise(30, 0, side=4).to_dataframe("value").reset_index()
     table["station"] = "S" + table.groupby(["lat", "lon"]).ngroup().astype(str)
     table.loc[table["station"] == "S9", ["lat", "lon"]] = np.nan
     history, sites = History.of(table, None, None), np.arange(8)
-    monkeypatch.setattr(rehearsal, "_MOST_OTHERS", 0)
+    monkeypatch.setattr(cross_validation, "_MOST_OTHERS", 0)
     network = ObservingNetwork(sites, np.ones(8), 0.01, 20)
-    folds = rehearsal.Rehearsal(history, fit_model(history, 2), network, sites).folds
+    folds = cross_validation.CrossValidation(history, fit_model(history, 2), network, sites).folds
     assert {fold.records.points.shape for fold in folds} == {(8, 2)}
 
 

@@ -205,6 +205,18 @@ def test_a_subclass_of_ours_may_define_forward():
         filt.smooth(y)
 
 
+def test_hooks_and_a_released_subclass_get_the_filters_own_arguments():
+    class Released(steps.Symmetric):
+        def forward(self, belief, seen, prepared, draws):
+            calls.append("subclass")
+            return super().forward(belief, seen, prepared, draws)
+
+    calls, y, analysis = [], chaotic_data()[:, :1], Released()
+    analysis.register_forward_hook(lambda *_: calls.append("hook"))
+    assert_close(own(analysis).smooth(y).mean, own(steps.Symmetric())(y).mean)
+    assert calls == ["subclass", "hook"]
+
+
 def test_a_recurrent_gain_equals_its_loop():
     system, y, gain = chaotic_system(""), chaotic_data(), RecurrentGain(6, 4)
     found = rk.filters.Filter(system, propagation=steps.MeanOnly(), analysis=gain)(y)

@@ -32,13 +32,13 @@ def built(name, system):
 
 
 def test_twin_carries_their_memory_from_window_to_window():
-    config = linear(filters=[{"label": k, **v} for k, v in FILTERS.items()], save_states=True)
+    config = linear(filters=list(FILTERS.values()), save_states=True)
     result, system = run_twin(config), build(config, "system")
     inputs = build(config, "inputs").unsqueeze(-1)
     y = rk.simulate(system, 8, experiments=3, inputs=inputs).observations
-    for name in FILTERS:
+    for name, label in zip(FILTERS, ["Momentum", "HalfGain", "RecurrentGain"], strict=True):
         whole = built(name, system)(y, inputs=inputs).mean.detach()
-        np.testing.assert_allclose(result["mean"].sel(filter=f"Filter {name}"), whole, rtol=1e-9)
+        np.testing.assert_allclose(result["mean"].sel(filter=label), whole, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", FILTERS)

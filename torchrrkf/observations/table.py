@@ -26,7 +26,8 @@ class Origin(NamedTuple):
     notes: Mapping[Hashable, Any]
 
     def heading(self, role: str) -> str | None:
-        return self.notes.get("headings", {}).get(role)  # type: ignore[no-any-return]
+        headings = self.notes.get("headings")  # A user's own table may hold anything there.
+        return headings.get(role) if isinstance(headings, Mapping) else None
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ class Coordinates:
             level: Each point's depth or height, in the unit of a taper's `vertical` half-width. It
                 is no part of the distance.
         """
-        return _Sphere(latitude, longitude, radius, level)
+        return SphericalCoordinates(latitude, longitude, radius, level)
 
     def with_placeless(self, count: int) -> Self:
         """These coordinates, followed by `count` states that have no place, such as parameters."""
@@ -126,7 +126,7 @@ def _length(components: list[Tensor], like: Tensor) -> Tensor:
     return sum((part.square() for part in components), like.new_zeros(())).sqrt()
 
 
-class _Sphere(Coordinates):
+class SphericalCoordinates(Coordinates):
     curved = True
 
     def __init__(

@@ -13,8 +13,11 @@ from torchrrkf.config.building import Builder, check_entry
 from torchrrkf.config.errors import ConfigError, brief, check_keys
 from torchrrkf.config.sweeps import MAX_COMBINATIONS, Variant, expand
 from torchrrkf.config.values import state_indices
+from torchrrkf.engine.filter import Filter
 from torchrrkf.runtime.devices import has_float64
 from torchrrkf.runtime.team import Team
+from torchrrkf.steps.analysis.open import MeanAnalysis
+from torchrrkf.steps.analysis.transform import EnsembleTransform, KernelTransform
 from torchrrkf.twin.maps import Chart, chart_of_grid
 
 FREE = "free"
@@ -151,7 +154,7 @@ class Setup:
         seen: Counter[str] = Counter()
         for variant in variants:
             built = self.builder.filter(variant.entry, variant.where).eval()
-            name = FREE if variant.where == FREE else type(built).__name__
+            name = FREE if variant.where == FREE else _name_of(built)
             labels = []
             for settings in variant.settings:
                 label = base = printable(f"{name} {settings}")
@@ -255,3 +258,13 @@ def _check_count(value: Any, name: str, least: int) -> None:
         raise ConfigError(
             f"{name} must be a whole number from {least} to {_LARGEST_COUNT:,}, not {brief(value)}"
         )
+
+
+def _name_of(filt: Filter) -> str:
+    """A filter that only holds a user's analysis goes by the name of that."""
+    analysis = filt.analysis
+    own_weights = isinstance(analysis, EnsembleTransform) and not isinstance(
+        analysis, KernelTransform
+    )
+    is_users = own_weights or isinstance(analysis, MeanAnalysis) or analysis.wants_states()
+    return type(analysis if type(filt) is Filter and is_users else filt).__name__

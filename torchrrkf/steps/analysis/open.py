@@ -1,5 +1,6 @@
 """The bases of users' analyses, which see members or a mean and nothing of factors."""
 
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -128,45 +129,52 @@ class EnsembleAnalysis(OpenAnalysis, OfMembers):
 class FactorAnalysis(EnsembleAnalysis):
     """An ensemble analysis that works on the mean and the factor, in `on_moments`.
 
-    The filter calls that directly, which spares copies and lets it smooth. `forward` serves an
-    analysis that holds this one, and a subclass that defines its own.
+    The filter gives `forward` those, which spares copies and lets it smooth. An analysis that holds
+    this one gives it members, as does the filter if a subclass defines `forward(members, data)`.
     """
 
     rotate = False
+    _takes_members = False  # Whether a subclass has a `forward(members, data)` of its own.
 
     def on_moments(
         self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws
     ) -> Analysed:
         raise NotImplementedError
 
-    def forward(self, members: Tensor, data: AnalysisData) -> Tensor | tuple[Tensor, Tensor]:
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        code = getattr(inspect.unwrap(cls.forward), "__code__", None)
+        own = cls.forward is not FactorAnalysis.forward
+        cls._takes_members = own and code is not None and code.co_argcount in (3, 4)
+
+    def forward(self, members: Any, data: Any, *others: Any) -> Any:
+        if isinstance(members, Belief):  # from the filter, by way of the module's hooks
+            return self.on_moments(members, data, *others)
         arguments = data._call_of(self, members)
         result = self.on_moments(Belief(*moments_of(members)), *arguments).belief
         if result.memory is not None:
             raise ValueError(f"{type(self).__name__} cannot keep a memory inside another analysis")
         return members_of(result.mean, result.factor)
 
-    def _has_own_forward(self) -> bool:
-        return type(self).forward is not FactorAnalysis.forward
-
     def _own_data(self, states: Tensor, data: AnalysisData) -> AnalysisData:
-        return super()._own_data(states, data) if self._has_own_forward() else data
+        return super()._own_data(states, data) if self._takes_members else data
 
     def wants_states(self) -> bool:
-        return self._has_own_forward()
+        return self._takes_members
 
     def analyse(self, belief: Belief, seen: Innovations, prepared: Any, draws: Draws) -> Analysed:
-        if self._has_own_forward():
+        if self._takes_members:
             return super().analyse(belief, seen, prepared, draws)
-        return self.on_moments(belief, seen, prepared, draws)
+        return self(belief, seen, prepared, draws)
 
     def inner_analyses(self) -> list[AnalysisStep]:
-        return super().inner_analyses() if self._has_own_forward() else []
+        return super().inner_analyses() if self._takes_members else []
 
     def obstacle(self, use: Use) -> str | None:
         if use is Use.PAIRING:
             return "rotate mixes the members" if self.rotate else None
-        return super().obstacle(use) if self._has_own_forward() else None
+        changed = use is Use.DISTRIBUTION and type(self).forward is not FactorAnalysis.forward
+        return super().obstacle(use) if changed or self._takes_members else None
 
     def matrix_width(self, rows: int, observations: int) -> int:
         return rows
@@ -181,7 +189,7 @@ class WrappedAnalysis(FactorAnalysis):
         return [each for each in super().inner_analyses() if each is not self.analysis]
 
     def wants_states(self) -> bool:
-        return self._has_own_forward() or self.analysis.wants_states()
+        return self._takes_members or self.analysis.wants_states()
 
     def obstacle(self, use: Use) -> str | None:
         if use is Use.DISTRIBUTION:

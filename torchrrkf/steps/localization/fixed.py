@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrrkf.steps.localization.neighbours import Neighbours, Reach
 from torchrrkf.steps.localization.search import NeighbourSearch, SearchSpace
 from torchrrkf.steps.localization.tracks import Tracks, as_tracks
-from torchrrkf.systems.coordinates import Coordinates
+from torchrrkf.systems.coordinates import Coordinates, SphericalCoordinates
 
 _CHUNK = 2**16  # pairs of a place and a candidate that are measured at once
 _FEWEST = 512  # places in such a chunk
@@ -45,7 +45,7 @@ class FixedSites:
 
 def has_own_distances(coordinates: Coordinates | None) -> bool:
     """Whether it is a user's subclass, which may measure and search in its own way."""
-    return type(coordinates).__module__ != Coordinates.__module__
+    return type(coordinates) not in (Coordinates, SphericalCoordinates)
 
 
 def fixed_neighbours(

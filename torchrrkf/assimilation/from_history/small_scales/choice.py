@@ -15,8 +15,8 @@ from torchrrkf.assimilation.from_history.small_scales.building import (
     Scales,
     points_of,
 )
+from torchrrkf.assimilation.from_history.small_scales.cross_validation import CrossValidation, Score
 from torchrrkf.assimilation.from_history.small_scales.network import ObservingNetwork
-from torchrrkf.assimilation.from_history.small_scales.rehearsal import Rehearsal, Score
 
 _WIDTHS = tuple(2 ** (power / 2) for power in range(-12, 9))
 _WEIGHTS = (0.03, 0.3, 0.6, 0.9)
@@ -81,10 +81,10 @@ def choose(history: History, model: Model, network: ObservingNetwork, growth: fl
     allowance = growth**2
     room = network.small_states(model.rank)
     anchors = network.anchors(points_of(model, history.places.positions()[history.live]), room)
-    rehearsal = Rehearsal(history, model, network, anchors)
-    if not rehearsal.folds:
+    cross_validation = CrossValidation(history, model, network, anchors)
+    if not cross_validation.folds:
         return Choice(network, None, anchors, allowance)
-    score = cache(rehearsal.score)
+    score = cache(cross_validation.score)
     best = None
     if room:
         memory = min(2, room // len(anchors))

@@ -78,7 +78,7 @@ class _Fold:
         return anomaly - self.truth, variance
 
 
-class Rehearsal:
+class CrossValidation:
     """Scores models on a sample of the places, so that its cost does not grow with their number."""
 
     def __init__(
