@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from torchrrkf.grids.axes import Axis
+from torchrrkf.grids.cf import in_degrees
 from torchrrkf.grids.geometry import Geometry, is_on_earth
 from torchrrkf.grids.meshes import EARTH_RADIUS, Mesh, on_sphere
+from torchrrkf.grids.placeholders import without_marks
 from torchrrkf.io.observations.gridded import flattened, position_names, station_labels
 
 
@@ -26,17 +28,21 @@ class Location:
 
 
 class Places:
-    """The flattened cells of a grid, or stations. `layout` is one record of the history."""
+    """The flattened cells of a grid, or stations. `layout` is one record of the history.
 
-    def __init__(self, layout: xr.DataArray) -> None:
-        self.layout = layout
+    `land` numbers the cells that hold values, but are not to be observed.
+    """
+
+    def __init__(self, layout: xr.DataArray, land: np.ndarray | None = None) -> None:
+        self.layout, self.land = layout, np.empty(0, int) if land is None else land
         self.labels = station_labels(layout)
         self.names = layout[self.labels[0]].to_numpy() if self.labels else None
         names = position_names(layout)
         self.axes = [layout[name] for name in names]
         self.lat = self.lon = np.full(layout.size, np.nan)
         if names:
-            self.lat, self.lon = (flattened(layout, name).astype(float) for name in names)
+            own = (in_degrees(layout[n], flattened(layout, n).astype(float)) for n in names)
+            self.lat, self.lon = without_marks(*own)
         self.rectilinear = layout.ndim == 2 and [axis.ndim for axis in self.axes] == [1, 1]
         self._lon_first = self.rectilinear and self.axes[0].dims != layout.dims[:1]
         if layout.ndim > 1 and not np.isfinite(self.lat + self.lon).any():
@@ -48,7 +54,9 @@ class Places:
         if not np.isfinite(self.lat + self.lon).all():
             raise ValueError("the history's latitudes or longitudes have gaps")
         pairs = zip(("lat", "lon"), self.axes, strict=True)
-        return [Axis(role, axis.to_numpy(), as_cells=True) for role, axis in pairs]
+        return [
+            Axis(role, in_degrees(axis, axis.to_numpy()), as_cells=True) for role, axis in pairs
+        ]
 
     @property
     def _mesh(self) -> Mesh:
@@ -60,7 +68,7 @@ class Places:
         """Relative areas; equal for stations and lists of points."""
         if self.rectilinear:
             height, width = (axis.widths() for axis in self._lines)
-            middle = self.axes[0].to_numpy().astype(float)
+            middle = self._lines[0].values
             south, north = (np.radians(np.clip(middle + s * height / 2, -90, 90)) for s in (-1, 1))
             cells = np.outer(np.sin(north) - np.sin(south), width)
             areas = cells.ravel("F" if self._lon_first else "C")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from torchrrkf.grids.axes import Axis, as_array
 from torchrrkf.grids.cf import Named, evidence, is_model_name, signs, sounds_vertical
 from torchrrkf.grids.geometry import Geometry, checked_periods
 from torchrrkf.grids.meshes import Mesh
-from torchrrkf.grids.topology import listed_faces
+from torchrrkf.grids.topology import listed_mesh
 
 _NOT_SPACE = re.compile(r"month|year|experiment(_\d+)?|batch|sample|run")  # nor time or members
 _SPHERE = ("lat", "lon")
@@ -202,10 +203,11 @@ def _geometry(
         sizes = {dim: field.sizes[dim] for dim in dims}
         given = {n: numeric[n].variable.to_base_variable().copy(data=degrees.get(n)) for n in pair}
         columns = {n: as_array(own.set_dims(sizes).values, n) for n, own in given.items()}
-        faces = None
         if len(dims) == 1:
-            faces = listed_faces(beside, numeric[pair[0]], lambda item: item.variable.values)
-        mesh = Mesh(dims, columns, sphere is not None, faces=faces)
+            own, read = [numeric[name] for name in pair], attrgetter("variable.values")
+            mesh = listed_mesh(dims[0], columns, sphere is not None, own, beside, read)
+        else:
+            mesh = Mesh(dims, columns, sphere is not None)
         lines = {dim: name for dim, name in lines.items() if dim not in dims}
     periods = checked_periods(period, list(lines.values()) or ["x"], sphere)
     parts: list[Axis | Mesh] = []

@@ -16,7 +16,6 @@ from torchrrkf.grids.placeholders import (
     out_of_line,
     without_marks,
 )
-from torchrrkf.grids.topology import as_quadrilaterals
 
 EARTH_RADIUS = 6371.0  # km
 _SAME_STATION = 0.2 / EARTH_RADIUS  # radians: 200 m
@@ -36,10 +35,12 @@ class Mesh:
 
     With `nearest`, a place on a sphere is not interpolated. It takes the value of the "cell" that
     it lies in, or of a "station" within 200 m. A list of points is interpolated in its own
-    `faces`, as `listed_faces` gives them, or else in Delaunay's triangles.
+    `faces` (count, corners), which are padded with −1, or else in Delaunay's triangles. Those count
+    only `within` another mesh, if the points are the centres of its faces.
     """
 
     faces: np.ndarray | None = None
+    within: "Mesh | None" = None
 
     def __init__(
         self,
@@ -48,6 +49,7 @@ class Mesh:
         spherical: bool,
         nearest: Literal["cell", "station"] | None = None,
         faces: np.ndarray | None = None,
+        within: "Mesh | None" = None,
     ) -> None:
         self.dims, self.names, self.spherical, self.nearest = (
             dims,
@@ -56,7 +58,7 @@ class Mesh:
             nearest,
         )
         self._columns = without_marks(*columns.values()) if spherical else list(columns.values())
-        self.shape, self.faces = self._columns[0].shape, faces
+        self.shape, self.faces, self.within = self._columns[0].shape, faces, within
 
     @cached_property
     def placed(self) -> list[np.ndarray]:
@@ -179,7 +181,7 @@ class Mesh:
     def _cells(self) -> np.ndarray:
         """The corners (cells, 4), also of the seam where the last row or column meets the first."""
         if self.faces is not None:
-            cells = as_quadrilaterals(self.faces)
+            cells = _as_quadrilaterals(self.faces)
             return cells[self._known[cells].all(-1)]
         numbers = np.arange(len(self._points)).reshape(self.shape)
         for _ in range(2):
@@ -247,12 +249,27 @@ class Mesh:
             rows = np.flatnonzero(waiting)
             found = triangles.find_simplex(targets[rows], tol=_EDGE)
             rows, found = rows[found >= 0], found[found >= 0]
-            near = ~_in_gap(tree, usable[triangles.simplices], found, apart[rows])
+            if self.within is None:
+                near = ~_in_gap(tree, usable[triangles.simplices], found, apart[rows])
+            else:
+                near = self.within.locate(places[rows]).weights.any(-1)
             rows, found = rows[near], found[near]
             maps = triangles.transform[found]
             shares = np.einsum("pij,pj->pi", maps[:, :2], targets[rows] - maps[:, 2])
             stencil.cells[rows] = known[usable[triangles.simplices[found]]]
             stencil.weights[rows] = np.column_stack([shares, 1 - shares.sum(-1)]).clip(0)
+
+
+def _as_quadrilaterals(faces: np.ndarray) -> np.ndarray:
+    """(count, 4) in the order of a curvilinear cell's corners. A triangle repeats its last."""
+    faces = np.take_along_axis(faces, np.argsort(faces < 0, axis=1, kind="stable"), 1)
+    corners, parts = (faces >= 0).sum(1), []
+    for first in range(1, faces.shape[1] - 1, 2):
+        own = faces[corners > first + 1]
+        last = own[:, min(first + 2, faces.shape[1] - 1)]
+        last = np.where(last < 0, own[:, first + 1], last)
+        parts.append(np.column_stack([own[:, 0], own[:, first], last, own[:, first + 1]]))
+    return np.concatenate(parts)
 
 
 def _side(points: np.ndarray, axis: int) -> np.ndarray:
@@ -267,7 +284,8 @@ def _in_gap(tree: Any, triangles: np.ndarray, found: np.ndarray, apart: np.ndarr
     """Whether places, in the triangles `found`, are further from any point than points are there.
 
     Delaunay's triangles also fill the land between a mesh's coasts. The spacing at a point is the
-    longest side of its smallest triangle, or the distance to its sixth neighbour if that is more.
+    longest side of its smallest triangle, or if that is more, twice what its sixth neighbour is
+    further away than its first. That is two cells on a regular coast, and more in a random scatter.
     """
 
     def longest_side(own: np.ndarray) -> np.ndarray:
@@ -276,7 +294,7 @@ def _in_gap(tree: Any, triangles: np.ndarray, found: np.ndarray, apart: np.ndarr
 
     corners, spacing = triangles[found], np.zeros(tree.n)
     read = np.unique(corners)
-    spacing[read] = tree.query(tree.data[read], [NEIGHBOURS + 1])[0][:, 0]
+    spacing[read] = 2 * np.diff(tree.query(tree.data[read], [2, NEIGHBOURS + 1])[0])[:, 0]
     if (far := apart > spacing[corners].max(1)).any():
         around, sides = triangles[np.isin(triangles, corners[far]).any(1)], np.full(tree.n, np.inf)
         np.minimum.at(sides, around, longest_side(around)[:, None])

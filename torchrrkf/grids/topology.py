@@ -1,12 +1,13 @@
 """The faces that a mesh lists for itself: by UGRID 1.0, or under a model's usual name."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from torchrrkf.grids.cf import Described
+from torchrrkf.grids.cf import Described, evidence, in_degrees
+from torchrrkf.grids.meshes import Mesh
 
 _Item = TypeVar("_Item", bound=Described)
 _ROLE = "face_node_connectivity"
@@ -18,23 +19,57 @@ _USUAL = re.compile(
 _MOST_CORNERS = 20
 
 
-def listed_faces(
-    items: Collection[_Item], coordinate: Described, read: Callable[[_Item], np.ndarray]
+def listed_mesh(
+    dim: str,
+    columns: Mapping[str, np.ndarray],
+    spherical: bool,
+    coordinates: Sequence[Described],
+    items: Collection[_Item],
+    read: Callable[[_Item], np.ndarray],
+) -> Mesh:
+    """The mesh of points along `dim`, with the faces among `items` whose nodes or centres they are.
+
+    `columns` are the values of the two `coordinates`.
+    """
+    count = coordinates[0].sizes[dim]
+    if (faces := _faces(items, coordinates[0].name, dim, count, read)) is not None:
+        return Mesh((dim,), columns, spherical, faces=faces)
+    kinds = ("lat", "lon") if spherical else ("y", "x")
+    roles = [max(kinds, key=lambda role: evidence(own, role)) for own in coordinates]
+    lines = [item for item in items if len(item.sizes) == 1 and dim not in item.sizes]
+    claims = [{tuple(i.sizes.items()): i for i in lines if evidence(i, role)} for role in roles]
+    for axis in (own for own in claims[0] if own in claims[1] and roles[0] != roles[1]):
+        nodes, ((other, length),) = [own[axis] for own in claims], axis
+        on_faces = [item for item in items if dim in item.sizes or not item.sizes]
+        if (faces := _faces(on_faces, nodes[0].name, other, length, read)) is not None:
+            values = [in_degrees(own, read(own)) if spherical else read(own) for own in nodes]
+            placed = {name: own.astype(float) for name, own in zip(columns, values, strict=True)}
+            return Mesh(
+                (dim,), columns, spherical, within=Mesh((other,), placed, spherical, faces=faces)
+            )
+    return Mesh((dim,), columns, spherical)
+
+
+def _faces(
+    items: Collection[_Item],
+    coordinate: str,
+    dim: str,
+    count: int,
+    read: Callable[[_Item], np.ndarray],
 ) -> np.ndarray | None:
     """The faces (count, corners) whose nodes have this `coordinate`, or None if none are listed.
 
     Nodes count from 0, and a face with fewer corners is padded with −1.
     """
     meshes = [item.attrs for item in items if _ROLE in item.attrs]
-    own = [m for m in meshes if coordinate.name in str(m.get("node_coordinates")).split()]
+    own = [m for m in meshes if coordinate in str(m.get("node_coordinates")).split()]
     stated = {str(mesh[_ROLE]): mesh for mesh in own}
     foreign = {str(mesh[_ROLE]) for mesh in meshes} - stated.keys()
-    count = max(coordinate.sizes.values())
     for item in sorted(items, key=lambda item: item.name not in stated):
         usual = item.attrs.get("cf_role") == _ROLE or _USUAL.fullmatch(str(item.name).lower())
         if item.name not in stated and (not usual or item.name in foreign):
             continue
-        if len(item.sizes) != 2 or item.sizes.keys() & coordinate.sizes.keys():
+        if len(item.sizes) != 2 or dim in item.sizes:
             continue
         faces = _by_face(read(item), item, stated.get(item.name, {}))
         if not len(faces) or not 3 <= faces.shape[1] <= _MOST_CORNERS:
@@ -49,23 +84,10 @@ def listed_faces(
 
 def _by_face(numbers: np.ndarray, item: Described, mesh: Mapping[str, object]) -> np.ndarray:
     rows, columns = numbers.shape
-    turned = columns < 3 or 3 <= rows < columns
+    corners_first = str(item.name) in ("nv", "vertex_of_cell", "cells_of_vertex")
+    turned = columns < 3 or (3 <= rows < columns and (columns > 4 or corners_first))
     if (axis := mesh.get("face_dimension")) in item.sizes:
         turned = list(item.sizes).index(axis) == 1
-    elif mesh and 3 <= columns <= 4:
-        turned = False
     gaps = np.isnan(numbers) | (numbers == item.attrs.get("_FillValue", np.nan))
     numbers = np.where(gaps, -1.0, numbers)
     return numbers.T if turned else numbers
-
-
-def as_quadrilaterals(faces: np.ndarray) -> np.ndarray:
-    """(count, 4) in the order of a curvilinear cell's corners. A triangle repeats its last."""
-    faces = np.take_along_axis(faces, np.argsort(faces < 0, axis=1, kind="stable"), 1)
-    corners, parts = (faces >= 0).sum(1), []
-    for first in range(1, faces.shape[1] - 1, 2):
-        own = faces[corners > first + 1]
-        last = own[:, min(first + 2, faces.shape[1] - 1)]
-        last = np.where(last < 0, own[:, first + 1], last)
-        parts.append(np.column_stack([own[:, 0], own[:, first], last, own[:, first + 1]]))
-    return np.concatenate(parts)

@@ -10,6 +10,7 @@ from torchrrkf.assimilation.bounds import declared_limits
 from torchrrkf.assimilation.clock import Clock, lone_gap
 from torchrrkf.assimilation.domain import Domain
 from torchrrkf.assimilation.places import Places
+from torchrrkf.grids.masks import is_constant
 from torchrrkf.io.calendars import format_dates
 from torchrrkf.io.restart import digest
 from torchrrkf.io.sources import origin_of
@@ -68,7 +69,7 @@ class History(Domain):
             )
         kept = np.isfinite(values[:, live]).any(1)
         sparse = int((counts > 0).sum() - len(live))
-        places = Places(grid[0].drop_vars(time_name).copy())
+        places = Places(grid[0].drop_vars(time_name).copy(), _land(grid, values))
         return History(
             places,
             live,
@@ -84,6 +85,14 @@ class History(Domain):
         """Tells this history from any other, for a restart."""
         layout = f"{self.clock!r} {self.places.layout.shape}".encode()
         return digest(layout, self.steps, self.live, np.nan_to_num(self.values, nan=np.inf))
+
+
+def _land(grid: xr.DataArray, values: np.ndarray) -> np.ndarray | None:
+    """The cells under its file's own mask, unless the history has been rearranged since."""
+    land = grid.encoding.get("land")
+    if land is None or land.shape != grid.shape[1:] or not is_constant(values[:, land.ravel()]):
+        return None
+    return np.flatnonzero(land)
 
 
 def _require_room(records: int, places: int) -> None:

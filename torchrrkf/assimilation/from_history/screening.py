@@ -157,5 +157,6 @@ def _sites(names: np.ndarray, keys: pd.Series, location: Location, domain: Domai
     hashes = pd.util.hash_array(np.array([str(key).casefold() for key in keys], object))
     live = np.full(domain.places.layout.size + 1, -1)
     live[domain.live] = np.arange(len(domain.live))
+    live[domain.places.land] = -1
     among_live = Location(live[location.place], live[location.corners], location.weights)
     return Sites(names, hashes.view(np.int64), among_live)

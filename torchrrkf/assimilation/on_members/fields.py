@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from torchrrkf.grids import cf
 from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.meshes import Mesh
-from torchrrkf.grids.topology import listed_faces
+from torchrrkf.grids.topology import listed_mesh
 from torchrrkf.io.names import listed
 from torchrrkf.io.stores.base import Index, Variable
 from torchrrkf.io.stores.blocks import Box, shape_of
@@ -54,17 +54,17 @@ class Surface:
                 raise ValueError("--period needs axes, and these are a mesh")
             else:
                 columns = {role: self._spread(*found[role]) for role in found}
-                parts = [Mesh(dims, columns, sphere, faces=self._faces())]
+                parts = [self._mesh(columns, sphere)]
             return Geometry(parts, ("lat", "lon") if sphere else None, None)
         except ValueError as error:
             source = next(iter(self.coordinates.values())).file
             raise ValueError(f"{source}: the coordinates {names}: {error}") from None
 
-    def _faces(self) -> np.ndarray | None:
-        if len(self.sizes) > 1:
-            return None
-        node = replace(next(iter(self.coordinates.values())), sizes=self.sizes)
-        return listed_faces(self.beside, node, lambda v: read_values(v, {}))
+    def _mesh(self, columns: dict[str, np.ndarray], sphere: bool) -> Mesh:
+        if len(dims := tuple(self.sizes)) > 1:
+            return Mesh(dims, columns, sphere)
+        own, read = list(self.coordinates.values()), partial(read_values, index={})
+        return listed_mesh(dims[0], columns, sphere, own, self.beside, read)
 
     def _spread(self, own: list[str], values: np.ndarray) -> np.ndarray:
         values = values.transpose([own.index(dim) for dim in self.sizes if dim in own])

@@ -102,7 +102,7 @@ def _surface_level(field: Field, fields: Sequence[Field]) -> tuple[float, bool]:
         or highest <= 0
     ):
         return nearest_zero, not counted
-    if unit in ("k", "dbar") or "kg" in unit:
+    if unit in ("k", "dbar") or re.search(r"\bkg|density", own):
         return nearest_zero, True
     # What the coordinate says of itself goes first, and then what the fields are called.
     water, air = (bool(kind.search(own)) for kind in (_OF_WATER, _OF_AIR))

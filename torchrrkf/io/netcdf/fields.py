@@ -5,6 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from torchrrkf.grids.cf import in_degrees
+from torchrrkf.grids.labelled import grid_mapping, variables_of
+from torchrrkf.grids.masks import constant_land, is_mask
+from torchrrkf.grids.placeholders import without_marks
 from torchrrkf.io.netcdf.axes import STANDARD_NAMES, find_axis, find_names, is_vertical
 from torchrrkf.io.netcdf.opening import MEMORY_PER_VALUE
 from torchrrkf.io.netcdf.packing import as_text, labels, unpack
@@ -75,7 +79,17 @@ def read_field(
         coords[label] = xr.Variable(
             space, texts if texts.dtype.kind != "f" else as_text(texts), attrs
         )
-    return xr.DataArray(values, coords, [time_name, *space], name, describe(raw))
+    held = variables_of(dataset)
+    stated, mappings = grid_mapping(raw, held)
+    field = xr.DataArray(
+        values, coords | mappings, [time_name, *space], name, describe(raw) | stated
+    )
+    if proposing := [item for item in held.values() if is_mask(item)]:
+        unpacked = [
+            m._replace(variable=m.variable.copy(data=labels(m.variable))) for m in proposing
+        ]
+        field.encoding["land"] = constant_land(field, space, None, unpacked)
+    return field
 
 
 def describe(raw: xr.DataArray) -> dict[str, str]:
@@ -119,9 +133,13 @@ def _fixed_position(raw: xr.DataArray, time: xr.DataArray) -> dict[str, xr.Varia
             degrees = first
         if degrees.dtype.kind not in "iuf":
             raise ValueError("the variable and its coordinates must hold numbers")
-        check_degrees(degrees.to_numpy(), role, str(name))
-        degrees.attrs = {"standard_name": STANDARD_NAMES[role], "units": DEGREES[role]}
-        position[str(name)] = degrees
+        attrs = {"standard_name": STANDARD_NAMES[role], "units": DEGREES[role]}
+        position[str(name)] = xr.Variable(degrees.dims, in_degrees(raw[name], degrees.data), attrs)
+    if position and len({own.dims for own in position.values()}) == 1:
+        lat, lon = position.values()
+        lat.data, lon.data = without_marks(lat.data, lon.data)
+    for role, (name, degrees) in zip(DEGREES, position.items(), strict=False):
+        check_degrees(degrees.to_numpy(), role, name)
     return position
 
 

@@ -47,6 +47,7 @@ def read_grid(
         curvilinear grid or list of stations. A grid's coordinates keep the file's names and values,
         and get their CF `standard_name`. `encoding["sentinels"]` counts the numbers that were read
         as gaps though the file does not declare them; `encoding["limits"]` is its valid range.
+        `encoding["land"]` is true where the values are one number under a mask such as `mask_rho`.
     """
     files, choices = _listed(paths), as_choices(where)
     parts = _read_parts(files, variable, choices, as_points=False)
@@ -58,7 +59,10 @@ def read_grid(
             parts = _read_parts(files, variable, choices, as_points=True)
         grid = _by_station(_table(parts, files)).rename(parts[0].name)
         grid.attrs = parts[0].attrs
+    land = fields[0].encoding.get("land") if fields else None
     grid.encoding = {"source": files[0], "sentinels": blank_sentinels(grid.data, missing)}
+    if land is not None:
+        grid.encoding["land"] = land
     limits = np.array([part.limits for part in parts])
     if np.isfinite(limits).any():
         # As an attribute it would outlive a change of units, and blank the values once saved.

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from torchrrkf.grids.cf import in_degrees
 from torchrrkf.grids.geometry import FURTHEST_LONGITUDE
 from torchrrkf.io.names import find_name, kind_of
 from torchrrkf.io.netcdf.axes import STANDARD_NAMES, find_axis, find_names, is_vertical
@@ -157,7 +158,8 @@ def read_samples(
     for role in ("lat", "lon"):
         table[role] = np.nan
         if axes["lat"] and axes["lon"]:
-            table[role] = samples.spread(dataset[axes[role]].variable).astype(float)
+            own = dataset[axes[role]]
+            table[role] = in_degrees(own, samples.spread(own.variable).astype(float))
             check_degrees(table[role].to_numpy(), role, str(axes[role]), 0.5 * whole)
     table["value"] = samples.values
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from torchrrkf.grids.cf import mapping_names
 from torchrrkf.io.netcdf.axes import find_axis, find_names
 from torchrrkf.observations.table import with_others
 from torchrrkf.runtime.memory import require_memory
@@ -39,10 +40,11 @@ def grid_table(grid: xr.DataArray) -> pd.DataFrame:
         key: grid.encoding[key] for key in ("source", "sentinels") if key in grid.encoding
     }
     table.attrs |= {"units": grid.attrs.get("units"), "headings": {"site": "site"}}
+    mappings = mapping_names(grid.attrs.get("grid_mapping", ""))
     others = {
         name: by_cell(str(name))
         for name, item in grid.coords.items()
-        if name not in (*axes, *names, *grid.dims) and grid.dims[0] not in item.dims
+        if name not in (*axes, *names, *mappings, *grid.dims) and grid.dims[0] not in item.dims
     }
     return with_others(table, pd.DataFrame(others), ["station", "lat", "lon", "error", "variable"])
 

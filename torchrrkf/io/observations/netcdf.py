@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from torchrrkf.grids.cf import in_degrees
 from torchrrkf.io.formats import holds_arrays
 from torchrrkf.io.names import find_name
 from torchrrkf.io.netcdf.epochs import has_epoch
@@ -54,6 +55,8 @@ def _listed(dataset: xr.Dataset, dims: Sequence[object], query: ObservationQuery
     listing = {name: labels(item) for name, item in dataset.variables.items() if item.dims == dims}
     table = conformed(pd.DataFrame(listing), query)
     headings = table.attrs["headings"]
+    for role in headings.keys() & {"lat", "lon"}:
+        table[role] = in_degrees(dataset[headings[role]], table[role].to_numpy())
     for role in headings.keys() & {"x", "y", "depth"}:
         unit = dataset.variables[headings[role]].attrs.get("units")
         headings[role] += f" ({unit})" * bool(stated_unit(f"({unit})"))
