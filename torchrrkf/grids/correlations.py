@@ -39,7 +39,8 @@ class CorrelatedCells(NamedTuple):
             ones = torch.ones(count, 1, dtype=torch.float64)
             return Smoothing(ones, ones.mT)
         if count <= _FEW or (count <= _MANY and count**2 <= 16 * states):
-            rows = linalg.semidefinite_rows(self.correlation(slice(None), length), 1e-11)
+            correlation = self.correlation(slice(None), length)
+            rows = linalg.semidefinite_rows(correlation, 1e-11, unique=True)
             rows = rows[rows.any(-1)]
             rows = rows / torch.linalg.vector_norm(rows, dim=0)
             return Smoothing(rows.mT, rows)

@@ -1,5 +1,6 @@
 """Eigenvectors, with gradients that survive repeated eigenvalues."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,14 +53,46 @@ def with_fixed_signs(vectors: Tensor) -> Tensor:
     return vectors.where((vectors * places.rsqrt()).sum(-1, keepdim=True) >= 0, -vectors)
 
 
-def semidefinite_rows(matrix: Tensor, floor: Tensor | float) -> Tensor:
-    """Rows whose outer products sum to `matrix`, less its eigenvalues up to `floor`."""
+def with_fixed_ties(rows: Tensor, values: Tensor) -> Tensor:
+    """`rows` (..., k, n) that lie along eigenvectors, whose falling `values` (..., k) may repeat.
+
+    Round-off picks the eigenvectors of a repeated eigenvalue. Their rows are turned among
+    themselves into the one set whose products with fixed directions are triangular, so the sum of
+    their outer products stays. Rows of zeros stay too. It reads values, so it is for a set-up.
+    """
+    epsilon, largest = torch.finfo(values.dtype).eps, values[..., :1]
+    # Across a wider gap, round-off moves a row by less than about √ε of the largest.
+    close = epsilon**0.57 * (values.abs() * largest).sqrt() + 64 * epsilon * largest
+    live = rows.detach().any(-1)
+    follows = torch.zeros_like(live)
+    follows[..., 1:] = (-values.diff() <= close[..., 1:]) & live[..., 1:] & live[..., :-1]
+    if not follows.any():
+        return rows
+    starts = (~follows).flatten().nonzero()[:, 0]
+    sizes = starts.diff(append=starts.new_tensor([follows.numel()]))
+    flat = rows.flatten(0, -2)
+    for size in sizes[sizes > 1].unique().tolist():
+        tied = starts[sizes == size, None] + torch.arange(size, device=rows.device)
+        # NumPy keeps this generator's numbers the same in all its releases.
+        directions = np.random.RandomState(0).standard_normal((size, rows.shape[-1]))
+        turn, triangle = torch.linalg.qr(flat[tied].detach() @ torch.tensor(directions).to(rows).mT)
+        turn = turn.where(diagonal(triangle).unsqueeze(-2) >= 0, -turn)
+        flat = flat.index_put((tied,), turn.mT @ flat[tied])
+    return flat.reshape(rows.shape)
+
+
+def semidefinite_rows(matrix: Tensor, floor: Tensor | float, unique: bool = False) -> Tensor:
+    """Rows whose outer products sum to `matrix`, less its eigenvalues up to `floor`.
+
+    Rows that colour random draws must be `unique`: the same from every kernel and library.
+    """
     values, vectors = eigen(matrix.detach())
     kept = values > floor
     whitening = vectors * (values.where(kept, 1).rsqrt() * kept).unsqueeze(-1)
     # Nyström's formula with one Newton step: the same rows, and an exact gradient even at ties.
     rows = whitening @ matrix
-    return 1.5 * rows - 0.5 * (rows @ whitening.mT) @ rows
+    rows = 1.5 * rows - 0.5 * (rows @ whitening.mT) @ rows
+    return with_fixed_ties(rows, values) if unique else rows
 
 
 def _lacks_rank(columns: Tensor, count: Tensor, floor: float) -> Tensor:
