@@ -161,7 +161,7 @@ def test_a_file_that_is_cut_short_is_refused(kind, path):
 def test_the_unpacked_size_must_fit_in_memory(kind, path, monkeypatch):
     save(LONG.iloc[[0] * 1500], kind, path, index=False)
     monkeypatch.setattr(
-        memory, "memory_limit", lambda device: 60 * path.stat().st_size / (kind != "xlsx" or 5) + 1
+        memory, "memory_limit", lambda *_: 60 * path.stat().st_size / (kind != "xlsx" or 5) + 1
     )
     with pytest.raises(ValueError, match=r"reading .*saved\.nc.* needs about"):
         read_table(path)

@@ -114,7 +114,9 @@ def on_members(observations, folder, **keywords):
         xr.Dataset({"sst": (["member", *AXES], FIELDS[:5])}, AXES).to_netcdf(path)
     keywords |= SETTINGS | {"half_width": 200, "plot": False}
     found = update(path, observations, folder / "new", **keywords)
-    return Outcome(found.observations, found.left_out, xr.load_dataarray(found.files[0]).to_numpy())
+    return Outcome(
+        found.observations, found.left_out, xr.load_dataset(found.files[0])["sst"].values
+    )
 
 
 ROUTES = {"from_table": from_table, "history": history, "model": model, "update": on_members}

@@ -61,6 +61,11 @@ def kind_of(name: str) -> str | None:
     )
 
 
+def role_of_axis(axis: str) -> str:
+    """The role under which `--columns` names the column of a model's axis."""
+    return "depth" if kind_of(axis) in ("depth", "level") else axis.lower()
+
+
 def find_name(name: str, names: Sequence[str]) -> int | None:
     """The index of `name` among `names`: as it is spelled, or else simplified."""
     if name in names:

@@ -40,12 +40,15 @@ def among(values: np.ndarray, wanted: list[str], name: str) -> np.ndarray:
     texts = np.array([_text(value) for value in distinct], object)
     numbers = pd.to_numeric(texts, errors="coerce").astype(float)
     kept = np.zeros(len(texts), bool)
+    dated = values.dtype.kind == "M" or (len(distinct) and isinstance(distinct[0], pd.Timestamp))
     for item in wanted:
         same = texts == item.strip()
         if not same.any():
             same = np.array([text.casefold() == item.strip().casefold() for text in texts], bool)
         # 1 is also 1.0 and 01.
         same |= numbers == pd.to_numeric(item, errors="coerce")
+        if dated:
+            same |= pd.to_datetime(distinct, utc=True) == pd.to_datetime(item, "coerce", utc=True)
         if not same.any() and len(wanted) > 1:
             warn(f"--where: {name!r} is never {item!r}", DataWarning)
         kept |= same

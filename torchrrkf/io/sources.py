@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from torchrrkf.io.formats import holds_arrays
-from torchrrkf.io.netcdf.grids import read_grid
+from torchrrkf.io.netcdf.grids import grid_of
 from torchrrkf.io.netcdf.opening import UnknownVariable
 from torchrrkf.io.observations.format import ObservationQuery
+from torchrrkf.io.observations.netcdf import request_for
 from torchrrkf.io.observations.reading import leniently, notice_sentinels, observation_table
 from torchrrkf.io.tables import TableFormat
 from torchrrkf.io.tables.dates import Dating
@@ -59,12 +60,13 @@ def _read_history(
     paths: list[Path], query: ObservationQuery
 ) -> tuple[pd.DataFrame | xr.DataArray, dict[str, str]]:
     def read(query: ObservationQuery) -> xr.DataArray:
-        form = query.form
+        files = list(map(str, paths))
         try:
-            name = form.columns.get("value", query.variable)
-            return read_grid(paths, name, missing=form.missing, where=form.where)
+            return grid_of(
+                files, request_for(query, query.form.columns.get("value", query.variable))
+            )
         except UnknownVariable:  # The option may be meant for the observations.
-            return read_grid(paths, query.variable, missing=form.missing, where=form.where)
+            return grid_of(files, request_for(query, query.variable))
 
     kinds = {holds_arrays(path) for path in paths}
     if len(kinds) > 1:

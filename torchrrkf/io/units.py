@@ -24,6 +24,11 @@ def stated_unit(heading: str) -> str:
     return unit if unit in LENGTHS | PRESSURES else ""
 
 
+def with_unit(name: str, unit: object) -> str:
+    """A heading that states the unit, if that is a length or a pressure."""
+    return f"{name} ({unit})" if stated_unit(f"({unit})") else name
+
+
 def conversion(given: str, wanted: str) -> float:
     """The factor from one unit to another; 1 unless both are lengths or both pressures."""
     sizes = LENGTHS if wanted in LENGTHS else PRESSURES

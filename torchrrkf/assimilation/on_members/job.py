@@ -52,7 +52,9 @@ class Job:
         catalogue = Catalogue(ensemble.held[paths[0]], placing, ensemble.axes, options)
         names = [item.name for item in catalogue.held.values() if len(item.sizes) > 1]
         levels = catalogue.level_names
-        query = ObservationQuery(form=form, variables=names, levels=levels, timed=False)
+        query = ObservationQuery(
+            form=form, variables=names, variable=options.variable, levels=levels, timed=False
+        )
         table = observation_table(observations, query)
         fields = catalogue.fields(place_roles(table.rows))
         largest = max(math.prod(f.shape) * f.variable.dtype.itemsize for f in fields.values())

@@ -1,6 +1,7 @@
 """One variable of one file, on a fixed grid or list of stations."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -9,11 +10,25 @@ from torchrrkf.grids.cf import in_degrees
 from torchrrkf.grids.labelled import grid_mapping, variables_of
 from torchrrkf.grids.masks import constant_land, is_mask
 from torchrrkf.grids.placeholders import without_marks
-from torchrrkf.io.netcdf.axes import STANDARD_NAMES, find_axis, find_names, is_vertical
+from torchrrkf.io.netcdf.axes import (
+    CHOICES,
+    STANDARD_NAMES,
+    chosen_as,
+    find_axis,
+    find_names,
+    is_vertical,
+)
+from torchrrkf.io.netcdf.companions import (
+    chosen_among,
+    error_variable,
+    own_time_variable,
+    read_errors,
+)
 from torchrrkf.io.netcdf.opening import MEMORY_PER_VALUE
-from torchrrkf.io.netcdf.packing import as_text, labels, unpack
-from torchrrkf.io.netcdf.samples import check_degrees, extra_axis, is_ragged, no_axis
-from torchrrkf.io.netcdf.times import decode_time
+from torchrrkf.io.netcdf.packing import as_text, labels, unpack_observed
+from torchrrkf.io.netcdf.request import VariableRequest
+from torchrrkf.io.netcdf.samples import check_degrees, describing, extra_axis, is_ragged, no_axis
+from torchrrkf.io.netcdf.times import DATE_ORDER, decode_time
 from torchrrkf.io.netcdf.variables import flags_of
 from torchrrkf.io.selection import offer
 from torchrrkf.runtime.memory import require_memory
@@ -21,12 +36,20 @@ from torchrrkf.warnings import DataWarning, warn
 
 DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
 _MOST_RELEASES = 4
+_DROPPED = ("bounds", "_FillValue", CHOICES, DATE_ORDER)
 
 
 def read_field(
-    dataset: xr.Dataset, name: str, kept: Mapping[str, xr.Variable], file_count: int
+    dataset: xr.Dataset,
+    name: str,
+    kept: Mapping[str, xr.Variable],
+    file_count: int,
+    request: VariableRequest,
 ) -> xr.DataArray | None:
-    """The variable with time first, or None if its samples do not share their times and places."""
+    """The variable with time first, or None if its samples do not share their times and places.
+
+    If the request is for the `whole`, its `error`, and all else that describes it, are coordinates.
+    """
     if is_ragged(dataset):
         return None
     dataset, masks = _one_level(dataset, name, kept)
@@ -35,6 +58,10 @@ def read_field(
     time_name = find_axis(raw, "time")
     if time_name is None or (not raw[time_name].ndim and "featureType" in dataset.attrs):
         return None
+    if request.whole and own_time_variable(dataset, name, time_name):
+        return None
+    for role in (*DEGREES, "station"):
+        chosen_among(dataset, name, list(map(str, raw.coords)), role)
     time = raw[time_name]
     position = _fixed_position(raw, time)
     if position is None:
@@ -60,14 +87,18 @@ def read_field(
     if "scale_factor" in time.attrs or "add_offset" in time.attrs:
         time = time.copy(data=labels(time.variable))
     dates = decode_time(time, None if bounds is None else bounds.to_numpy())
-    values = _values(dataset, name, masks, [*extra, *time.dims, *space])
-    values = values if time.ndim else np.expand_dims(values, len(extra))
-    for axis in extra:
-        values = _merged(values, len(space), dataset, name, axis)
+    axes = [*extra, *time.dims, *space]
+    stored = _values(dataset, name, masks, axes)
+    stored = stored if time.ndim else np.expand_dims(stored, len(extra))
+
+    def merged(values: np.ndarray) -> np.ndarray:
+        for axis in extra:
+            values = _merged(values, len(space), dataset, name, axis)
+        return values
 
     coords = {time_name: xr.Variable(time_name, dates, {"standard_name": "time"}), **position}
     for axis in map(str, set(space) & set(raw.coords) - set(coords)):
-        attrs = {k: v for k, v in raw[axis].attrs.items() if k not in ("bounds", "_FillValue")}
+        attrs = {k: v for k, v in raw[axis].attrs.items() if k not in _DROPPED}
         coords[axis] = xr.Variable(axis, raw[axis].to_numpy(), attrs)
     for label in (c for c in stations if list(raw[c].dims) == space):
         attrs = {
@@ -75,14 +106,24 @@ def read_field(
             for k, v in raw[label].attrs.items()
             if k in ("cf_role", "standard_name", "long_name")
         }
+        attrs |= {"cf_role": "timeseries_id"} if chosen_as(raw[label], "station") else {}
         texts = labels(raw[label].variable)
         coords[label] = xr.Variable(
             space, texts if texts.dtype.kind != "f" else as_text(texts), attrs
         )
+    if request.whole:
+        free = [str(own) for own in raw.coords if own not in (*coords, *extra)]
+        for key, item in _companions(dataset, name, free, request).items():
+            if key != "error" and set(item.dims) <= set(space):
+                coords[key] = item
+            elif item.dtype.kind in "iuf":
+                spread = item.set_dims({axis: raw.sizes[axis] for axis in axes}).to_numpy()
+                numbers = np.where(np.isnan(stored), np.nan, spread.reshape(stored.shape))
+                coords[key] = xr.Variable([time_name, *space], merged(numbers))
     held = variables_of(dataset)
     stated, mappings = grid_mapping(raw, held)
     field = xr.DataArray(
-        values, coords | mappings, [time_name, *space], name, describe(raw) | stated
+        merged(stored), coords | mappings, [time_name, *space], name, describe(raw) | stated
     )
     if proposing := [item for item in held.values() if is_mask(item)]:
         unpacked = [
@@ -90,6 +131,22 @@ def read_field(
         ]
         field.encoding["land"] = constant_land(field, space, None, unpacked)
     return field
+
+
+def _companions(
+    dataset: xr.Dataset, name: str, free: list[str], request: VariableRequest
+) -> dict[str, xr.Variable]:
+    """Of the `free` variables, the `error` and those that describe the values, unpacked."""
+    error, found = error_variable(dataset, name, free), {}
+    for own in describing(dataset, name, [own for own in free if own != error]):
+        with suppress(ValueError, TypeError):
+            item = dataset[own].variable
+            found["given_" * (own == "error") + own] = xr.Variable(item.dims, labels(item))
+    if error is not None:
+        item = dataset[error].variable
+        errors = read_errors(labels(item), dataset[error], dataset[name], request.missing)
+        found["error"] = xr.Variable(item.dims, errors)
+    return found
 
 
 def describe(raw: xr.DataArray) -> dict[str, str]:
@@ -147,7 +204,7 @@ def _values(
     dataset: xr.Dataset, name: str, masks: Mapping[str, xr.Variable], axes: list
 ) -> np.ndarray:
     raw = dataset[name].variable.transpose(*axes)
-    values = unpack(raw)
+    values = unpack_observed(raw, name)
     for mask in masks.values():
         values[~mask.set_dims(raw.sizes).to_numpy()] = np.nan
     for flag in flags_of(dataset, name):

@@ -1,7 +1,8 @@
 """NetCDF files, as archives serve them: as an array, or as a table of points."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,17 +14,26 @@ from torchrrkf.io.netcdf.axes import STANDARD_NAMES, is_axis
 from torchrrkf.io.netcdf.fields import DEGREES, describe, read_field
 from torchrrkf.io.netcdf.opening import MEMORY_PER_VALUE, opened
 from torchrrkf.io.netcdf.packing import valid_range
+from torchrrkf.io.netcdf.request import VariableRequest
 from torchrrkf.io.netcdf.samples import is_ragged, read_samples
-from torchrrkf.io.netcdf.series import differ_in_stations, join, require_alike
+from torchrrkf.io.netcdf.series import DifferentGrids, differ_in_stations, join, require_alike
 from torchrrkf.io.netcdf.variables import choose, pick
 from torchrrkf.io.selection import as_choices
-from torchrrkf.io.sentinels import blank_sentinels, stated_errors
+from torchrrkf.io.sentinels import blank_sentinels
 from torchrrkf.observations.table import stacked
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.warnings import DataWarning, warn
 
 _Path = str | os.PathLike[str]
-_ReadSamples = Callable[[xr.Dataset, str, Mapping[str, xr.Variable]], pd.DataFrame]
+
+
+class _Part(NamedTuple):
+    """What one file holds."""
+
+    data: xr.DataArray | pd.DataFrame
+    name: str
+    attrs: dict[str, str]
+    limits: tuple[float, float]
 
 
 def read_grid(
@@ -49,18 +59,43 @@ def read_grid(
         as gaps though the file does not declare them; `encoding["limits"]` is its valid range.
         `encoding["land"]` is true where the values are one number under a mask such as `mask_rho`.
     """
-    files, choices = _listed(paths), as_choices(where)
-    parts = _read_parts(files, variable, choices, as_points=False)
-    fields = [part.data for part in parts if isinstance(part.data, xr.DataArray)]
-    if len(fields) == len(parts) and not differ_in_stations(fields):
-        grid = join(fields, files)
-    else:
-        if fields:
-            parts = _read_parts(files, variable, choices, as_points=True)
+    request = VariableRequest(variable=variable, missing=missing, where=as_choices(where))
+    return grid_of(_listed(paths), request)
+
+
+def grid_of(files: list[str], request: VariableRequest) -> xr.DataArray:
+    """As `read_grid`."""
+    parts = _read_parts(files, request, as_points=False)
+    if (grid := _joined(parts, files)) is None:
+        if any(isinstance(part.data, xr.DataArray) for part in parts):
+            parts = _read_parts(files, request, as_points=True)
         grid = _by_station(_table(parts, files)).rename(parts[0].name)
         grid.attrs = parts[0].attrs
-    land = fields[0].encoding.get("land") if fields else None
-    grid.encoding = {"source": files[0], "sentinels": blank_sentinels(grid.data, missing)}
+    return _with_notes(grid, parts, files, request)
+
+
+def grid_or_points(files: list[str], request: VariableRequest) -> xr.DataArray | pd.DataFrame:
+    """An array if the files share their places, and each record has one time; else a table."""
+    parts = _read_parts(files, request, as_points=False)
+    with suppress(DifferentGrids):
+        if (grid := _joined(parts, files)) is not None:
+            return _with_notes(grid, parts, files, request)
+    if any(isinstance(part.data, xr.DataArray) for part in parts):
+        return points_table(files, request)
+    return _points(parts, files, request)
+
+
+def _joined(parts: list[_Part], files: list[str]) -> xr.DataArray | None:
+    fields = [part.data for part in parts if isinstance(part.data, xr.DataArray)]
+    alike = len(fields) == len(parts) and not differ_in_stations(fields)
+    return join(fields, files) if alike else None
+
+
+def _with_notes(
+    grid: xr.DataArray, parts: list[_Part], files: list[str], request: VariableRequest
+) -> xr.DataArray:
+    land = parts[0].data.encoding.get("land") if isinstance(parts[0].data, xr.DataArray) else None
+    grid.encoding = {"source": files[0], "sentinels": blank_sentinels(grid.data, request.missing)}
     if land is not None:
         grid.encoding["land"] = land
     limits = np.array([part.limits for part in parts])
@@ -88,44 +123,34 @@ def read_points(
     Returns:
         One row for each value that is present, with the columns of `read_table`.
     """
-    return points_table(_listed(paths), variable, missing, as_choices(where), read_samples)
+    request = VariableRequest(variable=variable, missing=missing, where=as_choices(where))
+    return points_table(_listed(paths), request)
 
 
-def points_table(
-    files: list[str],
-    variable: str | None,
-    missing: Sequence[str | float] | None,
-    where: dict[str, list[str]],
-    read: _ReadSamples,
-) -> pd.DataFrame:
-    """As `read_points`, with the columns that `read` gives for each file."""
-    parts = _read_parts(files, variable, where, as_points=True, read=read)
+def points_table(files: list[str], request: VariableRequest) -> pd.DataFrame:
+    """As `read_points`, with the columns that `read_samples` gives for each file."""
+    return _points(_read_parts(files, request, as_points=True), files, request)
+
+
+def _points(parts: list[_Part], files: list[str], request: VariableRequest) -> pd.DataFrame:
     table = _table(parts, files)
-    values = np.array(table["value"])
-    sentinels = blank_sentinels(values, missing)
+    values, headings = np.array(table["value"]), table.attrs.get("headings")
+    sentinels = blank_sentinels(values, request.missing)
     names = name_sites(table["station"].to_numpy(object), table["lat"], table["lon"])
-    errors = stated_errors(table["error"].to_numpy(), missing) if "error" in table else np.nan
-    table = table.assign(value=values, station=names, error=errors, line=np.nan)
+    table = table.assign(value=values, station=names, error=table.get("error", np.nan), line=np.nan)
     table.attrs = {"source": files[0], "sentinels": sentinels, "units": parts[0].attrs.get("units")}
+    table.attrs |= {"places": headings} if headings else {}
     return table
 
 
-def holds_points(path: _Path) -> bool:
+def holds_points(path: _Path, request: VariableRequest) -> bool:
     """Whether a file's samples may each have a time or a place of their own."""
-    with opened(path) as dataset:
+    with opened(path) as raw:
+        dataset = request.prepared(raw)
         kind = str(dataset.attrs.get("featureType", "")).lower()
         items = [dataset[name] for name in dataset.variables if dataset[name].ndim]
         times, places = ({i.dims for i in items if is_axis(i, [role])} for role in ("time", "lat"))
         return is_ragged(dataset) or bool(times & places) or "trajectory" in kind
-
-
-class _Part(NamedTuple):
-    """What one file holds."""
-
-    data: xr.DataArray | pd.DataFrame
-    name: str
-    attrs: dict[str, str]
-    limits: tuple[float, float]
 
 
 def _listed(paths: _Path | Sequence[_Path]) -> list[str]:
@@ -135,19 +160,14 @@ def _listed(paths: _Path | Sequence[_Path]) -> list[str]:
     return [str(path) for path in files]
 
 
-def _read_parts(
-    files: list[str],
-    variable: str | None,
-    where: dict[str, list[str]],
-    as_points: bool,
-    read: _ReadSamples = read_samples,
-) -> list[_Part]:
+def _read_parts(files: list[str], request: VariableRequest, as_points: bool) -> list[_Part]:
     parts = []
     for path in files:
-        with opened(path) as dataset:
-            name, kept = pick(dataset, variable), choose(dataset, where)
-            field = None if as_points else read_field(dataset, name, kept, len(files))
-            data = read(dataset, name, kept) if field is None else field
+        with opened(path) as raw:
+            dataset = request.prepared(raw)
+            name, kept = pick(dataset, request.variable), choose(dataset, request.where)
+            field = None if as_points else read_field(dataset, name, kept, len(files), request)
+            data = read_samples(dataset, name, kept, request) if field is None else field
             parts.append(
                 _Part(data, name, describe(dataset[name]), valid_range(dataset[name].variable))
             )

@@ -1,8 +1,13 @@
 """From stored numbers to values and gaps."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import netCDF4
 import numpy as np
 import xarray as xr
+
+from torchrrkf.warnings import DataWarning, warn
 
 
 def unpack(raw: xr.Variable, keep_type: bool = False) -> np.ndarray:
@@ -29,7 +34,7 @@ def unpack(raw: xr.Variable, keep_type: bool = False) -> np.ndarray:
     values = stored.astype(float)
     values *= float(np.ravel(attrs.get("scale_factor", 1))[0])
     values += float(np.ravel(attrs.get("add_offset", 0))[0])
-    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    low, high = _stated_range(attrs)
     for limit, beyond in ((low, np.less), (high, np.greater)):
         if isinstance(limit, np.number):
             # CF wants the range in packed units; a range of another type is in unpacked ones.
@@ -37,6 +42,29 @@ def unpack(raw: xr.Variable, keep_type: bool = False) -> np.ndarray:
             limit = limit.astype(stored.dtype) if packed and unsigned else limit
             gap |= beyond(stored if packed else values, limit)
     values[gap] = np.nan
+    return values
+
+
+def _stated_range(attrs: Mapping[Any, Any], even_reversed: bool = False) -> tuple[Any, Any]:
+    """One whose least value lies above its greatest is a slip, and would leave no value."""
+    stated = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    low, high = stated if np.shape(stated) == (2,) else (None, None)
+    alike = isinstance(low, np.number) and type(low) is type(high) and "_Unsigned" not in attrs
+    return (None, None) if alike and low > high and not even_reversed else (low, high)
+
+
+def unpack_observed(raw: xr.Variable, name: str) -> np.ndarray:
+    """As `unpack`, with a warning where the valid range cannot be meant."""
+    values, (low, high) = unpack(raw), _stated_range(raw.attrs, even_reversed=True)
+    if low is None and high is None:
+        return values
+    stated = f"{name!r}: the valid range, {low} to {high},"
+    if all(side is None for side in _stated_range(raw.attrs)):
+        warn(f"{stated} is reversed, and is ignored", DataWarning)
+    elif np.isnan(values).all():
+        attrs = {key: own for key, own in raw.attrs.items() if not str(key).startswith("valid_")}
+        if not np.isnan(unpack(xr.Variable(raw.dims, raw.data, attrs))).all():
+            warn(f"{stated} excludes every value. If it is wrong, remove it", DataWarning)
     return values
 
 
@@ -63,9 +91,9 @@ def valid_range(raw: xr.Variable) -> tuple[float, float]:
         float(np.ravel(attrs.get(k, d))[0]) for k, d in (("scale_factor", 1), ("add_offset", 0))
     )
     scaled = "scale_factor" in attrs or "add_offset" in attrs
-    stated = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    stated = _stated_range(attrs)
     limits = [-np.inf, np.inf]
-    if scale > 0 and "_Unsigned" not in attrs and np.shape(stated) == (2,):
+    if scale > 0 and "_Unsigned" not in attrs:
         for side, limit in enumerate(stated):
             if isinstance(limit, np.number | int | float):
                 kind = np.asarray(limit).dtype

@@ -12,12 +12,22 @@ import xarray as xr
 
 from torchrrkf.grids.cf import in_degrees
 from torchrrkf.grids.geometry import FURTHEST_LONGITUDE
-from torchrrkf.io.names import find_name, kind_of
+from torchrrkf.io.names import kind_of, role_of_axis
 from torchrrkf.io.netcdf.axes import STANDARD_NAMES, find_axis, find_names, is_vertical
-from torchrrkf.io.netcdf.packing import as_text, labels, unpack
+from torchrrkf.io.netcdf.companions import (
+    chosen_among,
+    error_variable,
+    own_time_variable,
+    place_variable,
+    read_errors,
+    with_own_times,
+)
+from torchrrkf.io.netcdf.packing import as_text, labels, unpack, unpack_observed
+from torchrrkf.io.netcdf.request import VariableRequest
 from torchrrkf.io.netcdf.times import decode_time
-from torchrrkf.io.netcdf.variables import flags_of, is_flag
+from torchrrkf.io.netcdf.variables import flags_of
 from torchrrkf.io.selection import check_mixture, offer
+from torchrrkf.io.units import with_unit
 from torchrrkf.observations.table import with_others
 from torchrrkf.runtime.memory import require_memory
 
@@ -38,7 +48,7 @@ class _Samples:
         require_memory(
             _MEMORY_PER_SAMPLE * float(raw.size), f"reading {name!r} as points", "cut the file down"
         )
-        self.dataset, values = dataset, unpack(raw)
+        self.dataset, values = dataset, unpack_observed(raw, name)
         self.values = values[~np.isnan(values)]
         self.index: dict[Hashable, np.ndarray] = dict(
             zip(raw.dims, np.nonzero(~np.isnan(values)), strict=True)
@@ -118,16 +128,13 @@ class _Samples:
 
 
 def read_samples(
-    dataset: xr.Dataset,
-    name: str,
-    kept: Mapping[str, xr.Variable],
-    whole: bool = False,
-    error: str = "error",
+    dataset: xr.Dataset, name: str, kept: Mapping[str, xr.Variable], request: VariableRequest
 ) -> pd.DataFrame:
     """A table of `time`, `station` ("" for none), `lat`, `lon` and `value`, without the gaps.
 
-    If `whole`, the variable named `error` follows, and all others that describe the samples. A few
-    places that are not in degrees are then left to quality control.
+    If the request is for the `whole`, its `places` and the `error` follow, with their `headings` in
+    `attrs`, and all else that describes the samples. A few places that are not in degrees are then
+    left to quality control.
     """
     samples = _Samples(dataset, name)
     for other, rows in kept.items():
@@ -135,23 +142,26 @@ def read_samples(
             raise ValueError(f"--where names {other!r}, which does not describe {name!r}")
         samples.keep(samples.spread(rows, rows.to_numpy()))
     outline = samples.outline(name)
+    for role in (*STANDARD_NAMES, "station"):
+        chosen_among(dataset, name, list(map(str, outline.coords)), role)
     axes = {role: find_axis(outline, role) for role in STANDARD_NAMES}
     names = find_names(outline) or [
         str(axis)
         for axis in samples.index
         if dataset[axis].dtype.kind in "OSU" and axis != axes["time"]
     ]
+    free = [str(c) for c in outline.coords if c not in (*axes.values(), *names[:1])]
+    places = {
+        axis: own
+        for axis, aliases in request.places.items()
+        if request.timed or axis not in ("x", "y") or not axes["lat"]
+        if (own := place_variable(dataset, name, free, axis, aliases))
+    }
+    on_a_plane = places.keys() - {"variable"} if request.timed else places.keys() & {"x"}
     for role, axis in axes.items():
-        if axis is None and (role == "time" or not names):
+        if axis is None and (request.timed if role == "time" else not (names or on_a_plane)):
             raise no_axis(dataset[name], role)
-    time = dataset[axes["time"]]
-    stamps = samples.spread(time.variable)
-    samples.keep(pd.notna(stamps) & (stamps != ""))
-    if not samples.values.size:
-        raise ValueError(f"{name!r} has no values")
-    codes, stamps = pd.factorize(samples.spread(time.variable))
-    distinct = xr.DataArray(stamps, name=time.name, attrs=time.attrs)
-    table = pd.DataFrame({"time": decode_time(distinct, None)[codes], "station": ""})
+    table = pd.DataFrame({"time": _times(samples, name, axes["time"]), "station": ""})
     if names:
         station = dataset[names[0]].variable
         table["station"] = samples.spread(station, as_text(labels(station)))
@@ -160,20 +170,19 @@ def read_samples(
         if axes["lat"] and axes["lon"]:
             own = dataset[axes[role]]
             table[role] = in_degrees(own, samples.spread(own.variable).astype(float))
-            check_degrees(table[role].to_numpy(), role, str(axes[role]), 0.5 * whole)
+            check_degrees(table[role].to_numpy(), role, str(axes[role]), 0.5 * request.whole)
     table["value"] = samples.values
 
-    vertical = [str(c) for c in outline.coords if is_vertical(dataset[c]) and dataset[c].size > 1]
-    others = [
-        c for c in vertical + flags_of(dataset, name) if c not in kept and c in outline.coords
-    ]
-    kinds = {c: "flag" if c not in vertical else kind_of(c) or "depth" for c in others}
-    check_mixture(
-        table, {c: samples.spread(dataset[c].variable) for c in others}, repr(name), kinds=kinds
-    )
+    vertical = [c for c in free if is_vertical(dataset[c]) and dataset[c].size > 1]
+    others = [c for c in vertical + flags_of(dataset, name) if c not in kept and c in free]
+    has_depth = "depth" in map(role_of_axis, places)
+    unsettled = [c for c in others if not (has_depth and c in vertical)]
+    kinds = {c: "flag" if c not in vertical else kind_of(c) or "depth" for c in unsettled}
+    spread = {c: samples.spread(dataset[c].variable) for c in unsettled}
+    check_mixture(table, spread, repr(name), kinds=kinds)
     placing = {
         axis
-        for item in [*axes.values(), *names[:1], *vertical]
+        for item in [*axes.values(), *names[:1], *vertical, *places.values()]
         if item
         for axis in dataset[item].dims
     }
@@ -181,29 +190,45 @@ def read_samples(
     for extra in set(dataset[name].dims) - placing - set(kept):
         if len(np.unique(samples.index[extra])) > 1:
             raise extra_axis(dataset, name, str(extra))
-    if not whole:
+    if not request.whole:
         return table
-    free = [str(c) for c in outline.coords if c not in (*axes.values(), *names[:1])]
-    if (stating := _error_variable(dataset, free, error)) is not None:
-        table["error"] = samples.spread(dataset[stating].variable).astype(float)
-    # Further fields of a grid are quantities of their own, and would multiply its size.
-    describing = [
+    if (stating := error_variable(dataset, name, free)) is not None:
+        numbers = samples.spread(dataset[stating].variable)
+        table["error"] = read_errors(numbers, dataset[stating], dataset[name], request.missing)
+    table = table.assign(**{a: samples.spread(dataset[own].variable) for a, own in places.items()})
+    units = {axis: dataset[own].attrs.get("units") for axis, own in places.items()}
+    table.attrs["headings"] = {axis: with_unit(own, units[axis]) for axis, own in places.items()}
+    rest = describing(dataset, name, [c for c in free if c not in (stating, *places.values())])
+    return with_others(table, samples.columns(rest), ["error", "line"])
+
+
+def _times(samples: _Samples, name: str, axis: str | None) -> np.ndarray:
+    """The date of each sample. Those without one only pad the file, and are dropped."""
+    dataset = samples.dataset
+    if axis is not None:
+        stamps = samples.spread(dataset[axis].variable)
+        samples.keep(pd.notna(stamps) & (stamps != ""))
+    if not samples.values.size:
+        raise ValueError(f"{name!r} has no values")
+    if axis is None:
+        return np.full(samples.values.size, np.datetime64("NaT", "s"))
+    time = dataset[axis]
+    codes, stamps = pd.factorize(samples.spread(time.variable))
+    times = decode_time(xr.DataArray(stamps, name=axis, attrs=time.attrs), None)[codes]
+    if (own := own_time_variable(dataset, name, axis)) is None:
+        return times
+    return with_own_times(times, samples.spread(dataset[own].variable), dataset[own], time)
+
+
+def describing(dataset: xr.Dataset, name: str, others: list[str]) -> list[str]:
+    """Further fields of a grid are quantities of their own, and would multiply its size."""
+    flags = flags_of(dataset, name)
+    return [
         other
-        for other in free
-        if other != stating
-        and not _LINKS & dataset[other].attrs.keys()
-        and (dataset[other].ndim == 1 or other in others or is_vertical(dataset[other]))
+        for other in others
+        if not _LINKS & dataset[other].attrs.keys()
+        and (dataset[other].ndim == 1 or other in flags or is_vertical(dataset[other]))
     ]
-    return with_others(table, samples.columns(describing), ["error", "line"])
-
-
-def _error_variable(dataset: xr.Dataset, names: list[str], error: str) -> str | None:
-    """Under the usual name, whole numbers may be codes."""
-    if error.casefold() == "none" or (found := find_name(error, names)) is None:
-        return None
-    item = dataset[names[found]]
-    kinds = "f" if error == "error" and "scale_factor" not in item.attrs else "fiu"
-    return names[found] if item.dtype.kind in kinds and not is_flag(item) else None
 
 
 def no_axis(variable: xr.DataArray, role: str) -> ValueError:

@@ -7,8 +7,16 @@ from torchrrkf.io.calendars import calendar_of, format_dates
 from torchrrkf.io.netcdf.axes import find_axis, find_names
 
 
+class DifferentGrids(ValueError):
+    """The files of a series do not share their places."""
+
+
 def join(parts: list[xr.DataArray], files: list[str]) -> xr.DataArray:
     """The `parts`, read from `files`, as one array in order of time."""
+    companions = dict.fromkeys(own for part in parts for own in _companions(part))
+    for number, part in enumerate(parts):
+        for lacking in companions.keys() - part.coords.keys():
+            parts[number].coords[lacking] = (part.dims, np.full(part.shape, np.nan))
     parts = parts[:1] + [
         _like(part, parts[0], f"{path} and {files[0]}")
         for part, path in zip(parts[1:], files[1:], strict=True)
@@ -23,6 +31,11 @@ def join(parts: list[xr.DataArray], files: list[str]) -> xr.DataArray:
             date = format_dates(grid[time].to_numpy()[[index]])[0]
             raise ValueError(f"{', '.join(files[:4])}: two different records for {date}")
     return grid[~repeated] if repeated.any() else grid
+
+
+def _companions(part: xr.DataArray) -> list[str]:
+    """The coordinates that have a number for each value, such as its error."""
+    return [str(name) for name, item in part.coords.items() if item.dims == part.dims]
 
 
 def differ_in_stations(parts: list[xr.DataArray]) -> bool:
@@ -55,10 +68,11 @@ def _like(part: xr.DataArray, first: xr.DataArray, files: str) -> xr.DataArray:
         np.allclose(_degrees(part, role), _degrees(first, role), 0, 1e-4, True) for role in roles
     )
     if not same_grid:
-        raise ValueError(f"{files} are on different grids; put them on one first")
+        raise DifferentGrids(f"{files} are on different grids; put them on one first")
     time = first.dims[0]
     coords = {
         **first.coords,
+        **{own: (first.dims, part[own].data) for own in _companions(part)},
         time: xr.Variable(time, part[part.dims[0]].to_numpy(), first[time].attrs),
     }
     return xr.DataArray(part.data, coords, first.dims, first.name, first.attrs)

@@ -13,6 +13,7 @@ from torchrrkf.io.netcdf.epochs import has_epoch, parse_epoch, seconds_in
 from torchrrkf.io.netcdf.packing import as_text
 from torchrrkf.io.tables.dates import Dating, parse_dates
 
+DATE_ORDER = "--date-order"  # the attribute in which a reader notes that option
 _CALENDARS = {"gregorian": "standard", "360": "360_day", "365": "noleap", "366": "all_leap"}
 _CALENDARS |= {"365_day": "noleap", "no_leap": "noleap", "366_day": "all_leap"}
 _FURTHEST = 9e12  # seconds, which cftime can still count in microseconds
@@ -38,7 +39,12 @@ def decode_time(time: xr.DataArray, bounds: np.ndarray | None) -> np.ndarray:
     if values.size and (values.dtype.kind in "OSU" or digits):  # 2020-01-31_18:00:00, or 20200131
         texts = as_text(values).tolist()
         model = None if calendar == "standard" else calendar
-        dates = parse_dates(texts, None, Dating(model), lambda _: f"the time axis {time.name!r}")
+        dates = parse_dates(
+            texts,
+            time.attrs.get(DATE_ORDER),
+            Dating(model),
+            lambda _: f"the time axis {time.name!r}",
+        )
         month, into = split_dates(dates)
         return from_seconds(month_starts(month, model) + into, model) if model else dates
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all() or not values.size:

@@ -1,34 +1,38 @@
 """Pick the variable to read, and the levels and flags that `where` asks for."""
 
 import difflib
+import re
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
 from torchrrkf.io.names import find_name, kind_of, listed
-from torchrrkf.io.netcdf.axes import is_axis
+from torchrrkf.io.netcdf.axes import has_chosen_role, is_axis
+from torchrrkf.io.netcdf.epochs import seconds_in
 from torchrrkf.io.netcdf.opening import UnknownVariable
 from torchrrkf.io.netcdf.packing import labels
 from torchrrkf.io.selection import UnknownColumn, among
 
+_TIME_OFFSET = re.compile(
+    r"(^|_)(dtime|delta_?time|time_?(offset|delta|diff\w*)):|(from|to|since) (the )?reference time"
+)
+
 
 def pick(dataset: xr.Dataset, variable: str | None) -> str:
     """The file's own name for `variable`, or that of its only field."""
-    numeric = {
-        str(name): item
-        for name, item in dataset.data_vars.items()
-        if item.ndim and item.dtype.kind in "iuf"
-    }
+    numeric = _numeric(dataset)
     if variable in numeric:
         return str(variable)
-    fields = _fields(dataset, numeric)
+    fields = fields_of(dataset)
     if variable is None:
         if len(fields) == 1:
             return fields[0]
         if not fields:
             raise ValueError("it holds no variable on a grid or at points")
-        raise ValueError(f"it holds {', '.join(fields)}. Pick one with --variable.")
+        raise ValueError(
+            f"it holds {', '.join(fields)}. Pick one with --variable or --columns value=NAME."
+        )
     for name in numeric:
         if name.casefold() == variable.casefold():
             return name
@@ -37,7 +41,14 @@ def pick(dataset: xr.Dataset, variable: str | None) -> str:
     raise UnknownVariable(f"it has no variable {variable!r}; it holds {', '.join(fields)}.{hint}")
 
 
-def _fields(dataset: xr.Dataset, numeric: dict[str, xr.DataArray]) -> list[str]:
+def _numeric(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    items = dataset.data_vars.items()
+    return {str(name): item for name, item in items if item.ndim and item.dtype.kind in "iuf"}
+
+
+def fields_of(dataset: xr.Dataset) -> list[str]:
+    """The variables that are quantities of their own, and do not describe another."""
+    numeric = _numeric(dataset)
     attached = " ".join(
         str(item.attrs.get(key, ""))
         for item in dataset.variables.values()
@@ -49,7 +60,7 @@ def _fields(dataset: xr.Dataset, numeric: dict[str, xr.DataArray]) -> list[str]:
         if name not in attached
         and not name.endswith("_bnds")
         and not {"sample_dimension", "instance_dimension", "cf_role"} & item.attrs.keys()
-        and not is_axis(item)
+        and not (is_axis(item) or has_chosen_role(item))
     }
     most = max((item.ndim for item in fields.values()), default=0)
     fields = {name: item for name, item in fields.items() if item.ndim >= min(most, 3)}
@@ -57,7 +68,8 @@ def _fields(dataset: xr.Dataset, numeric: dict[str, xr.DataArray]) -> list[str]:
         stations = {item.dims[0] for item in numeric.values() if "sample_dimension" in item.attrs}
         stations |= {item.attrs.get("instance_dimension") for item in numeric.values()}
         fields = {name: item for name, item in fields.items() if item.dims[0] not in stations}
-    described = [name for name, item in fields.items() if is_flag(item)]
+    described = [name for name, item in fields.items() if is_flag(item) or is_time_offset(item)]
+    described += [name for name in fields if name.casefold() == "error"]
     if most == 1 or "featureType" in dataset.attrs:  # on a grid, z is the geopotential
         described += [name for name in fields if kind_of(name) == "depth"]
     return [name for name in fields if name not in described] or list(fields)
@@ -69,6 +81,14 @@ def is_flag(variable: xr.DataArray) -> bool:
     # QCLOUD is cloud water.
     named = variable.dtype.kind != "f" or "flag" in name or name.endswith("_qc")
     return "flag_meanings" in variable.attrs or (named and kind_of(name) == "flag")
+
+
+def is_time_offset(variable: xr.DataArray) -> bool:
+    """Whether it counts from its record's time, as GHRSST's `sst_dtime` does."""
+    words = f"{variable.name}: {variable.attrs.get('long_name', '')}".lower()
+    if "forecast" in words:  # a lead time
+        return False
+    return bool(seconds_in(variable.attrs.get("units")) and _TIME_OFFSET.search(words))
 
 
 def flags_of(dataset: xr.Dataset, name: str) -> list[str]:

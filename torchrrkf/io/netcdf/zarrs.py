@@ -37,9 +37,9 @@ def zarr_dataset(path: Path) -> xr.Dataset:
 def netcdf_attributes(array: Any) -> dict[str, Any]:
     """JSON has lost the types of numbers, and format 2 keeps the fill value apart."""
     attrs = {key: own for key, own in array.attrs.items() if own is not None}
-    kind = array.dtype.newbyteorder("=")
-    if kind.kind not in "iuf":
+    if array.dtype.kind not in "iuf":
         return attrs
+    kind = array.dtype.newbyteorder("=")
     packed = bool({"scale_factor", "add_offset"} & attrs.keys())
     fill, second = array.fill_value, array.metadata.zarr_format == 2
     # Zero is what zarr takes when it is given no fill value.

@@ -17,7 +17,7 @@ class ObservationQuery:
     Attributes:
         form: The user's options for files.
         variables: The model's fields, of which a file may hold several.
-        variable: The one quantity to read, for a model that is learned from a history.
+        variable: The one quantity to read, of a file that holds several.
         axes: Those of the model's grid that are not its latitude and longitude.
         levels: The names of the model's vertical axes.
         dating: The model's calendar, and whether its steps are whole days.

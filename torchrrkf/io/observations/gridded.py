@@ -35,6 +35,12 @@ def grid_table(grid: xr.DataArray) -> pd.DataFrame:
         },
         "value": values[record, cell],
     }
+    shaped = {
+        name: item.transpose(*grid.dims).to_numpy().reshape(values.shape)[record, cell]
+        for name, item in grid.coords.items()
+        if item.ndim == grid.ndim > 1
+    }
+    columns |= {"error": shaped.pop("error")} if "error" in shaped else {}
     table = pd.DataFrame(columns, copy=False)
     table.attrs = {
         key: grid.encoding[key] for key in ("source", "sentinels") if key in grid.encoding
@@ -46,7 +52,9 @@ def grid_table(grid: xr.DataArray) -> pd.DataFrame:
         for name, item in grid.coords.items()
         if name not in (*axes, *names, *mappings, *grid.dims) and grid.dims[0] not in item.dims
     }
-    return with_others(table, pd.DataFrame(others), ["station", "lat", "lon", "error", "variable"])
+    return with_others(
+        table, pd.DataFrame(others | shaped), ["station", "lat", "lon", "error", "variable"]
+    )
 
 
 def station_labels(layout: xr.DataArray) -> list[str]:

@@ -1,9 +1,8 @@
 """NetCDF and Zarr: a plain list, any of CF's discrete sampling geometries, or a grid."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,54 +11,102 @@ import xarray as xr
 
 from torchrrkf.grids.cf import in_degrees
 from torchrrkf.io.formats import holds_arrays
-from torchrrkf.io.names import find_name
+from torchrrkf.io.names import find_name, role_of_axis
 from torchrrkf.io.netcdf.epochs import has_epoch
-from torchrrkf.io.netcdf.grids import holds_points, points_table, read_grid
+from torchrrkf.io.netcdf.grids import grid_or_points, holds_points, points_table
 from torchrrkf.io.netcdf.opening import UnknownVariable, opened
 from torchrrkf.io.netcdf.packing import labels
-from torchrrkf.io.netcdf.samples import is_ragged, read_samples
+from torchrrkf.io.netcdf.request import VariableRequest
+from torchrrkf.io.netcdf.samples import is_ragged
 from torchrrkf.io.netcdf.times import decode_time
+from torchrrkf.io.netcdf.variables import fields_of
 from torchrrkf.io.observations.format import ObservationFormat, ObservationQuery
 from torchrrkf.io.observations.frames import conformed
 from torchrrkf.io.observations.gridded import grid_table
 from torchrrkf.io.selection import as_choices
 from torchrrkf.io.tables import TableFormat
+from torchrrkf.io.tables.columns import notice_absent
 from torchrrkf.io.tables.layouts import COLUMNS
-from torchrrkf.io.tables.snapshots import SNAPSHOT_ROLES
-from torchrrkf.io.units import stated_unit
+from torchrrkf.io.tables.snapshots import SNAPSHOT_ROLES, without_sentinels
+from torchrrkf.io.units import with_unit
+from torchrrkf.io.variances import Quantity
 from torchrrkf.observations.table import set_aside, stacked, with_others
+from torchrrkf.warnings import DataWarning, warn
+
+
+def request_for(query: ObservationQuery, variable: str | None) -> VariableRequest:
+    """The options and the model's axes, as the NetCDF readers take them."""
+    form = query.form
+    places: dict[str, Collection[str]] = dict.fromkeys(query.axes, ())
+    if not query.timed:
+        places = {"x": (), "y": ()}
+        places |= {"depth": query.levels} if query.levels or "depth" in form.columns else {}
+    return VariableRequest(
+        variable=variable,
+        missing=form.missing,
+        where=as_choices(form.where),
+        columns=form.columns,
+        date_order=form.date_order,
+        places={} if query.is_history else places | {"variable": ()},
+        whole=not query.is_history,
+        timed=query.timed,
+    )
 
 
 def _read(path: Path, query: ObservationQuery) -> pd.DataFrame:
-    chosen = query.form.columns.get("value")
+    chosen, request = query.form.columns.get("value"), request_for(query, None)
     with opened(path) as dataset:
         value = dataset.variables.get(chosen or "value")
         is_list = value is not None and value.ndim == 1 and not is_ragged(dataset)
         if is_list and not query.timed:
-            return _listed(dataset, dataset[chosen or "value"].dims, query)
-        held = [str(name) for name in dataset.data_vars]
-    names = [name for name in query.variables if not chosen and find_name(name, held) is not None]
-    if names and query.timed:
-        tables = (set_aside(_points([path], name, query.form), ["variable"]) for name in names)
-        return stacked([own.assign(variable=name) for name, own in zip(names, tables, strict=True)])
-    table = _points([path], chosen or ("value" if is_list else None), query.form)
+            return _listed(path, dataset, dataset[chosen or "value"].dims, query)
+        _notice_unused(path, dataset, request)
+        held = (
+            list(map(str, dataset.data_vars))
+            if query.timed
+            else fields_of(request.prepared(dataset))
+        )
+    wanted = [] if chosen else [query.variable] if query.variable else query.variables
+    tables = [
+        set_aside(_points([path], query, name), ["variable"]).assign(variable=name)
+        for name in dict.fromkeys(wanted)
+        if find_name(name, held) is not None
+    ]
+    table = stacked(tables or [_points([path], query, chosen or ("value" if is_list else None))])
     if query.timed:
         return table
-    roles = table[COLUMNS].dropna(axis="columns", how="all")
+    places = table.attrs.get("places", {})
+    own = [*dict.fromkeys([*COLUMNS, *places, *["variable"] * bool(tables)])]
+    roles = table[own].dropna(axis="columns", how="all")
     roles = conformed(roles, replace(query, form=TableFormat()))
-    return with_others(roles, table.drop(columns=COLUMNS), SNAPSHOT_ROLES)
+    roles.attrs["headings"] |= {role: places[role] for role in places if role in roles}
+    return with_others(roles, table.drop(columns=own), SNAPSHOT_ROLES)
 
 
-def _listed(dataset: xr.Dataset, dims: Sequence[object], query: ObservationQuery) -> pd.DataFrame:
+def _notice_unused(path: Path, dataset: xr.Dataset, request: VariableRequest) -> None:
+    names = list(map(str, dataset.variables))
+    notice_absent(str(path), request.columns, names)
+    used = {"time", "station", "lat", "lon", "value", "error", *map(role_of_axis, request.places)}
+    for role, name in request.columns.items():
+        if role not in used and find_name(name, names) is not None:
+            warn(f"{path}: --columns {role}={name} is not used for this file", DataWarning)
+
+
+def _listed(
+    path: Path, dataset: xr.Dataset, dims: Sequence[object], query: ObservationQuery
+) -> pd.DataFrame:
     """Each variable on the values' axis is a column, as in a text file."""
-    listing = {name: labels(item) for name, item in dataset.variables.items() if item.dims == dims}
-    table = conformed(pd.DataFrame(listing), query)
+    items = {name: item for name, item in dataset.variables.items() if item.dims == dims}
+    described = {str(name): Quantity.described(name, item.attrs) for name, item in items.items()}
+    table = pd.DataFrame({name: labels(item) for name, item in items.items()})
+    table.attrs["source"] = str(path)
+    table = conformed(table, query, described)
+    table["value"], table.attrs["sentinels"] = without_sentinels(table, query.form.missing)
     headings = table.attrs["headings"]
     for role in headings.keys() & {"lat", "lon"}:
         table[role] = in_degrees(dataset[headings[role]], table[role].to_numpy())
     for role in headings.keys() & {"x", "y", "depth"}:
-        unit = dataset.variables[headings[role]].attrs.get("units")
-        headings[role] += f" ({unit})" * bool(stated_unit(f"({unit})"))
+        headings[role] = with_unit(headings[role], described[headings[role]].unit)
     attrs = dataset.variables[headings["time"]].attrs if "time" in headings else {}
     if has_epoch(attrs.get("units")):  # `time` keeps the numbers by which `where` chooses.
         codes, numbers = pd.factorize(table["time"])
@@ -69,21 +116,25 @@ def _listed(dataset: xr.Dataset, dims: Sequence[object], query: ObservationQuery
     return table
 
 
-def _points(paths: list[Path], name: str | None, form: TableFormat) -> pd.DataFrame:
-    read = partial(read_samples, whole=True, error=form.columns.get("error", "error"))
-    return points_table(list(map(str, paths)), name, form.missing, as_choices(form.where), read)
+def _points(paths: list[Path], query: ObservationQuery, name: str | None) -> pd.DataFrame:
+    return points_table(list(map(str, paths)), request_for(query, name))
 
 
 def _read_series(paths: list[Path], query: ObservationQuery) -> pd.DataFrame:
     """Files on one grid are joined as a history's are, so that a cell is one site in all."""
-    form, as_points = query.form, any(map(holds_points, paths))
+    form, request = query.form, request_for(query, None)
+    as_points = any(holds_points(path, request) for path in paths)
+    if form.columns:
+        with opened(paths[0]) as dataset:
+            _notice_unused(paths[0], dataset, request)
 
     def read(name: str | None) -> pd.DataFrame:
         if as_points:
-            return _points(paths, name, form)
-        return grid_table(read_grid(paths, name, missing=form.missing, where=form.where))
+            return _points(paths, query, name)
+        found = grid_or_points(list(map(str, paths)), replace(request, variable=name))
+        return grid_table(found) if isinstance(found, xr.DataArray) else found
 
-    for name in filter(None, (form.columns.get("value", query.variable), "value" * as_points)):
+    for name in filter(None, (form.columns.get("value"), query.variable, "value" * as_points)):
         with suppress(UnknownVariable):  # Observations may go under a name of their own.
             return read(name)
     return read(None)

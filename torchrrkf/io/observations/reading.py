@@ -29,11 +29,14 @@ def observation_table(source: Source, query: ObservationQuery) -> ObservationTab
     """All the observations of a `source`, with all their columns."""
     if isinstance(source, ObservationTable):
         return source
-    if isinstance(source, xr.DataArray):
-        return ObservationTable.of(grid_table(source))
-    if isinstance(source, pd.DataFrame):
-        # For a command that reads dates, the columns have their roles' names, as in `read_table`.
-        return ObservationTable.of(source if query.timed else conformed(source, query))
+    if isinstance(source, xr.DataArray | pd.DataFrame):
+        rows = grid_table(source) if isinstance(source, xr.DataArray) else source
+        # The options may be those with which `read_table` has made this table.
+        shared = replace(query, shares_where=query.timed)
+        rows, lacking = leniently(partial(conformed, rows), shared)
+        for text in lacking.values():
+            warn(f"{text}; all the rows are kept", DataWarning)
+        return ObservationTable.of(rows)
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
     if not paths:
         raise ValueError("no file of observations was given")
@@ -58,9 +61,10 @@ def _read(reader: ObservationFormat, paths: list[Path], query: ObservationQuery)
         table = reader.read_series(paths, query)
     else:
         table = reader.read(paths[0], query)
+    table.attrs.setdefault("source", str(paths[0]))
     table = table if reader.applies_form else conformed(table, query)
     places = {name: name for name in ("lat", "lon", *query.axes) if name in table}
-    table.attrs = {"source": str(paths[0]), "headings": places} | table.attrs
+    table.attrs = {"headings": places} | table.attrs
     return table
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from torchrrkf.io.names import USUAL_NAMES, find_name, simplify, without_unit
+from torchrrkf.warnings import DataWarning, warn
 
 _ROLES = ("station", "lat", "lon", "value", "error")
 _BACKWARDS = re.compile(r"(?:[\W_]|deg|degrees)(s|south|w|west)\W*$")
@@ -27,6 +28,13 @@ def find_columns(
     if "lat" not in found or "lon" not in found:
         found = {role: column for role, column in found.items() if role not in ("lat", "lon")}
     return {role: column for role, column in found.items() if role in roles}
+
+
+def notice_absent(source: str, chosen: Mapping[str, str], header: Sequence[str]) -> None:
+    """Not an error, since the names in `--columns` may be meant for another file of the run."""
+    for name in chosen.values():
+        if name.casefold() != "none" and find_name(name, header) is None:
+            warn(f"{source} has no column {name!r}", DataWarning)
 
 
 def columns_named(header: list[str], role: str) -> list[int]:

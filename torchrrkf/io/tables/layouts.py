@@ -12,7 +12,7 @@ from torchrrkf.io.output import VERSION_NAME
 from torchrrkf.io.selection import check_mixture
 from torchrrkf.io.sentinels import blank_sentinels
 from torchrrkf.io.tables.cells import Cells
-from torchrrkf.io.tables.columns import find_columns
+from torchrrkf.io.tables.columns import find_columns, notice_absent
 from torchrrkf.io.tables.dates import MONTH_NUMBERS, Dating
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.io.tables.time_columns import find_time
@@ -58,7 +58,7 @@ def to_observations(
     chosen = find_name(form.columns["value"], cells.header) if "value" in form.columns else None
     if chosen is None and variable:
         chosen = find_name(variable, cells.header)
-        cells = _only_quantity(cells, variable) if chosen is None else cells
+        cells = _only_quantity(cells, variable, form, whole) if chosen is None else cells
     if chosen is not None:
         columns = {role: c for role, c in columns.items() if c != chosen} | {"value": chosen}
     times = (read_known_times if whole else read_times)(cells, when, form, dating)
@@ -67,9 +67,11 @@ def to_observations(
         "value",
         "datavalue",
     )
+    plain |= "error" in form.columns and "error" in columns
     if sites or chosen is not None or plain:
         table, sentinels, unused = _long(cells, columns, set(when.values()), form, times, whole)
     else:
+        notice_absent(cells.path, form.columns if whole else {}, cells.header)
         table, sentinels, unused = _wide(cells, set(when.values()), form, times)
     table = table.reindex(columns=COLUMNS)
     if whole and unused:
@@ -104,12 +106,18 @@ def _melted(cells: Cells, months: list[int], taken: set[int]) -> Cells:
     return replace(cells, header=header, units=[], body=body, lines=cells.lines.repeat(12))
 
 
-def _only_quantity(cells: Cells, variable: str) -> Cells:
-    for column, name in enumerate(cells.header):
-        if kind_of(name) == "quantity" and variable.casefold() in map(
-            str.casefold, cells.texts(column)
-        ):
-            return cells.keeping({name: [variable]})
+def _only_quantity(cells: Cells, variable: str, form: TableFormat, whole: bool) -> Cells:
+    """Observations, which are read `whole`, may call the history's `variable` otherwise."""
+    chosen = (
+        find_name(form.columns["variable"], cells.header) if "variable" in form.columns else None
+    )
+    naming = [c for c, name in enumerate(cells.header) if kind_of(name) == "quantity"]
+    for column in naming if chosen is None else [chosen]:
+        if variable.casefold() in map(str.casefold, cells.texts(column)):
+            return cells.keeping({cells.header[column]: [variable]})
+    columns = find_columns(cells.header, form.columns)
+    if not whole and columns.keys() & {"station", "lat"} and (naming or "value" not in columns):
+        warn(f"{cells.path} has no quantity {variable!r}, and is read as it is", DataWarning)
     return cells
 
 
@@ -233,7 +241,12 @@ def _long(
         c for c in unused if not (kind_of(header[c]) == "flag" and header[c].startswith(foreign))
     ]
     has_sites = "station" in columns or "lat" in columns
-    check_mixture(table, unsettled(cells, relevant, form), cells.path, strict=not has_sites)
+    kinds = {
+        header[column]: {"variable": "quantity"}.get(role, role)
+        for role, column in find_columns(header, form.columns, ("variable", "depth")).items()
+        if role in form.columns
+    }
+    check_mixture(table, unsettled(cells, relevant, form), cells.path, not has_sites, kinds)
     notice_unused(cells, unused, form)
     return table, sentinels, unused
 
@@ -243,9 +256,7 @@ def _with_value_and_error(
 ) -> dict[str, int]:
     header, columns = cells.header, dict(columns)
     names = [simplify(name) for name in header]
-    for chosen in form.columns.values():
-        if simplify(chosen) not in (*names, "none"):
-            warn(f"{cells.path} has no column {chosen!r}", DataWarning)
+    notice_absent(cells.path, form.columns, header)
     numeric = [
         column
         for column in range(len(header))

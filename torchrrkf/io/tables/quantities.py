@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torchrrkf.io.names import find_name, kind_of, listed, simplify
+from torchrrkf.io.names import find_name, kind_of, listed, role_of_axis, simplify
 from torchrrkf.io.tables.cells import Cells
-from torchrrkf.io.tables.columns import find_columns
+from torchrrkf.io.tables.columns import find_columns, notice_absent
 from torchrrkf.io.tables.dates import Dating
 from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.io.tables.layouts import COLUMNS, to_observations
@@ -45,9 +45,10 @@ def read_quantities(
 
 
 def _axis_column(cells: Cells, axis: str, form: TableFormat) -> int:
-    role = "depth" if kind_of(axis) == "depth" else axis.lower()
+    role = role_of_axis(axis)
     column = find_name(form.columns.get(role, axis), cells.header)
-    if column is None and role in ("x", "y", "depth") and role not in form.columns:
+    usual = role in ("x", "y") or kind_of(axis) == "depth"
+    if column is None and usual and role not in form.columns:
         column = find_columns(cells.header, {}, [role]).get(role)
     if column is None:
         raise ValueError(
@@ -85,6 +86,7 @@ def _by_quantity(
         and any(find_name(text, variables) is not None for text in cells.texts(column))
     ]
     if chosen := form.columns.get("variable"):
+        notice_absent(cells.path, {"variable": chosen}, cells.header)
         naming = [c for c in [find_name(chosen, cells.header)] if c is not None]
     if naming:
         codes, names = pd.factorize(cells.column(naming[0]))

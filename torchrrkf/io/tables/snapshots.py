@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,16 @@ _EXPECTED = (
 
 
 def snapshot_columns(
-    header: list[str], chosen: Mapping[str, str], names: Collection[str], levels: Collection[str]
+    header: list[str],
+    chosen: Mapping[str, str],
+    names: Collection[str],
+    levels: Collection[str],
+    variable: str | None,
 ) -> dict[str, int]:
-    """The column of each role. Values may go by one of `names`, and depths by one of `levels`."""
+    """The column of each role.
+
+    Values may go by the name of the `variable` or one of `names`, and depths by one of `levels`.
+    """
     for role, name in chosen.items():
         if name.casefold() != "none" and find_name(name, header) is None:
             raise ValueError(f"there is no column {name!r} for the {role}, only {listed(header)}")
@@ -37,8 +44,9 @@ def snapshot_columns(
         return [name for name in header if simplify(name) in map(simplify, known)]
 
     chosen = dict(zip(["depth"], among(levels), strict=False)) | dict(chosen)
-    if not find_columns(header, chosen, ("value",)) and len(among(names)) == 1:
-        chosen["value"] = among(names)[0]
+    own = among([variable] if variable else []) or among(names)
+    if not find_columns(header, chosen, ("value",)) and len(own) == 1:
+        chosen["value"] = own[0]
     columns = find_columns(header, chosen, SNAPSHOT_ROLES)
     if "lat" in columns:
         columns = {role: column for role, column in columns.items() if role not in ("x", "y")}
@@ -56,7 +64,11 @@ def snapshot_columns(
 
 
 def read_snapshot(
-    path: str | os.PathLike[str], form: TableFormat, names: Collection[str], levels: Collection[str]
+    path: str | os.PathLike[str],
+    form: TableFormat,
+    names: Collection[str],
+    levels: Collection[str],
+    variable: str | None,
 ) -> pd.DataFrame:
     """A column for each role that the file has, and its others. Times stay text, if it has any.
 
@@ -69,7 +81,7 @@ def read_snapshot(
 
     cells = read_cells(path, form, is_header, _EXPECTED).keeping(form.where)
     try:
-        columns = snapshot_columns(cells.header, form.columns, names, levels)
+        columns = snapshot_columns(cells.header, form.columns, names, levels, variable)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     table = read_roles(cells, columns, NUMBERS, form)
@@ -78,16 +90,28 @@ def read_snapshot(
     unused = [c for c, name in enumerate(cells.header) if name and c not in columns.values()]
     others = unsettled(cells, unused, form)
     sites = places.groupby(list(places), dropna=False).ngroup()
-    values, sentinels = table["value"].to_numpy(copy=True), Counter[float]()
-    # Each variable has its own range and its own unit.
-    for rows in table.groupby(table.get("variable", np.zeros(len(table)))).indices.values():
-        own = values[rows]
-        sentinels.update(blank_sentinels(own, form.missing))
-        values[rows] = own
-        checked = table.iloc[rows].assign(value=own, station=sites.iloc[rows])
+    table["value"], sentinels = without_sentinels(table, form.missing)
+    for rows in _by_variable(table):
+        checked = table.iloc[rows].assign(station=sites.iloc[rows])
         check_mixture(checked, {name: texts[rows] for name, texts in others.items()}, cells.path)
     notice_unused(cells, unused, form)
-    table["value"] = values
     headings = {role: cells.header[column] for role, column in columns.items()}
-    table.attrs = {"headings": headings, "sentinels": dict(sentinels)}
+    table.attrs = {"headings": headings, "sentinels": sentinels}
     return with_others(table, read_others(cells, unused, form), SNAPSHOT_ROLES)
+
+
+def without_sentinels(
+    table: pd.DataFrame, missing: Sequence[str | float] | None
+) -> tuple[np.ndarray, dict[float, int]]:
+    """The values, with NaN for the sentinels; and how many of each there were."""
+    values, sentinels = table["value"].to_numpy(copy=True), Counter[float]()
+    for rows in _by_variable(table):
+        own = values[rows]
+        sentinels.update(blank_sentinels(own, missing))
+        values[rows] = own
+    return values, dict(sentinels)
+
+
+def _by_variable(table: pd.DataFrame) -> Iterable[np.ndarray]:
+    """The rows of each, since it has its own range and its own unit."""
+    return table.groupby(table.get("variable", np.zeros(len(table)))).indices.values()

@@ -13,6 +13,7 @@ from torchrrkf.io.sentinels import stated_errors
 from torchrrkf.io.tables.cells import Cells, tidy
 from torchrrkf.io.tables.columns import counts_backwards
 from torchrrkf.io.tables.format import TableFormat
+from torchrrkf.io.variances import Quantity, as_deviations
 from torchrrkf.warnings import DataWarning, warn
 
 _PACKED = re.compile(r"([-+]\d{4}|\d{5}),([0-9A-Z])", re.ASCII)
@@ -53,7 +54,12 @@ def read_roles(
     numbers = read_numbers(cells, [columns[role] for role in roles], form)
     table = north_and_east(pd.DataFrame(numbers, columns=roles), cells.header, columns)
     if "error" in table:
-        table["error"] = stated_errors(table["error"].to_numpy(), form.missing)
+        error, value = (
+            Quantity.headed(*(row[columns[role]] for row in (cells.header, cells.units) if row))
+            for role in ("error", "value")
+        )
+        errors = stated_errors(table["error"].to_numpy(), form.missing)
+        table["error"] = as_deviations(errors, error, value, cells.path)
     return table
 
 
