@@ -16,7 +16,13 @@ from torchrrkf.engine.failures import with_failures_apart
 from torchrrkf.engine.linear.loop import LinearLoop
 from torchrrkf.engine.linear.online import NextStep
 from torchrrkf.engine.loop import Loop, cycle_of
-from torchrrkf.engine.request import Request, analysis_request, make_request, one_step
+from torchrrkf.engine.request import (
+    Request,
+    analysis_request,
+    make_request,
+    one_step,
+    require_room_for_records,
+)
 from torchrrkf.engine.results import Estimate, Record, needs_factor, scores_of
 from torchrrkf.engine.smoothers import EnsembleSmoother, RauchTungStriebel, Smoother
 from torchrrkf.engine.state import FilterState, Remembered
@@ -246,6 +252,7 @@ class Filter(Carrier):
             self.refresh()
             call = self.users_draws.call(self.system.prior.mean.device)
             request, (scores, detailed) = validate(), scores_of(record)
+            require_room_for_records(self, request, scores, bool(smoother))
             if self._linear and (estimate := self._linear.run(request, scores, bool(smoother))):
                 return estimate
             # A smoother's augmented state changes shape at each step, and would be compiled anew.

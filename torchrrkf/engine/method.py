@@ -314,14 +314,22 @@ class Method(nn.Module):
             rows, output_size(entry(self.system.observation, 0)) or size
         )
         numbers = 6 * rows * (size + inner) + size * self.analysis.held_per_state(rows)
+        if self.window:  # Each step has its mean, and the members' noise.
+            noisy = self.has_members and self.system.has_process_noise
+            numbers += self.window.lag * size * (1 + rows * noisy)
         return batch_size * numbers * self.system.prior.mean.element_size()
 
-    def _rows(self) -> int:
+    def _rank(self) -> int:
         size, truncation = self.system.size, self.lossy_truncation
-        rank = min(size, truncation.rank or size) if truncation else size
-        return self.propagation.rows_propagated(
-            max(rank, self.window.own_rows if self.window else 0)
-        )
+        return min(size, truncation.rank or size) if truncation else size
+
+    def _rows(self) -> int:
+        own = self.window.own_rows if self.window else 0
+        return self.propagation.rows_propagated(max(self._rank(), own))
+
+    def factor_rows(self) -> int:
+        """Of the factor that a cycle ends with."""
+        return self._rows() if self.has_members else min(self._rank(), self._rows())
 
     def warn_of_large_graph(self, cycles: int) -> None:
         """Warns if `cycles`, summed over experiments, would keep much memory for a gradient."""
@@ -336,6 +344,10 @@ class Method(nn.Module):
         processes = self._team.count if self._team else processes
         what = f"{type(self).__name__} on {count} experiment(s) of {self.system.size:,} states"
         way_out = "use a reduced-rank or ensemble filter, a lower rank, or a smaller batch"
+        if self.has_members:
+            way_out = "use fewer members or a smaller batch"
+        if self.window and self.window.lag:
+            way_out += ", or shorten the lag"
         require_memory(
             self.memory_estimate(count) / processes, what, way_out, self.system.prior.mean.device
         )

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import TypeGuard
 
 import torch
@@ -13,8 +14,10 @@ from torch import Tensor
 
 from torchrrkf.engine.method import Method
 from torchrrkf.engine.pitfalls import warn_of_batch_axes
+from torchrrkf.engine.results import Score
 from torchrrkf.engine.state import FilterState, Remembered
 from torchrrkf.engine.step_data import ObservedValues, as_observed_by, as_series, gaps_apart
+from torchrrkf.runtime.memory import require_memory
 from torchrrkf.runtime.team import is_sharded
 from torchrrkf.steps.belief import moments_of
 from torchrrkf.steps.extras import unpacked
@@ -160,6 +163,24 @@ def _batch_of(method: Method, **shapes: Sequence[int]) -> tuple[int, ...]:
     if batch:  # One experiment was checked with the parts.
         method.require_memory(batch)
     return batch
+
+
+def require_room_for_records(
+    method: Method, request: Request, scores: Mapping[str, Score], smooths: bool
+) -> None:
+    """Counts only what is certain to be kept, so that no run is refused that could have ended."""
+    experiments, size, like = math.prod(request.batch), method.system.size, request.y
+    names = {name for name, score in scores.items() if isinstance(score, attrgetter)}
+    numbers = experiments * size * len(names & {"mean", "variance", "forecast_mean"})
+    numbers += experiments * like.shape[-1] * len(names & {"innovation", "innovation_variance"})
+    shares_factor = method.linear and not method.has_members
+    if factors := len(names & {"factor", "members"}) or (smooths and not shares_factor):
+        numbers += (1 if shares_factor else experiments) * factors * method.factor_rows() * size
+    if (needed := request.steps * numbers * like.element_size()) > 2**20:
+        verb = "smoothing" if smooths else "recording"
+        what = f"{verb} {request.steps:,} steps of {experiments:,} experiment(s)"
+        way_out = "run it in parts with resume=True, or keep less with record="
+        require_memory(needed, what, way_out, like.device)
 
 
 def _require_members(values: Tensor, name: str, count: int, size: int) -> None:

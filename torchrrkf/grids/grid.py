@@ -18,6 +18,7 @@ from torchrrkf.grids.datasets import as_dataset
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.layout import FieldModel, Layout, field_model
 from torchrrkf.grids.sensors import Footprints, Sensors, footprints
+from torchrrkf.runtime.memory import require_memory
 from torchrrkf.systems.coordinates import Coordinates, Placement
 from torchrrkf.systems.operators import Model
 from torchrrkf.systems.settings import Array, Value, as_tensor
@@ -61,6 +62,8 @@ class Grid:
     ) -> None:
         geometry = Geometry.of_axes(axes, period, vertical)
         names = _checked_names(variables, geometry)
+        cells = math.prod(geometry.shape) * len(names or [name])
+        require_memory(8 * cells, f"one state on a grid of {cells:,} cells", "use a coarser grid")
         kept = _checked_mask(mask, geometry, names)
         self._set_up(labelled.GridDescription(geometry, names, kept, name, {}, {}))
 

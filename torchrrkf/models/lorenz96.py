@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchrrkf.models.integration import may_step_natively
 from torchrrkf.models.lorenz_native import lorenz96_steps
 from torchrrkf.runtime.chunks import along_ring
+from torchrrkf.runtime.memory import require_memory
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.modules import pure
 from torchrrkf.systems.settings import PerState, StateValues, Value, as_count
@@ -45,6 +46,7 @@ class Lorenz96(nn.Module):
             raise ValueError(f"bounds must be (low, high), not {bounds}")
         self.time_step, self.bounds = time_step, bounds
         self.forcing = StateValues(forcing, "forcing")
+        require_memory(16 * self.size, f"a ring of {size:,} states", "check its size")
         self.coordinates = Coordinates(torch.arange(size), period=size)
 
     def forward(self, state: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ def require_memory(needed: float, what: str, way_out: str, device: torch.device 
 def _owner(device: torch.device) -> str:
     if device.type != "cpu":
         return str(device)
-    return "this job" if memory_quota() == memory_limit() else "this machine"
+    return "this job" if memory_quota() == memory_limit(device) else "this machine"
 
 
 def memory_id(tensor: torch.Tensor) -> int:

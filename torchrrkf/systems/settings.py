@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf.runtime.internals import edit_count, member
+from torchrrkf.runtime.memory import require_memory
 from torchrrkf.systems.changes import Watched
 from torchrrkf.systems.modules import pure
 
@@ -91,6 +92,7 @@ def as_tensor(value: Array, name: str) -> Tensor:
         return torch.from_numpy(value.astype(np.float64, order="C"))
     if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
         return as_tensor(torch.stack(list(value)), name)
+    _require_room(value, name)
     try:
         if value is None or isinstance(value, str):
             raise TypeError
@@ -100,6 +102,13 @@ def as_tensor(value: Array, name: str) -> Tensor:
         return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or an array of them, not {value!r:.60}") from None
+
+
+def _require_room(value: Any, name: str) -> None:
+    """A range takes no memory until it is written out."""
+    if isinstance(value, range):
+        count = (value.stop - value.start) // value.step
+        require_memory(40 * count, f"{name}, a range of {count:,} numbers,", "check its bounds")
 
 
 def _unmasked(value: Any) -> Any:
@@ -125,6 +134,7 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 def as_indices(values: Any, name: str, size: int | None = None) -> Tensor:
     """A non-empty vector of indices, below `size` if that is given."""
+    _require_room(values, name)
     indices = values.cpu() if isinstance(values, Tensor) else torch.tensor(np.array(list(values)))
     if indices.ndim != 1 or len(indices) == 0:
         raise ValueError(f"{name} must be a non-empty list of indices")

@@ -1,5 +1,6 @@
 """Truths and observations for twin experiments."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf.runtime.devices import full_precision
+from torchrrkf.runtime.memory import require_memory
 from torchrrkf.runtime.sharing import share_cores
 from torchrrkf.systems.angles import wrapped
 from torchrrkf.systems.coordinates import placement_of
@@ -27,6 +29,8 @@ from torchrrkf.systems.stages import Transition
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import Schedule, stack_steps, varies
 from torchrrkf.systems.trials import model_modules
+
+_BYTES_PER_STEP = 500  # of Python's objects, however small the state
 
 
 @dataclass(frozen=True)
@@ -84,9 +88,9 @@ def simulate(
             warn_of_training_mode(layer, role)
     like = system.prior.mean
     if experiment_ids is None:
-        experiment_ids = torch.arange(
-            as_count(1 if experiments is None else experiments, "experiments")
-        )
+        count = as_count(1 if experiments is None else experiments, "experiments")
+        _require_room(system, steps, count)
+        experiment_ids = torch.arange(count)
     ids = as_experiment_ids(experiment_ids, like.device)
     if ids.ndim != 1 or experiments not in (None, len(ids)):
         raise ValueError(f"experiment_ids has shape {tuple(ids.shape)}, not ({experiments},)")
@@ -111,6 +115,7 @@ def simulate(
         ids, batch = ids.reshape(-1, *[1] * len(batch)), (len(ids), *batch)
     else:
         batch = np.broadcast_shapes(batch, (len(ids),))
+    _require_room(system, steps, math.prod(batch))
     run = _Simulation(system, experiment_keys(seed, ids), call)
     state = run.draw_start() if state is None else state
     state = run.settled(state.expand(*batch, -1).contiguous())
@@ -123,6 +128,13 @@ def simulate(
         return result
     last = None if result.next_state is None else result.next_state.movedim(0, -2)
     return Simulation(result.states.movedim(0, -3), result.observations.movedim(0, -3), last)
+
+
+def _require_room(system: System, steps: int, experiments: int) -> None:
+    like = system.prior.mean
+    needed = steps * (experiments * (system.size + 1) * like.element_size() + _BYTES_PER_STEP)
+    what = f"simulating {steps:,} steps of {experiments:,} experiment(s)"
+    require_memory(needed, what, "make it in parts, with initial= and start=", like.device)
 
 
 class _Simulation:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf.linalg import checks
+from torchrrkf.runtime.memory import require_memory
 from torchrrkf.steps.analysis.base import AnalysisStep, Use
 from torchrrkf.steps.belief import Belief, Comparison
 from torchrrkf.steps.propagation.base import Propagation
@@ -22,6 +23,7 @@ from torchrrkf.systems.system import System
 from torchrrkf.warnings import NumericalWarning, warn
 
 _MANY = 5  # Whoever asks for fewer iterations does not expect them to converge.
+_BYTES_PER_LEG = 1000  # of Python's objects, however small the state
 
 
 def _mean_through(model: Evaluation, mean: Tensor) -> Tensor:
@@ -116,6 +118,7 @@ class Windowed(AnalysisStep):
         super().__init__()
         if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
             raise ValueError(f"tolerance must be at least 0 and below 1, not {tolerance!r:.60}")
+        require_memory(_BYTES_PER_LEG * lag, f"lag={lag:,}", "shorten it")
         self.lag, self.iterations = lag, as_count(iterations, "iterations")
         self.tolerance = float(tolerance)
         self._told_of_leap: bool = False

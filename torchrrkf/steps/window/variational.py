@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.linalg import checks
+from torchrrkf.runtime.memory import require_memory
 from torchrrkf.steps.belief import Belief
 from torchrrkf.steps.inflation.base import InflationLike
 from torchrrkf.steps.subsets import chosen
@@ -84,6 +85,10 @@ class Variational(Windowed):
             rows = max(rows, root.row_count(system.size))
         direct = rows <= _MOST_DIRECT_ROWS if self.asked_direct is None else self.asked_direct
         self.own_rows, self.uses_autograd = rows if direct else self.probes, not direct
+        what = f"direct=True on {rows:,} rows" if direct else f"probes={self.probes:,}"
+        like, way_out = system.prior.mean, "pass direct=False" if direct else "take fewer probes"
+        needed = 3 * self.own_rows * system.size * like.element_size()
+        require_memory(needed, f"{what}, with {system.size:,} states,", way_out, like.device)
         if not direct:
             self._check_adjoint(system, rows)
         if not direct and self.asked_direct is None and not self._told_of_solver:
