@@ -10,6 +10,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchrrkf.runtime.devices import has_float64
+from torchrrkf.runtime.memory import require_memory
 from torchrrkf.systems.settings import Array, as_count, as_tensor, settings_of
 from torchrrkf.systems.simulation import simulate
 from torchrrkf.systems.system import System
@@ -38,6 +39,7 @@ class _Windows(LightningDataModule):
         rank, processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         if experiments < processes:
             raise ValueError(f"{experiments} experiment(s) cannot keep {processes} processes busy")
+        require_memory(32 * experiments, f"a run of {experiments:,} experiments", "take fewer")
         return torch.arange(experiments).tensor_split(processes)[rank]
 
 

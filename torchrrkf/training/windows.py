@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchrrkf.runtime.memory import require_memory
+
 
 class Window(NamedTuple):
     """Consecutive cycles of a batch of experiments: one batch of a `FilterLearner`.
@@ -31,6 +33,8 @@ class Window(NamedTuple):
 
 def spans(start: int, stop: int, length: int) -> list[slice]:
     """Slices of at most `length` steps that cover `start` to `stop`."""
+    what = f"a run of {stop:,} steps in windows of {length:,}"
+    require_memory(100 * (stop - start) // length, what, "take fewer steps and more epochs")
     return [slice(*pair) for pair in pairwise([*range(start, stop, length), stop])]
 
 
