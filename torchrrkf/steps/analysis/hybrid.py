@@ -22,7 +22,6 @@ from torchrrkf.steps.analysis.open import EnsembleAnalysis, WrappedAnalysis
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.conjugate import Goal, Implicit, Map, conjugate_gradients
 from torchrrkf.steps.localization.nearby import Nearby
-from torchrrkf.steps.localization.vicinity import root_weights
 from torchrrkf.systems.covariances import CovarianceLike, StateDependent, as_covariance, check_size
 from torchrrkf.systems.draws import Draws, fixed_normal
 from torchrrkf.systems.roots import Root
@@ -197,8 +196,8 @@ class Hybrid(WrappedAnalysis):
         """Multiplies a row by the ensemble's tapered covariance between the sensors."""
         if not isinstance(self.analysis, Local):
             return lambda row: linalg.product(linalg.product(row, rows.mT), rows)
-        found, variances = own.sites.of(slice(None), step), rows.square().sum(-2, keepdim=True)
-        table, taper = found.indices, root_weights(self.analysis.taper, found).square()
+        table, taper = self.analysis.sensor_pairs(own, step)
+        variances = rows.square().sum(-2, keepdim=True)
         if self.analysis.backwards:
             table, taper = len(table) - 1 - table.flip(0), taper.flip(-2)
         # The table lists each pair once.

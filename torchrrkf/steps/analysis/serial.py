@@ -17,7 +17,7 @@ from torchrrkf.steps.analysis.local import Local
 from torchrrkf.steps.analysis.transform import EnsembleSpace, KernelTransform, random_rotation
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.taper import Taper
-from torchrrkf.steps.localization.vicinity import Vicinity, root_weights
+from torchrrkf.steps.localization.vicinity import Vicinity
 from torchrrkf.steps.subsets import chosen
 from torchrrkf.systems.draws import Draws
 from torchrrkf.systems.system import System
@@ -69,9 +69,8 @@ class LocalSerial(Local):
         self, belief: Belief, seen: Innovations, prepared: Vicinity, draws: Draws
     ) -> Analysed:
         prepared.require(seen.rows.shape[-1])
-        found = prepared.sites.of(slice(None), draws.step)
-        later = seen.rows.shape[-1] - 1 - found.indices.flip(0)
-        weights = root_weights(self.taper, found).square().flip(-2)
+        later, weights = self.sensor_pairs(prepared, draws.step)
+        later, weights = later.flip(0).neg_().add_(len(later) - 1), weights.flip(-2)
         sensors = linalg.stack_rows(seen.rows, -seen.innovation).mT
         turns = sensors_in_turn(sensors, later, weights, seen.stiff)
         rows, informed = self._regressed(belief, seen, prepared, draws.step, turns)

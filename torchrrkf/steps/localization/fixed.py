@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrrkf.steps.localization.neighbours import Neighbours, Reach
 from torchrrkf.steps.localization.search import NeighbourSearch, SearchSpace
-from torchrrkf.steps.localization.tracks import Tracks, as_tracks
+from torchrrkf.steps.localization.tracks import Tracks, as_tracks, moving_neighbours
 from torchrrkf.systems.coordinates import Coordinates, SphericalCoordinates
 
 _CHUNK = 2**16  # pairs of a place and a candidate that are measured at once
@@ -21,6 +21,12 @@ class FixedSites:
     def __init__(self, coordinates: Coordinates, points: Tensor, reach: Reach) -> None:
         self.coordinates, self.points, self.reach = coordinates, points, reach
         self._search = NeighbourSearch(*SearchSpace.of(coordinates, points, reach))
+
+    def is_clustered(self, places: Tensor) -> bool:
+        def located(numbers: np.ndarray) -> np.ndarray:
+            return SearchSpace.of(self.coordinates, places[numbers], self.reach)[1]
+
+        return self._search.is_clustered(len(places), located)
 
     def near(
         self, places: Tensor, length: Callable[[int], int]
@@ -54,15 +60,20 @@ def fixed_neighbours(
     sites: Tensor,
     reach: Reach,
     with_offsets: bool,
-) -> Neighbours:
+) -> Neighbours | Tracks:
     """The `sites` (p, axes) near `places`; or with None, those near each site and before it."""
-    exists = ~sites[:, 0].isnan()
+    given, exists = sites, ~sites[:, 0].isnan()
     # A missing observation has no weight, so it may stand anywhere.
     sites = sites.nan_to_num(0)
     numbers = exists.nonzero()[:, 0] if exists.any() else torch.arange(1)
     centres = sites if places is None else places
+    own_search = reach.height is None and has_own_distances(coordinates)
+    fixed = None if own_search else FixedSites(coordinates, sites[numbers], reach)
+    listable = not (with_offsets or has_own_distances(coordinates))
+    if fixed and listable and fixed.is_clustered(centres):
+        return moving_neighbours(coordinates, places, given[None], reach, False)
     table: list[Tensor] = []
-    for own, found in _measured(coordinates, centres, sites[numbers], reach):
+    for own, found in _measured(coordinates, centres, sites[numbers], reach, fixed):
         indices, valid = numbers.take(found.indices), found.valid
         if places is None:
             valid = valid & (indices < own.where(exists[own], 0)[:, None])
@@ -84,15 +95,14 @@ def fixed_neighbours(
 
 
 def _measured(
-    coordinates: Coordinates, places: Tensor, sites: Tensor, reach: Reach
+    coordinates: Coordinates, places: Tensor, sites: Tensor, reach: Reach, fixed: FixedSites | None
 ) -> Iterator[tuple[Tensor, Neighbours]]:
     """The numbers of a chunk of places, and their candidates, which are valid within reach."""
-    if reach.height is None and has_own_distances(coordinates):
+    if fixed is None:
         indices, distances = coordinates.neighbours(places, sites, reach.distance)
         found = Neighbours(indices, distances, distances.isfinite(), None, None)
         yield torch.arange(len(places)), found
         return
-    fixed = FixedSites(coordinates, sites, reach)
     for own, near, lists in fixed.near(places, lambda most: max(_FEWEST, _CHUNK // most)):
         found = lists.of(slice(None), own.new_zeros(()))
         if found.heights is None or reach.height is None:

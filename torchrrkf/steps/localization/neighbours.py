@@ -41,6 +41,13 @@ class Neighbours(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.indices.shape[0], self.indices.shape[1]
 
+    def lengths(self) -> np.ndarray:
+        """How many each place has. They come first in its row."""
+        return self.valid.sum(-1).numpy()
+
+    def narrowed(self, width: int) -> Neighbours:
+        return Neighbours(*[None if part is None else part[:, :width] for part in self])  # type: ignore[arg-type]
+
     def of(self, chunk: slice, step: Tensor) -> Neighbours:
         return Neighbours(*[None if part is None else part[chunk] for part in self])  # type: ignore[arg-type]
 

@@ -21,6 +21,8 @@ from torchrrkf.systems.coordinates import Coordinates
 _BINS_IN_A_REACH = 6  # Finer bins have fewer false candidates, and there are more lists.
 _CLASS = 2  # Numbers of candidates within this ratio count as alike.
 _WORTH_A_TREE = 2**12  # pairs of a place and an observation. Of fewer, all are candidates.
+_CLUSTER = 32  # observations within one reach
+_WORTH_LISTS = 2**17  # entries of a table
 _WORTH_THREADS = 2**10  # bins
 
 
@@ -105,6 +107,21 @@ class NeighbourSearch:
 
     def _limits(self, radii: np.ndarray) -> np.ndarray:
         return (self.space.reach + radii) * (1 + 1e-9)
+
+    def is_clustered(self, count: int, located: Callable[[np.ndarray], np.ndarray]) -> bool:
+        """Whether some of `count` places may have many more candidates than most of them do.
+
+        `located` gives the points of the places with those numbers.
+        """
+        if len(self.sites) * count < _WORTH_LISTS or not math.isfinite(self.space.reach):
+            return False
+        bins = self.space.binned(self.sites, 1)
+        if (sizes := np.bincount(bins.numbers)).max() < _CLUSTER:
+            return False
+        sample = np.r_[bins.centres[[sizes.argmax()]], located(np.arange(256) * 2654435761 % count)]
+        counts = self._tree.query_ball_point(sample, self.space.reach, return_length=True)
+        # A table keeps its weights, which is worth much padding until the lists are very long.
+        return bool(counts.max() > counts[1:].mean() * (1.5 if counts.max() > 768 else 24))
 
     def pairs(self, centres: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bins and their candidates, in rising order of the first and then of the second."""

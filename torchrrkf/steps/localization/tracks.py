@@ -2,7 +2,8 @@
 
 For observations that move, a table of every place's neighbours at every step would not fit, and a
 search in each cycle would stall a GPU. So the lists of all steps are kept. They grow with the
-number of observations, and not of states.
+number of observations, and not of states. Observations that cluster are kept in the same way, as
+one step, since a table would be as wide as the cluster at every place.
 """
 
 from __future__ import annotations
@@ -40,10 +41,19 @@ class Tracks(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return (self.sites.shape[1] if self.places is None else len(self.places)), self.width
 
+    def lengths(self) -> np.ndarray:
+        """That of each place's longest list."""
+        lengths = self.spans[..., 1].amax(0)
+        return (lengths if self.bins is None else lengths[self.bins]).numpy()
+
+    def narrowed(self, width: int) -> Tracks:
+        return self._replace(width=width)
+
     def _lists(self, chunk: slice, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The places of `chunk`, the observations at `step`, and each place's span of the pool."""
         sites, spans = (
-            part.index_select(0, step.reshape(1))[0] for part in (self.sites, self.spans)
+            part[0] if len(part) == 1 else part.index_select(0, step.reshape(1))[0]
+            for part in (self.sites, self.spans)
         )
         spans = spans[chunk] if self.bins is None else spans.index_select(0, self.bins[chunk])
         return (sites if self.places is None else self.places)[chunk], sites, spans

@@ -11,6 +11,7 @@ from torchrrkf import linalg
 from torchrrkf.runtime.team import Team, even_parts
 from torchrrkf.steps.localization.nearby import chunks
 from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
+from torchrrkf.steps.localization.stretches import Stretch, Stretches
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
 from torchrrkf.steps.localization.tracks import Tracks
 from torchrrkf.systems.modules import is_pure
@@ -25,6 +26,9 @@ class Weighed(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         return self.indices.shape[0], self.indices.shape[1]
+
+    def narrowed(self, width: int) -> Weighed:
+        return Weighed(self.indices[:, :width], self.weights[..., :width])
 
     def of(self, chunk: slice, step: Tensor) -> Weighed:
         return Weighed(self.indices[chunk], self.weights[..., chunk, :])
@@ -49,6 +53,7 @@ class Vicinity(NamedTuple):
     widths: bool = False  # whether they can also work out the taper from its half-widths
     scored: bool = True  # whether anybody can read the density
     room: int | None = None  # the numbers in a chunk of the plain path, if not the usual ones
+    stretches: Stretches = Stretches()
 
     @property
     def scoring(self) -> range:
@@ -62,7 +67,9 @@ class Vicinity(NamedTuple):
 
         places, sharing = placed(self.places, self.sharing)
         unstrided = self.unstrided and placed(*self.unstrided)
-        return Vicinity(places, self.sites.to(like), sharing, self.placeless, unstrided, self.team)
+        return self._replace(
+            places=places, sites=self.sites.to(like), sharing=sharing, unstrided=unstrided
+        )
 
     def weighed(self, taper: Taper) -> Vicinity:
         return self._replace(places=_weighed(taper, self.places), sites=_weighed(taper, self.sites))
@@ -72,6 +79,14 @@ class Vicinity(NamedTuple):
             raise ValueError(
                 f"observation_coordinates has {self.sites.shape[0]} points for {count} observations"
             )
+
+
+def in_stretches(table: Table, own: tuple[Stretch, ...], span: range) -> list[tuple[range, Table]]:
+    """The parts of `span` in each of the stretches, with the table no wider than they need."""
+    if not own:
+        return [(span, table)]
+    parts = [(range(max(span.start, a), min(span.stop, b)), width) for a, b, width in own]
+    return [(part, table.narrowed(width)) for part, width in parts if len(part)]
 
 
 def follows_flow(taper: Taper) -> bool:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
+from torchrrkf.linalg import checks
 from torchrrkf.runtime import large
 from torchrrkf.steps.belief import Belief, members_of, moments_of
 from torchrrkf.steps.propagation.base import Forecast, OfEnsemble
@@ -116,6 +117,8 @@ def member_count(asked: int | None, system: System) -> int:
 def _with_replacements(belief: Belief, images: Tensor, draws: Draws) -> tuple[Belief, Tensor]:
     """Draws each image that is not finite from the Gaussian of the others, and marks those."""
     count, alive = images.shape[-2], images.isfinite().all(-1, keepdim=True)
+    if checks.may_skip(alive, "no member lost"):
+        return belief.changed(*moments_of(images)), ~alive.squeeze(-1)
     survivors = alive.sum(-2, keepdim=True).to(images.dtype)
     average = alive.mT / survivors.where(survivors >= 2, torch.nan)  # One has no spread.
     images = images.where(alive, average @ images.where(alive, 0))

@@ -67,6 +67,8 @@ class Subspace(_FixedBasis):
         basis = self.basis(belief.factor)
         whitener = noise.whitener(basis.shape[-1])
         rows, targets = whitener.apply(belief.factor), whitener.apply(basis)
+        if linalg.suits_thin(*rows.shape[-2:]) and not belief.augmented.blocks():
+            rows = linalg.cholesky_rows(rows)  # Many members have no more directions than states.
         root = linalg.inverse_root(rows)
         weights, residual = linalg.ridge_solve(rows, root, targets, passes=3)
         # [weights, residual] is a square root of the forecast's precision within the subspace.

@@ -10,11 +10,13 @@ from torchrrkf import linalg
 from torchrrkf.linalg import local
 from torchrrkf.runtime import large
 from torchrrkf.steps.analysis.local.plain import LocalProblem, Moved, Pooled, by_column, by_state
+from torchrrkf.steps.localization.stretches import Stretch
 from torchrrkf.steps.localization.tracks import Tracks
 from torchrrkf.steps.localization.vicinity import (
     Table,
     Weighed,
     half_widths,
+    in_stretches,
     weighed_chunk,
 )
 
@@ -30,7 +32,7 @@ class Fused:
         self.factor, self.size = factor, size
         # One place's weights tell the taper's batch axes, and whether it is being trained.
         self.widths = None
-        if prepared.widths and isinstance(prepared.sites, Tracks):
+        if prepared.widths and any(isinstance(table, Tracks) for table in prepared[:2]):
             self.widths = half_widths(taper, factor)
             self.sample = self.widths.unsqueeze(0)
         else:
@@ -72,7 +74,10 @@ class Fused:
         common = None if pooled is None else pooled.before[:, 0]
         each = 0 if common is None else items * common.shape[1] * (1 + members)
         for first, indices, weights in self._tables(
-            around, each, (0, *(sharing.breaks if sharing else ()), around.shape[0])
+            around,
+            self.prepared.stretches.places,
+            each,
+            (0, *(sharing.breaks if sharing else ()), around.shape[0]),
         ):
             own = None
             if common is not None:
@@ -92,7 +97,7 @@ class Fused:
         """As `LocalAnalysis.predictions`."""
         parts, span = [], self.prepared.scoring
         for first, indices, weights in self._tables(
-            self.prepared.sites, 0, (span.start, span.stop)
+            self.prepared.sites, self.prepared.stretches.sites, 0, (span.start, span.stop)
         ):
             parts.append(weights.new_empty(len(whitened[0]), len(indices), 2))
             local.predict_sensors(*whitened, indices, weights, first, parts[-1])
@@ -103,15 +108,20 @@ class Fused:
         return tensor.expand(*self.batch, *own).reshape(-1, *own).contiguous()
 
     def _tables(
-        self, around: Table, each: int, ends: tuple[int, ...]
+        self, around: Table, own: tuple[Stretch, ...], each: int, ends: tuple[int, ...]
     ) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Chunks of places that need `each` numbers each: the first, and their `Weighed`."""
-        total, width = around.shape
-        if not isinstance(around, Weighed) or self.sample.ndim > 2:
-            each += width * (self.batch.numel() if self.sample.ndim > 2 else 1)
-        length = max(64, _CHUNK // each) if each else total
-        for start, end in pairwise(ends):
-            for first in range(start, end, length):
-                chunk = slice(first, min(end, first + length))
-                indices, weights = weighed_chunk(self.taper, around, chunk, self.step, self.widths)
+        tapers = (
+            self.batch.numel() if self.sample.ndim > 2 else int(not isinstance(around, Weighed))
+        )
+        own = () if isinstance(around, Weighed) else own  # The kernel skips its padding quickly.
+        parts = [
+            part for pair in pairwise(ends) for part in in_stretches(around, own, range(*pair))
+        ]
+        for span, table in parts:
+            numbers = each + tapers * table.shape[1]
+            length = max(64, _CHUNK // numbers) if numbers else table.shape[0]
+            for first in span[::length]:
+                chunk = slice(first, min(span.stop, first + length))
+                indices, weights = weighed_chunk(self.taper, table, chunk, self.step, self.widths)
                 yield first, indices, self._flat(weights, 2) if weights.ndim > 2 else weights[None]

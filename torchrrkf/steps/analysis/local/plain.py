@@ -15,7 +15,7 @@ from torchrrkf.steps.analysis.transform import EnsembleSpace, EnsembleTransform
 from torchrrkf.steps.belief import Innovations
 from torchrrkf.steps.localization.neighbours import Neighbours, Sharing
 from torchrrkf.steps.localization.taper import Neighbourhood, Taper
-from torchrrkf.steps.localization.vicinity import Table, Vicinity, root_weights
+from torchrrkf.steps.localization.vicinity import Table, Vicinity, in_stretches, root_weights
 
 _CHUNK = 2**22  # Numbers in the local ensembles of one chunk of places.
 
@@ -80,7 +80,8 @@ def update(
         else members
     )
     each, shifts, factors, reached = side**2 + (count - 1) * members, [], [], []
-    for near in _tapered(taper, around, anomalies, seen, each, step, room=prepared.room):
+    tables = in_stretches(around, prepared.stretches.places, range(around.shape[0]))
+    for near in _tapered(taper, tables, anomalies, seen, each, step, prepared.room):
         if sharing is None:
             own = columns[..., near.chunk, :, :]
         else:
@@ -111,33 +112,33 @@ def predictions(problem: LocalProblem) -> Tensor:
     own, whitened = seen.rows.mT, linalg.stack_rows(seen.innovation, seen.rows).mT
     members, width = own.shape[-1], prepared.sites.shape[1]
     side = width if linalg.suits_thin(members, width) and not seen.stiff else members
+    tables = in_stretches(prepared.sites, prepared.stretches.sites, prepared.scoring)
     parts = [
         prediction(near.innovation, near.rows, whitened[..., near.chunk, :], seen.stiff)
-        for near in _tapered(taper, prepared.sites, own, seen, side**2, step, prepared.scoring)
+        for near in _tapered(taper, tables, own, seen, side**2, step)
     ]
     return torch.cat(parts, -2)
 
 
 def _tapered(
     taper: Taper,
-    around: Table,
+    tables: list[tuple[range, Table]],
     own: Tensor,
     seen: Innovations,
     each: int,
     step: Tensor,
-    span: range | None = None,
     room: int | None = None,
 ) -> Iterator[Tapered]:
     """`own` (*batch, places, members) is the factor there, for a taper that reads it."""
     observed, members = seen.rows.mT, seen.rows.shape[-2]
     observed = observed if observed.stride(-1) == 1 else observed.contiguous()
-    total, count = around.shape
-    per_place = seen.innovation[..., 0, 0].numel() * (members * count + each)
-    length = max(1, (room or _CHUNK) // per_place)
-    span = range(total) if span is None else span
-    for start in span[::length]:
-        chunk = slice(start, min(span.stop, start + length))
-        found = around.of(chunk, step)
+    parts = []
+    for part, table in tables:
+        per_place = seen.innovation[..., 0, 0].numel() * (members * table.shape[1] + each)
+        length = max(1, (room or _CHUNK) // per_place)
+        parts += [(slice(k, min(part.stop, k + length)), table) for k in part[::length]]
+    for chunk, table in parts:
+        found = table.of(chunk, step)
         rows = _gathered(observed, -2, found.indices)
         innovation, near = _gathered(seen.innovation[..., 0, :], -1, found.indices), None
         if isinstance(found, Neighbours) and found.offsets is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,11 +21,19 @@ from torchrrkf.steps.localization import places
 from torchrrkf.steps.localization.fixed import fixed_neighbours, has_own_distances
 from torchrrkf.steps.localization.lattice import as_stride, strided_places, warn_of_wide_stride
 from torchrrkf.steps.localization.nearby import Nearby, chunks, everywhere, in_order
-from torchrrkf.steps.localization.neighbours import Reach, Sharing, shared_places
+from torchrrkf.steps.localization.neighbours import Neighbours, Reach, Sharing, shared_places
 from torchrrkf.steps.localization.regions import regions
+from torchrrkf.steps.localization.stretches import Stretches, stretches_of
 from torchrrkf.steps.localization.taper import GaspariCohn, Taper
-from torchrrkf.steps.localization.tracks import moving_neighbours
-from torchrrkf.steps.localization.vicinity import Table, Vicinity, follows_flow, root_weights
+from torchrrkf.steps.localization.tracks import Tracks, moving_neighbours
+from torchrrkf.steps.localization.vicinity import (
+    Table,
+    Vicinity,
+    follows_flow,
+    half_widths,
+    in_stretches,
+    weighed_chunk,
+)
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.covariances import Diagonal
 from torchrrkf.systems.draws import Draws
@@ -165,7 +174,7 @@ class Local(FactorAnalysis, Localized):
         sites = places.sensor_sites(operator, coordinates, self.observation_coordinates)
         search = moving_neighbours if sites.ndim == 3 else fixed_neighbours
 
-        def unstrided() -> tuple[Table, Sharing | None]:
+        def unstrided() -> tuple[Neighbours | Tracks, Sharing | None]:
             own, split = self._region[1] if self._region else coordinates, reach.height is not None
             sharing = None if flowing else shared_places(own, split, coordinates)
             points = own.points[slice(None) if sharing is None else sharing.states[:, 0]]
@@ -179,7 +188,12 @@ class Local(FactorAnalysis, Localized):
             each = unstrided() if self._demands.nearby else None
         others = sites.flip(-2) if self.backwards else sites
         earlier = search(coordinates, None, others, reach, flowing)
-        return Vicinity(around, earlier, sharing, coordinates.placeless, each, self._demands.team)
+        table, shared = each or (around, sharing if self._nodes is None else None)
+        at = slice(None) if shared is None else (shared.positions // shared.states.shape[1]).numpy()
+        own = around.lengths()
+        lengths = (own, earlier.lengths(), (own if table is around else table.lengths())[at])
+        found = Vicinity(around, earlier, sharing, coordinates.placeless, each, self._demands.team)
+        return found._replace(stretches=Stretches(*map(stretches_of, lengths)))
 
     @torch.inference_mode(False)
     def _strided(self, coordinates: Coordinates, warning: bool) -> tuple[Tensor, Sharing] | None:
@@ -203,18 +217,45 @@ class Local(FactorAnalysis, Localized):
         self, prepared: Vicinity, seen: Innovations, step: Tensor, size: int, each: int
     ) -> Iterator[Nearby]:
         around, sharing = prepared.unstrided or (prepared.places, prepared.sharing)
-        for states in chunks(0, size - prepared.placeless, each + around.shape[1]):
-            own = sharing.positions[states] // sharing.states.shape[1] if sharing else states
-            found = around.of(own, step)  # type: ignore[arg-type]
-            yield in_order(states, found.indices, root_weights(self.taper, found).square(), seen)
+        for span, table in in_stretches(
+            around, prepared.stretches.states, range(size - prepared.placeless)
+        ):
+            for states in chunks(span.start, span.stop, each + table.shape[1]):
+                own = sharing.positions[states] // sharing.states.shape[1] if sharing else states
+                yield in_order(states, *self._tapers(prepared, table, own, step), seen)
         yield from everywhere(size - prepared.placeless, size, seen, each)
+
+    def _tapers(
+        self, prepared: Vicinity, table: Table, chunk: Any, step: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The observations of a slice or of a list of places, and their taper."""
+        widths = None
+        if prepared.widths and isinstance(table, Tracks):
+            widths = half_widths(self.taper, table.sites)
+            widths = None if widths.requires_grad else widths
+        indices, roots = weighed_chunk(self.taper, table, chunk, step, widths)
+        return indices, roots.square()
+
+    def sensor_pairs(self, prepared: Vicinity, step: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sensor's neighbours (p, k) among those before it, and their taper (..., p, k)."""
+        (count, width), whole = prepared.sites.shape, None
+        stretches = prepared.stretches.sites if isinstance(prepared.sites, Tracks) else ()
+        for span, table in in_stretches(prepared.sites, stretches, range(count)):
+            own = slice(span.start, span.stop)
+            parts = self._tapers(prepared, table, own, step)
+            if len(span) == count:
+                return parts
+            whole = whole or [part.new_zeros(*part.shape[:-2], count, width) for part in parts]
+            for rows, part in zip(whole, parts, strict=True):
+                rows[..., own, : part.shape[-1]] = part
+        assert whole is not None
+        return whole[0], whole[1]
 
     def between_sensors(self, prepared: Vicinity, step: Tensor) -> Tensor:
         """The taper (..., p, p) of each pair."""
-        found = prepared.sites.of(slice(None), step)
-        weights, count = root_weights(self.taper, found).square(), prepared.sites.shape[0]
+        (indices, weights), count = self.sensor_pairs(prepared, step), prepared.sites.shape[0]
         half = weights.new_zeros(*weights.shape[:-1], count)
-        half = half.scatter_add(-1, found.indices.expand_as(weights), weights)
+        half = half.scatter_add(-1, indices.expand_as(weights), weights)
         whole = half + half.mT + linalg.identity(count, half)
         return whole.flip(-2, -1) if self.backwards else whole
 
