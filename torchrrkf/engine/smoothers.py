@@ -16,7 +16,7 @@ from torch import Tensor
 from torchrrkf import linalg
 from torchrrkf.engine.cycle import Outcome
 from torchrrkf.engine.results import Snapshot
-from torchrrkf.steps.analysis.transform import random_rotation
+from torchrrkf.steps.analysis.open import random_rotation
 from torchrrkf.steps.belief import Augmented, Belief, Past
 from torchrrkf.systems.draws import Draws
 

@@ -5,7 +5,6 @@ to save, any part of a batch gets the same numbers, and the compiler sees plain 
 Users' code that draws from the global generators gets them seeded in the same way.
 """
 
-import ctypes
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -176,7 +175,7 @@ class GeneratorStates:
     def _value(self) -> tuple[list[bytes], str]:
         numpy = self.numpy[1:] if isinstance(self.numpy, tuple) else (np.empty(0), self.numpy)
         # The states lie on the CPU, and bytes compare much faster than tensors.
-        own = [ctypes.string_at(state.data_ptr(), state.nbytes) for state in self.states]
+        own = [np.from_dlpack(state).tobytes() for state in self.states]
         return [*own, numpy[0].tobytes()], repr(numpy[1:])
 
     def seed(self, seed: int) -> None:

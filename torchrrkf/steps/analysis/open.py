@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torchrrkf import linalg
+from torchrrkf.linalg.transforms import centred_rotation
 from torchrrkf.steps.analysis.base import NO_TRANSFORM, Analysed, AnalysisStep, OfMembers, Use
 from torchrrkf.steps.analysis_data import AnalysisData
 from torchrrkf.steps.belief import Belief, Innovations, members_of, moments_of
-from torchrrkf.systems.draws import Draws
+from torchrrkf.systems.draws import Draws, Purpose
 
 
 class OpenAnalysis(AnalysisStep):
@@ -238,6 +239,12 @@ def gaussian_density(seen: Innovations) -> Tensor:
     root = linalg.inverse_root(rows.mT)
     white = linalg.product(seen.innovation, root.mT)
     return linalg.log_det(root) - white.square().sum((-2, -1)) / 2
+
+
+def random_rotation(members: int, draws: Draws, like: Tensor) -> Tensor:
+    """A uniformly distributed rotation of the vectors that sum to zero."""
+    white = draws.normal(Purpose.ROTATION, (members - 1, members - 1), like.dtype)
+    return centred_rotation(white)
 
 
 def _outermost(module: nn.Module) -> Iterator[AnalysisStep]:

@@ -14,7 +14,8 @@ from torchrrkf.linalg.serial import (
 )
 from torchrrkf.steps.analysis.base import Analysed
 from torchrrkf.steps.analysis.local import Local
-from torchrrkf.steps.analysis.transform import EnsembleSpace, KernelTransform, random_rotation
+from torchrrkf.steps.analysis.open import random_rotation
+from torchrrkf.steps.analysis.transform import EnsembleSpace, KernelTransform
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization.taper import Taper
 from torchrrkf.steps.localization.vicinity import Vicinity

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchrrkf import linalg
-from torchrrkf.linalg.transforms import centred_rotation
 from torchrrkf.steps.analysis.base import Analysed
-from torchrrkf.steps.analysis.open import FactorAnalysis, gaussian_density
+from torchrrkf.steps.analysis.open import FactorAnalysis, gaussian_density, random_rotation
 from torchrrkf.steps.belief import Belief, Innovations, moments_of
 from torchrrkf.systems.draws import Draws, Purpose
 
@@ -172,9 +171,3 @@ def rotated(transform: Tensor, draws: Draws) -> Tensor:
     """A transform (..., 1 + members, members) that also mixes the new members at random."""
     rotation = random_rotation(transform.shape[-1], draws, transform)
     return linalg.stack_rows(transform[..., :1, :], linalg.product(rotation, transform[..., 1:, :]))
-
-
-def random_rotation(members: int, draws: Draws, like: Tensor) -> Tensor:
-    """A uniformly distributed rotation of the vectors that sum to zero."""
-    white = draws.normal(Purpose.ROTATION, (members - 1, members - 1), like.dtype)
-    return centred_rotation(white)

@@ -14,8 +14,8 @@ from torchrrkf.runtime.team import Columns, Team
 from torchrrkf.steps.analysis.base import Analysed, Demands, Localized
 from torchrrkf.steps.analysis.local.core import LocalAnalysis, local_transform
 from torchrrkf.steps.analysis.local.plain import LocalProblem
-from torchrrkf.steps.analysis.open import FactorAnalysis
-from torchrrkf.steps.analysis.transform import EnsembleTransform, observation_draws, random_rotation
+from torchrrkf.steps.analysis.open import FactorAnalysis, random_rotation
+from torchrrkf.steps.analysis.transform import EnsembleTransform, observation_draws
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.localization import places
 from torchrrkf.steps.localization.fixed import fixed_neighbours, has_own_distances

@@ -16,7 +16,8 @@ from torchrrkf import linalg
 from torchrrkf.linalg import local
 from torchrrkf.steps.analysis.local.core import LocalAnalysis
 from torchrrkf.steps.analysis.local.plain import LocalProblem, Moved, is_symmetric
-from torchrrkf.steps.analysis.transform import EnsembleTransform, random_rotation
+from torchrrkf.steps.analysis.open import random_rotation
+from torchrrkf.steps.analysis.transform import EnsembleTransform
 from torchrrkf.steps.belief import Innovations
 from torchrrkf.steps.localization.fixed import FixedSites
 from torchrrkf.steps.localization.neighbours import Reach
