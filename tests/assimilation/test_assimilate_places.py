@@ -76,3 +76,18 @@ def test_points_in_radians(tmp_path):
     places["time"] = "n", pd.date_range("2020-01-01", periods=2)
     xr.Dataset({"t": ("n", [1.0, 2])}, places).to_netcdf(tmp_path / "o.nc")
     assert_allclose(read_points(tmp_path / "o.nc")["lat"], np.degrees([0.5, 1]))
+
+
+def test_observations_that_the_localization_loses_are_counted():
+    taper = {"class_path": "GaspariCohn", "args": [10.0]}
+    config = {
+        "grid": {"axes": {"lat": [41, 42.0], "lon": [10, 11, 12.0]}},
+        "clock": {"start": "2020-03-01", "step": "1d"},
+        "filter": {"class_path": "LETKF", "init_args": {"members": 4, "localization": taper}},
+        "system": {
+            "dynamics": {"class_path": "Linear", "args": [np.eye(6).tolist()]},
+            "prior": {"mean": 15.0, "std": 1.0, "length": 0},
+        },
+    }
+    with pytest.warns(UserWarning, match="^1 of the observations reach no cell"):
+        assimilate_model(TABLE, config, Settings(noise_std=1))  # 17 and 34 km from a cell

@@ -92,7 +92,7 @@ class Geometry:
     def share_level(self, cells: np.ndarray) -> np.ndarray:
         """Which of `cells` (count, corners) lie on the level of the first in their row."""
         sizes = [math.prod(part.shape) for part in self.parts]
-        axis = [part.names for part in self.parts].index((self.vertical,))
+        axis = [self.vertical in part.names for part in self.parts].index(True)
         levels = cells // math.prod(sizes[axis + 1 :]) % sizes[axis]
         return np.asarray(levels == levels[:, :1])
 

@@ -41,7 +41,7 @@ def variables_of(data: Any) -> dict[str, Named]:
     return {str(n): Named(n, own.attrs, own.sizes, own.dtype, own) for n, own in held.items()}
 
 
-def grid_mapping(field: Any, beside: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def grid_mapping(field: Any, beside: Mapping[Any, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """That attribute of a field, and as coordinates the variables that it names; or neither."""
     stated = field.attrs.get("grid_mapping", field.encoding.get("grid_mapping", ""))
     if not (names := cf.mapping_names(stated)) or not all(name in beside for name in names):

@@ -15,6 +15,8 @@ from torchrrkf.grids.cf import Described, Named, is_model_name, sounds_vertical
 # ROMS, NEMO, MOM and MITgcm, where 0 is land.
 _OF_AN_OCEAN = r"mask_(rho|u|v|psi)|[tuvf]mask(util)?|wet(_[uvc])?|mask[cws]|hfac[cws]"
 _WET_LEVELS = r"km[tu]|mbathy|bottom_level|maxlevelcell|nlevels(_nod2d)?"
+_STAGGERED = re.compile(r"[uvf]mask(util)?|wet_[uvc]|mask[ws]|hfac[ws]|kmu")
+_VELOCITY = re.compile(r"[uv](o|oce|n|b|bar|vel\w*|_\w+)?|vo\w+crt[xy]")
 _OF_LAND = r"(land|land_?sea|ls)_?mask|xland|lsm|slmsk|land|landfrac|fr_land|sftlf"
 _OF_WATER = r"(sea|ocean|water|wet)_?mask"
 _STANDARD = {"land_binary_mask": "land", "land_area_fraction": "land", "sea_binary_mask": "seamask"}
@@ -75,7 +77,7 @@ def proposals(
 
 
 def constant_land(
-    field: Any, dims: Sequence[str], vertical: str | None, held: Iterable[Named]
+    field: Any, dims: Sequence[Any], vertical: str | None, held: Iterable[Named]
 ) -> np.ndarray:
     """Over the `dims` of an xarray field: where it holds one number under a mask, at all times."""
     upright, levels = ([vertical], field.sizes[vertical]) if vertical else ([], 1)
@@ -85,6 +87,9 @@ def constant_land(
     values = field.transpose(..., *upright, *surface).values.reshape(-1, *layered.shape)
     for mask in held:
         if mask.name == field.name or not (axes := mask_axes(mask, surface, levels)):
+            continue
+        # One state cannot show that it is not this field's, where all points share their axes.
+        if _STAGGERED.fullmatch(_name(mask)) and not _VELOCITY.fullmatch(str(field.name).lower()):
             continue
         own = mask.variable.isel(dict.fromkeys(mask.sizes.keys() - axes, 0)).transpose(*axes)
         own = own.values.astype(float).reshape(-1, *surface.values())

@@ -252,7 +252,7 @@ class Mesh:
             if self.within is None:
                 near = ~_in_gap(tree, usable[triangles.simplices], found, apart[rows])
             else:
-                near = self.within.locate(places[rows]).weights.any(-1)
+                near = np.asarray(self.within.locate(places[rows]).weights.any(-1))
             rows, found = rows[near], found[near]
             maps = triangles.transform[found]
             shares = np.einsum("pij,pj->pi", maps[:, :2], targets[rows] - maps[:, 2])
@@ -275,8 +275,9 @@ def _as_quadrilaterals(faces: np.ndarray) -> np.ndarray:
 def _side(points: np.ndarray, axis: int) -> np.ndarray:
     """Central differences, and one-sided ones beside a point that is not known."""
     side = np.gradient(points, axis=axis)
-    for end in ("prepend", "append") if np.isnan(side).any() else ():
-        side = np.where(np.isnan(side), np.diff(points, axis=axis, **{end: np.nan}), side)
+    if np.isnan(side).any():
+        side = np.where(np.isnan(side), np.diff(points, axis=axis, prepend=np.nan), side)
+        side = np.where(np.isnan(side), np.diff(points, axis=axis, append=np.nan), side)
     return np.asarray(side)
 
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from torchrrkf import assimilation
 from torchrrkf.assimilation.on_members.fields import Field
+from torchrrkf.assimilation.on_members.job import Job
 from torchrrkf.assimilation.on_members.levels import ground
 from torchrrkf.io.stores.base import Variable
 
@@ -24,7 +25,8 @@ def update(tmp_path):
     """The report, and all the notes, for a dataset with an axis of members."""
 
     def run(members, table, grid=None, **options):
-        members.to_netcdf(tmp_path / "all.nc")
+        if members is not None:
+            members.to_netcdf(tmp_path / "all.nc")
         if grid is not None:
             grid.to_netcdf(options.setdefault("grid", tmp_path / "grid.nc"))
         table = pd.DataFrame({"value": 2.0, "error": 1.0, "variable": "t"} | table)
@@ -130,6 +132,15 @@ def test_a_mask_with_levels_in_the_grid_file(update, name):
     table = {"x": [0.5, 1.5, 2.5, 0.5], "depth": [5, 15, 22, 15]}
     report, _ = update(members, table, xr.Dataset({name: masks[name]}))
     assert_allclose(report.observations["forecast"], [10, 10, np.nan, np.nan])
+
+
+def test_a_resume_notices_another_mask(update, monkeypatch):
+    members = line(np.full(4, 5.0)) * xr.DataArray([0, 0, 1, 1], LINE)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Job, "_finish", lambda *_: 1 / 0)
+        update(members, {"x": [1.5]}, xr.Dataset({"tmask": ("x", [0, 0, 1, 1])}))
+    report, notes = update(None, {"x": [1.5]}, xr.Dataset({"tmask": ("x", [0, 1, 1, 1])}))
+    assert report.resumed == 0 and "differs in what they read of the grid" in notes
 
 
 @pytest.mark.parametrize("mark", [0, -999, 1e20])

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from torchrrkf.grids import cf
+from torchrrkf.grids import cf, masks
 from torchrrkf.grids.axes import Axis
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.meshes import Mesh
@@ -32,6 +32,12 @@ class Surface:
     @property
     def units(self) -> set[str]:
         return {unit_of(item) for item in self.coordinates.values()}
+
+    @property
+    def has_masks_or_faces(self) -> bool:
+        meshes = [part for part in self.geometry.parts if isinstance(part, Mesh)]
+        faced = any(mesh.faces is not None or mesh.within for mesh in meshes)
+        return faced or any(map(masks.is_mask, self.beside))
 
     @cached_property
     def geometry(self) -> Geometry:

@@ -92,6 +92,7 @@ class Job:
         placing = [own for field in self.survey.fields.values() for own in field.coordinates]
         columns = [*place_roles(table), "depth", "value", "error", "variable"]
         rows = pd.util.hash_pandas_object(table[[c for c in columns if c in table]], index=False)
+        masked = any(field.surface.has_masks_or_faces for field in self.survey.fields.values())
         return {
             "the program": version("torchrrkf"),
             "the members": digest(
@@ -103,6 +104,11 @@ class Job:
                 *{id(own): own for own in grids}.values(), [(v.path, v.attrs) for v in placing]
             ),
             "the observations": digest(rows.to_numpy()),
+            **(
+                {"what they read of the grid": digest(table["forecast"].to_numpy())}
+                if masked
+                else {}
+            ),
         } | options.recorded(plan.size)
 
     @contextmanager

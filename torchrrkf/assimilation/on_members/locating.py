@@ -105,7 +105,8 @@ def _proposals(mask: Variable, field: Field) -> Iterator[masks.Proposal]:
 def _is_idle(field: Field, proposal: masks.Proposal, ensemble: MemberFiles) -> bool:
     """Whether all members hold one number under it.
 
-    An ocean model computes nothing on land, so one member tells, or two that agree there.
+    An ocean model computes nothing on land, so two members tell: each holds one number there, or
+    they agree.
     """
     boxes = list(ensemble.blocks(field.variable, field.index))
     rows = (*field.others, *([field.vertical] if field.vertical else []))
@@ -129,10 +130,11 @@ def _is_idle(field: Field, proposal: masks.Proposal, ensemble: MemberFiles) -> b
 
     if not proposal.of_an_ocean:
         return is_one_number(ensemble.parts, slice(None))
-    if is_one_number(ensemble.parts[:1], slice(1)):
+    first, last = ensemble.parts[:1], ensemble.parts[-1:]
+    if is_one_number(first, slice(1)) and is_one_number(last, slice(-1, None)):
         return True
-    pairs = zip(under(ensemble.parts[0]), under(ensemble.parts[-1]), strict=True)
-    return all(np.array_equal(first[0], last[-1], equal_nan=True) for first, last in pairs)
+    pairs = zip(under(first[0]), under(last[0]), strict=True)
+    return all(np.array_equal(one[0], other[-1], equal_nan=True) for one, other in pairs)
 
 
 def out_of_reach(

@@ -168,9 +168,9 @@ def _notice_dates(quality: QualityControl, survey: Survey) -> None:
     if not dated or (date := survey.date()) is None:
         return
     given, month = dated[-1][quality.used], int(split_dates(date)[0][0])
-    apart = {}
+    apart: dict[str, float] = {}
     for text in map(str, given.iloc[:: 1 + len(given) // _DATES_CHECKED].unique()):
-        if found := re.match(r"(\d{4})([-/]?)([01]\d)\2[0-3]\d", text):
+        if found := re.match(r"(\d{4}(?=[-/])|(?:19|20)\d\d)([-/]?)(0[1-9]|1[0-2])\2[0-3]\d", text):
             apart[text] = abs(12 * int(found[1]) + int(found[3]) - 1 - month)
         elif found := re.search(r"[-/. ]((?:1[89]|2\d)\d\d)\b", text):  # The month is not sure.
             apart[text] = abs(12 * int(found[1]) + 5.5 - month) - 5.5

@@ -22,7 +22,12 @@ from torchrrkf.assimilation.with_model.filtering import ModelPass, Problem
 from torchrrkf.assimilation.with_model.parts import build_parts, filter_entry, noise_stds
 from torchrrkf.assimilation.with_model.records import Records, Unkept
 from torchrrkf.assimilation.with_model.result import Result
-from torchrrkf.assimilation.with_model.screening import observations_of, query_for, screen
+from torchrrkf.assimilation.with_model.screening import (
+    notice_reach,
+    observations_of,
+    query_for,
+    screen,
+)
 from torchrrkf.assimilation.with_model.space import Space, build_space
 from torchrrkf.assimilation.with_model.withholding import site_numbers
 from torchrrkf.config.building import Builder
@@ -182,6 +187,8 @@ def _problem(
     observed = observations_of(used, space, steps)
     sensors = {"observation": observed.operator, "observation_noise": observed.noise}
     chosen = builder.filter(filter_entry(description, builder, space), "filter", parts | sensors)
+    if "coordinates" not in (description.config["filter"].get("init_args") or {}):
+        notice_reach(observed, chosen)
     return Problem(chosen, observed, _inputs(description, builder, steps), description.clock)
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from torch import nn
 
 from torchrrkf.assimilation.clock import Clock
 from torchrrkf.assimilation.places import match_names
@@ -17,6 +18,7 @@ from torchrrkf.observations.gridded import Observations
 from torchrrkf.observations.quality import QualityChecks, QualityControl, Status
 from torchrrkf.observations.table import ObservationTable
 from torchrrkf.runtime.memory import require_memory
+from torchrrkf.steps.localization.taper import Taper
 from torchrrkf.warnings import QualityControlWarning, warn
 
 _MEMORY_PER_SLOT = 300
@@ -113,6 +115,27 @@ def observations_of(observations: pd.DataFrame, space: Space, steps: int) -> Obs
     table = observations.rename(columns={"step": "time"})
     table = table if space.grid.variables else table.drop(columns="variable")
     return replace(Observations.from_table(table, space.grid, np.arange(steps)), table=None)
+
+
+def notice_reach(observed: Observations, chosen: nn.Module) -> None:
+    """Warns of observations whose taper ends before the nearest of the cells that they read."""
+    taper = next((part for part in chosen.modules() if isinstance(part, Taper)), None)
+    if taper is None:
+        return
+    sensors, vertical = observed.operator, taper.vertical_taper
+    coordinates, sites = sensors.placement
+    nearest = sensors.corners.gather(-2, sensors.weights.argmax(-2, keepdim=True)).squeeze(-2)
+    cells, places = map(coordinates.embedded, (coordinates.points[nearest.cpu()], sites))
+    apart, heights = coordinates.separation(cells, places, vertical is not None)
+    lost = apart >= taper.reach
+    if vertical is not None and heights is not None:
+        lost |= heights >= vertical.reach
+    if count := int((lost & (observed.rows >= 0)).sum()):
+        warn(
+            f"{count:,} of the observations reach no cell: the localization ends before the cells "
+            "around them. Is its half-width right?",
+            QualityControlWarning,
+        )
 
 
 def _variables(

@@ -127,7 +127,8 @@ def read_field(
     )
     if proposing := [item for item in held.values() if is_mask(item)]:
         unpacked = [
-            m._replace(variable=m.variable.copy(data=labels(m.variable))) for m in proposing
+            m if m.dtype == bool else m._replace(variable=m.variable.copy(data=labels(m.variable)))
+            for m in proposing
         ]
         field.encoding["land"] = constant_land(field, space, None, unpacked)
     return field
