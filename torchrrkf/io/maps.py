@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from torchrrkf.grids.meshes import Mesh
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -62,6 +64,9 @@ def draw_map(
     `x` and `y` give each value's place. Where `x` is a `longitude`, a region stays in one piece.
     """
     x, y = x.reshape(values.shape), y.reshape(values.shape)
+    if values.ndim == 2:  # A placeholder would drag the corners of the cells around it.
+        known = Mesh(("j", "i"), {"y": 1.0 * y, "x": 1.0 * x}, longitude).placed
+        y, x = known if np.isfinite(known[0]).any() else (y, x)
     west = _western_edge(x) if longitude else None
 
     def placed(east: np.ndarray) -> np.ndarray:

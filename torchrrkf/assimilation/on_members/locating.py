@@ -145,6 +145,9 @@ def out_of_reach(
     for batch, block in ((own, block) for own in batches for block in own.blocks):
         field, starts, surface = block.field, block.matrix.indptr, block.field.surface
         owners = batch.rows[block.targets // batch.shapes[field.name][1]]
+        if _reaches_across_cells(field, options):
+            missing[owners] = False
+            continue
         for corner in range(np.diff(starts).max()):  # The first nearly always settles it.
             asked = np.flatnonzero(missing[owners] & (np.diff(starts) > corner))
             rows = owners[asked]
@@ -164,6 +167,24 @@ def out_of_reach(
     return missing
 
 
+def _reaches_across_cells(field: Field, options: Options) -> bool:
+    """Whether the taper is wider than any cell of a rectilinear grid, as it nearly always is."""
+    geometry, vertical = field.surface.geometry, options.vertical_half_width
+    if field.surface.period or not all(isinstance(part, Axis) for part in geometry.parts):
+        return False
+    # The gap across the seam of a globe may be half as wide again as the others.
+    sides = [1.5 * abs(np.diff(own)).max(initial=0) for own in geometry.axes.values()]
+    unit = np.radians(EARTH_RADIUS) if geometry.sphere else _in_km(field.surface)
+    if vertical and field.levels is not None and (abs(np.diff(field.levels)) >= 2 * vertical).any():
+        return False
+    return bool(unit * np.linalg.norm(sides) < 2 * options.half_width)
+
+
+def _in_km(surface: Surface) -> float:
+    """The unit of a plane's axes, or 1 if they state none."""
+    return METRES.get(max(surface.units), 1000) / 1000
+
+
 def _distance(
     first: Mapping[str, np.ndarray], second: Mapping[str, np.ndarray], surface: Surface
 ) -> np.ndarray:
@@ -173,4 +194,4 @@ def _distance(
         chord = np.linalg.norm(ends[0] - ends[1], axis=-1)
         return np.asarray(2 * EARTH_RADIUS * np.arcsin(np.minimum(1, chord / 2)))
     offsets = [shortest(first[role] - second[role], surface.period.get(role)) for role in first]
-    return np.asarray(np.linalg.norm(offsets, axis=0) * METRES.get(max(surface.units), 1000) / 1000)
+    return np.asarray(np.linalg.norm(offsets, axis=0) * _in_km(surface))
