@@ -168,8 +168,8 @@ def read_samples(
     for role in ("lat", "lon"):
         table[role] = np.nan
         if axes["lat"] and axes["lon"]:
-            own = dataset[axes[role]]
-            table[role] = in_degrees(own, samples.spread(own.variable).astype(float))
+            angle = dataset[axes[role]]
+            table[role] = in_degrees(angle, samples.spread(angle.variable).astype(float))
             check_degrees(table[role].to_numpy(), role, str(axes[role]), 0.5 * request.whole)
     table["value"] = samples.values
 
