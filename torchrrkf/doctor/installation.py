@@ -85,11 +85,14 @@ def _waiting() -> str:
 
 
 def _compiling(device: torch.device) -> str:
-    from torchrrkf.runtime.inductor import keep_cache
     from torchrrkf.runtime.resources import has_compiler
 
     if not has_compiler(device):
         return "not available: it needs a compiler"
+    try:
+        from torchrrkf.runtime.inductor import keep_cache
+    except (ImportError, AttributeError):
+        return "as this release of PyTorch sets it up"
     maker = compilers.find_threaded_compiler() if device.type == "cpu" else None
     return f"{f'by {maker}, ' if maker else ''}kept in {keep_cache()}"
 

@@ -270,7 +270,7 @@ class Filter(Carrier):
             try:
                 return call.run(partial(with_failures_apart, self, attempt))
             except RuntimeError as error:
-                if not in_transform():
+                if not in_transform(if_unknown=False):
                     raise
                 raise NotImplementedError(
                     "a filter cannot run inside torch.func's grad, jacrev or vmap. Use backward() "

@@ -7,7 +7,7 @@ import os
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from torchrrkf.runtime.compilers import Compiler, find_compiler, find_threaded_c
 
 _ROOM = 2**29  # bytes. One precompiled header takes 150 MB.
 _CACHE = "TORCHINDUCTOR_CACHE_DIR"
+_CACHES_KERNELS = "autograd_cache_allow_custom_autograd_functions"
 
 
 def with_our_backend(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -46,7 +47,9 @@ class _Inductor(torch._TorchCompileInductorWrapper):
 
     def __call__(self, model_: Any, inputs_: Any, **keywords: Any) -> Any:
         # The kernels' backward passes are traced into the graph, and so are part of its key.
-        cacheable = autograd_config.patch(autograd_cache_allow_custom_autograd_functions=True)  # type: ignore[attr-defined]
+        cacheable = nullcontext()
+        if hasattr(autograd_config, _CACHES_KERNELS):
+            cacheable = autograd_config.patch({_CACHES_KERNELS: True})  # type: ignore[attr-defined]
         with cacheable, _tracing_once():
             return super().__call__(model_, inputs_, **keywords)
 

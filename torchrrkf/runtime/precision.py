@@ -2,14 +2,40 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 
 import torch
 
+from torchrrkf.runtime.internals import private
+
 _BACKENDS = ("cuda", "mkldnn")
 _FULL = ("none", "ieee")
+_DEVICES = ("cpu", "cuda", "mps", "xpu")
+
+
+def _read_publicly(backend: str, operation: str) -> str:
+    try:
+        return str(getattr(getattr(torch.backends, backend), operation).fp32_precision)
+    except AttributeError:  # Only the older setting is there.
+        return "none" if torch.get_float32_matmul_precision() == "highest" else "tf32"
+
+
+def _write_publicly(backend: str, operation: str, value: str) -> None:
+    with suppress(AttributeError):
+        getattr(getattr(torch.backends, backend), operation).fp32_precision = value
+
+
 # The public properties wrap these, and take several times as long.
-_read, _write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+_read = private("_C._get_fp32_precision_getter") or _read_publicly
+_write = private("_C._set_fp32_precision_setter") or _write_publicly
+_may_autocast = private("_C._is_any_autocast_enabled") or (lambda: True)
+
+
+class _SetAside(threading.local):
+    autocast: tuple[tuple[str, torch.dtype], ...] = ()  # the caller's, by type of device
+
+
+_aside = _SetAside()
 
 
 class _Override:
@@ -61,9 +87,11 @@ def full_precision() -> Iterator[None]:
     """Turns off autocast, and TF32 and bfloat16 in products of float32. Also a decorator."""
     entered = _override.enter()
     try:
-        if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps"):
+        if _may_autocast() or torch.is_autocast_enabled("mps"):
             with ExitStack() as stack:
-                for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+                stack.callback(setattr, _aside, "autocast", _aside.autocast)
+                for device in filter(torch.is_autocast_enabled, _DEVICES):
+                    _aside.autocast += ((device, torch.get_autocast_dtype(device)),)
                     stack.enter_context(torch.autocast(device, enabled=False))
                 yield
         else:
@@ -71,6 +99,20 @@ def full_precision() -> Iterator[None]:
     finally:
         if entered:
             _override.leave()
+
+
+def set_aside_autocast() -> bool:
+    """Whether `full_precision` has turned off this thread's autocast."""
+    return bool(_aside.autocast)
+
+
+@contextmanager
+def users_autocast() -> Iterator[None]:
+    """Within `full_precision`, turns the caller's autocast on again."""
+    device, dtype = _aside.autocast[-1]
+    # A weight that was cached without a gradient would stay without one.
+    with torch.autocast(device, dtype, cache_enabled=False):
+        yield
 
 
 def in_backward(gradient: torch.Tensor) -> AbstractContextManager[object]:
