@@ -12,6 +12,7 @@ from torchrrkf.config.errors import ConfigError, brief, check_keys, unknown
 from torchrrkf.config.names import call, look_up, parameters
 from torchrrkf.config.spelling import respelled
 from torchrrkf.config.syntax import MAX_DEPTH, MAX_VALUES, too_large
+from torchrrkf.systems.modules import move
 
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 SYSTEM_KEYS = (
@@ -120,7 +121,8 @@ class Builder:
             built = self._invoke(target, [], keywords, where)
         if not isinstance(built, rk.filters.Filter):
             raise ConfigError(f"{where}: {entry['class_path']} is not a filter")
-        return built.to(self.device, self.dtype)
+        move(built, self.device, self.dtype)
+        return built
 
     def _section(self, name: str) -> dict[str, Any]:
         section = self.config.get(name) or {}
@@ -169,7 +171,9 @@ class Builder:
             for key, node in shared.items()
             if key not in changes
         }
-        return call(rk.System, [], parts | changes, where).to(self.device, self.dtype)
+        system: rk.System = call(rk.System, [], parts | changes, where)
+        move(system, self.device, self.dtype)
+        return system
 
     def _value(self, node: Any, where: str) -> Any:
         if isinstance(node, str) and node.startswith("$"):

@@ -18,9 +18,10 @@ from torchrrkf.engine.state import Analyses, FilterState, from_stored, is_stored
 from torchrrkf.runtime.launching import join_processes
 from torchrrkf.runtime.posix.locks import locked
 from torchrrkf.runtime.team import Team, is_sharded
+from torchrrkf.systems.modules import KeepsKinds
 
 
-class Carrier(Method):
+class Carrier(Method, KeepsKinds):
     """A method with its carried state. `Filter` adds the calls."""
 
     state: FilterState | None = None
@@ -106,7 +107,7 @@ class Carrier(Method):
     # The carried state is no buffer: its batch shape varies, and DDP must not synchronize it.
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.state = None if self.state is None else self.state.map(fn)
+        self.state = None if self.state is None else self.state.map(self._conversion(fn))
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from torchrrkf.systems.coordinates import Coordinates
 from torchrrkf.systems.evaluation import Operator
-from torchrrkf.systems.modules import pure
+from torchrrkf.systems.modules import KeepsKinds, call_in, half_precision, pure
 from torchrrkf.systems.operators import LinearOperator, Model, as_module
 
 # What layers, `a, b, c, d = x.shape` and their like raise at too many axes.
@@ -51,7 +52,7 @@ class Layout(nn.Module):
 
 
 @pure
-class FieldModel(nn.Module):
+class FieldModel(KeepsKinds):
     """`model`, which maps fields to fields, as a map of states. Keywords pass through.
 
     Layers such as `Conv2d` take one leading axis only, while a model with batched parameters needs
@@ -92,6 +93,8 @@ class FieldModel(nn.Module):
         self, function: Callable[..., Tensor], fields: Tensor, keywords: dict[str, Any]
     ) -> Tensor:
         leading = fields.shape[: -len(self.layout.shape)]
+        if half := half_precision(self.model):
+            function = partial(call_in, half, function)
         if self.one_axis:
             return _on_one_axis(function, fields, keywords, leading)
         if self.one_axis is False or torch.compiler.is_compiling():
@@ -128,6 +131,9 @@ class FieldModel(nn.Module):
             note += " They have no axis of channels: for one, give the Grid `variables=[name]`."
         error.add_note(note)
         raise error
+
+    def _held_models(self) -> list[nn.Module]:
+        return [self.model]
 
     @property
     def wrapped(self) -> nn.Module:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchrrkf import linalg
 from torchrrkf.systems.covariances import Covariance, Gaussian, LowRank, StateDependent
 from torchrrkf.systems.evaluation import Operator
-from torchrrkf.systems.modules import pure
+from torchrrkf.systems.modules import call_in, half_precision, pure
 from torchrrkf.systems.operators import Linear, LinearOperator, Select
 from torchrrkf.systems.settings import Setting
 from torchrrkf.systems.system import System
@@ -31,7 +31,8 @@ class _Projected(nn.Module):
         self.placement = getattr(model, "placement", None)  # It says which sensors exist.
 
     def around(self, function: Callable[..., Tensor], state: Tensor, **keywords: Any) -> Tensor:
-        image = function(state @ self.basis(state), **keywords).to(state.dtype)
+        full = state @ self.basis(state)
+        image = call_in(half_precision(self.model), function, full, **keywords).to(state.dtype)
         return image.clone() if self.dual is None else image @ self.dual(state).mT
 
     def forward(self, state: Tensor, **keywords: Any) -> Tensor:

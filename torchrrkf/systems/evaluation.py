@@ -7,17 +7,24 @@ gets copies, and what is kept of its results is copied.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchrrkf.linalg import identity, product
 from torchrrkf.runtime.chunks import gains_side_by_side, in_chunks, side_by_side
 from torchrrkf.runtime.internals import uncompiled
-from torchrrkf.runtime.precision import is_overridden, users_precision
+from torchrrkf.runtime.precision import (
+    is_overridden,
+    set_aside_autocast,
+    users_autocast,
+    users_precision,
+)
 from torchrrkf.systems.angles import Circle
-from torchrrkf.systems.modules import is_pure
+from torchrrkf.systems.modules import call_in, half_precision, is_network, is_pure
 from torchrrkf.systems.operators import Linear, LinearOperator, keywords_of
 from torchrrkf.systems.roots import DenseRoot, Root
 
@@ -35,6 +42,11 @@ def _describes(model: nn.Module, method: str) -> bool:
         if method in vars(kind) or "forward" in vars(kind):
             return method in vars(kind)
     return False
+
+
+def unfused_attention() -> AbstractContextManager[None]:
+    """A context in which attention has derivatives of every order. Its fused kernels have one."""
+    return sdpa_kernel(SDPBackend.MATH)
 
 
 class Operator:
@@ -65,6 +77,14 @@ class Operator:
         self.runs_users_code = not self.differentiable or any(
             not is_pure(part) for part in model.modules()
         )
+        self.half = half_precision(model)
+
+    def __call__(self, state: Tensor, **keywords: Any) -> Any:
+        """The model's result. A network runs under the autocast that the filter has set aside."""
+        if self.runs_users_code and set_aside_autocast() and is_network(self.model):
+            with users_autocast():
+                return call_in(self.half, self.model, state, **keywords)
+        return call_in(self.half, self.model, state, **keywords)
 
     def at(
         self, step: Tensor, inputs: Tensor | None, tidy: Rule = None, bounds: Rule = None
@@ -91,8 +111,8 @@ class Evaluation(NamedTuple):
         """The model itself, on (members, *batch, n)."""
         if is_overridden() and self.operator.runs_users_code:
             with users_precision():
-                return self.operator.model(members, **self.arguments()).to(members.dtype)
-        return self.operator.model(members, **self.arguments()).to(members.dtype)
+                return self.operator(members, **self.arguments()).to(members.dtype)
+        return self.operator(members, **self.arguments()).to(members.dtype)
 
     def of_state(self, state: Tensor) -> Tensor:
         if self.operator.pure and self.operator.linear:
@@ -148,13 +168,15 @@ class Evaluation(NamedTuple):
         model: LinearOperator = self.operator.model  # type: ignore[assignment]
         if type(model).apply_linear is Linear.apply_linear:
             return product(directions, model.matrix(directions).mT)  # type: ignore[operator]
-        image = model.apply_linear(self.lent(directions).movedim(-2, 0), **keywords)
+        rows = self.lent(directions).movedim(-2, 0)
+        image = call_in(self.operator.half, model.apply_linear, rows, **keywords)
         return self.lent(image.movedim(0, -2))
 
     def jacobian(self, state: Tensor, count: int) -> Tensor:
         """The derivative (*batch, count, n) of the `count` results, by one reverse pass."""
         copies = state.expand(count, *state.shape).contiguous()
-        images, pull = torch.func.vjp(lambda x: self.on_members(x.clone()), copies)[:2]
+        with unfused_attention() if self.operator.runs_users_code else nullcontext():
+            images, pull = torch.func.vjp(lambda x: self.on_members(x.clone()), copies)[:2]
         unit = identity(count, state).reshape(count, *[1] * (state.ndim - 1), count)
         return pull(unit.expand_as(images))[0].movedim(0, -2)
 

@@ -1,14 +1,19 @@
 """What the package needs to know of a PyTorch module that it is given, and does to it."""
 
+from collections.abc import Callable, Iterator
 from itertools import chain
-from typing import TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from torchrrkf.runtime.internals import uncompiled
 from torchrrkf.warnings import SetupWarning, warn
 
 ModuleClass = TypeVar("ModuleClass", bound=type[nn.Module])
+Conversion: TypeAlias = Callable[[Tensor], Tensor]
+
+HALVES = (torch.bfloat16, torch.float16)
 
 
 def pure(kind: ModuleClass) -> ModuleClass:
@@ -79,22 +84,131 @@ def warn_of_training_mode(layer: nn.Module, role: str) -> None:
         )
 
 
-def cast(part: nn.Module, name: str, like: Tensor) -> None:
-    """Moves `part` to `like`'s dtype and device, and says so if that changes it for others."""
-    modules = list(uncompiled(part).modules())
-    lists = {c for m in modules if is_pure(m) for c in m.children() if type(c) is nn.ParameterList}
-    for module in (module for module in modules if module not in lists):
-        tensors = chain(module.parameters(recurse=False), module.buffers(recurse=False))
-        other = [t for t in tensors if t.is_floating_point() and t.dtype != like.dtype]
-        if other and (not is_pure(module) or getattr(module, "_used_elsewhere", False)):
+def cast(part: nn.Module, name: str, like: Tensor, *, is_model: bool = False) -> None:
+    """Moves `part` to `like`'s precision and device, and says so if that changes it for others."""
+    dtype = torch.float32 if like.dtype in HALVES else like.dtype
+    kept = HALVES if is_model else ()
+    for module, tensor in _own_tensors(uncompiled(part), shared=True):
+        real = tensor.dtype.to_real()
+        if real.is_floating_point and real not in (dtype, *(() if is_pure(module) else kept)):
+            way_out = "" if real in HALVES else f", or give the prior's mean as {real}"
             warn(
-                f"{name} ({type(part).__name__}) is {other[0].dtype}, and is recast in place to "
-                f"{like.dtype}, the dtype of the prior's mean. That changes it wherever else it is "
-                f"used: pass a copy, or give the prior's mean as {other[0].dtype}",
+                f"{name} ({type(part).__name__}) is {real}, and is recast in place to {dtype}, "
+                "the dtype of the prior's mean. That changes it wherever else it is used: pass a "
+                f"copy{way_out}",
                 SetupWarning,
             )
             break
-    part.to(like.device, like.dtype)
+    move(part, like.device, dtype, [part] if is_model else [])
     for module in part.modules():
         if is_pure(module):
             module._used_elsewhere = True  # type: ignore[assignment]
+
+
+def move(
+    module: nn.Module,
+    device: torch.device | str,
+    dtype: torch.dtype,
+    models: list[nn.Module] | None = None,
+) -> None:
+    """`module.to`, but what is complex stays so, and `models` keep a half precision.
+
+    By default those are the models of the systems in `module`.
+    """
+    tensors = chain(module.parameters(), module.buffers())
+    if not any(tensor.is_complex() or tensor.dtype in HALVES for tensor in tensors):
+        module.to(device, dtype)  # A user's module may have a `to` of its own.
+        return
+    weights = _weights(_models_in(module) if models is None else models)
+
+    def convert(tensor: Tensor) -> Tensor:
+        stays = not tensor.is_floating_point() or (tensor.dtype in HALVES and id(tensor) in weights)
+        return tensor.to(device, tensor.dtype if stays else dtype)
+
+    module._apply(_keeping_kinds(convert, weights))
+
+
+class KeepsKinds(nn.Module):
+    """A module whose `to`, `float`, `double` and `type` change the precision and nothing else.
+
+    Complex tensors follow it and stay complex, and integers stay as they are. A half precision is
+    for the user's models alone, and gives float32 to the rest.
+    """
+
+    def _held_models(self) -> list[nn.Module]:
+        """The children that are called through `call_in`."""
+        return []
+
+    def _conversion(self, convert: Conversion) -> Conversion:
+        return _keeping_kinds(convert, _weights(_models_in(self)))
+
+    def _apply(self, fn: Conversion, recurse: bool = True) -> Self:
+        return super()._apply(self._conversion(fn), recurse)
+
+
+def _keeping_kinds(convert: Conversion, may_be_half: set[int]) -> Conversion:
+    def kept(tensor: Tensor) -> Tensor:
+        if tensor.is_complex():
+            pairs = torch.view_as_real(tensor.resolve_conj())
+            result = kept(pairs)
+            if result.is_complex():
+                return convert(tensor)
+            return tensor if result is pairs else torch.view_as_complex(result)
+        result = convert(tensor)
+        if result.dtype == tensor.dtype:
+            return result
+        if not tensor.is_floating_point():
+            return tensor.to(result.device)
+        if result.dtype in HALVES and id(tensor) not in may_be_half:
+            return tensor.to(result.device, torch.float32)
+        return result
+
+    return kept
+
+
+def _models_in(root: nn.Module) -> list[nn.Module]:
+    return [
+        model for m in root.modules() if isinstance(m, KeepsKinds) for model in m._held_models()
+    ]
+
+
+def _weights(models: list[nn.Module]) -> set[int]:
+    """The ids of the user's tensors in `models`, and of their gradients."""
+    tensors = [tensor for model in models for _, tensor in _own_tensors(model)]
+    return {id(each) for t in tensors for each in (t, t.grad if t.is_leaf else t)}
+
+
+def _own_tensors(part: nn.Module, shared: bool = False) -> Iterator[tuple[nn.Module, Tensor]]:
+    """The tensors of the user's modules; if `shared`, also those of ours that another part has."""
+    modules = list(part.modules())
+    lists = {c for m in modules if is_pure(m) for c in m.children() if type(c) is nn.ParameterList}
+    for module in (module for module in modules if module not in lists):
+        if not is_pure(module) or (shared and getattr(module, "_used_elsewhere", False)):
+            for tensor in chain(module.parameters(recurse=False), module.buffers(recurse=False)):
+                yield module, tensor
+
+
+def is_network(model: nn.Module) -> bool:
+    """Whether a module of the user's in `model` has parameters."""
+    return any(isinstance(tensor, nn.Parameter) for _, tensor in _own_tensors(model))
+
+
+def half_precision(model: nn.Module) -> torch.dtype | None:
+    """The dtype of the first weight of a user's model, if that is bfloat16 or float16."""
+    for tensor in () if is_pure(model) else chain(model.parameters(), model.buffers()):
+        if tensor.is_floating_point():
+            return tensor.dtype if tensor.dtype in HALVES else None
+    return None
+
+
+def call_in(
+    dtype: torch.dtype | None, function: Callable[..., Any], state: Tensor, /, **keywords: Any
+) -> Any:
+    """Calls a model on arguments in its `half_precision`. The result is in that of `state`."""
+    if dtype is None:
+        return function(state, **keywords)
+    for name, value in keywords.items():
+        if isinstance(value, Tensor) and value.is_floating_point():
+            keywords[name] = value.to(dtype)
+    image = function(state.to(dtype), **keywords)
+    return image.to(state.dtype) if isinstance(image, Tensor) else image

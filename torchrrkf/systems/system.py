@@ -25,22 +25,25 @@ from torchrrkf.systems.covariances import (
     check_size,
 )
 from torchrrkf.systems.evaluation import Operator
-from torchrrkf.systems.modules import cast, is_pure
+from torchrrkf.systems.modules import KeepsKinds, cast, is_pure
 from torchrrkf.systems.operators import Absent, Linear, Model, Select, as_module
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot
 from torchrrkf.systems.settings import Setting, Value
 from torchrrkf.systems.stages import Measurement, Transition, split_noise
 from torchrrkf.systems.time_varying import Schedule, TimeVarying, convert, entries, entry
 
+_MODELS = ("dynamics", "observation", "process_noise")  # the parts that may hold a user's model
 
-class System(nn.Module):
+
+class System(KeepsKinds):
     """What is estimated: a model of the state, of its sensors, and of the errors of both.
 
         x[k+1] = dynamics(x[k]) + w[k]        y[k] = observation(x[k]) + v[k]
 
     A covariance is a number for a multiple of I, `Diagonal`, `Dense`, `LowRank` or a grid's. Every
-    part but the prior and the angles may be `TimeVarying`. Each is moved to the dtype and device of
-    the prior's mean, and may be replaced, or changed in place, between a filter's calls.
+    part but the prior and the angles may be `TimeVarying`. Each may be replaced, or changed in
+    place, between a filter's calls. Each is moved in place to the precision and device of the
+    prior's mean; complex tensors stay complex, and a model in bfloat16 or float16 stays so.
 
     Args:
         dynamics: A module or function from `(..., n)` to `(..., n)`. It may take the keyword-only
@@ -84,8 +87,16 @@ class System(nn.Module):
         if name in _PARTS:
             value = _PARTS[name](value, name)
             if value is not None:
-                cast(value, name, (value if name == "prior" else self.prior).mean)
+                cast(
+                    value,
+                    name,
+                    (value if name == "prior" else self.prior).mean,
+                    is_model=name in _MODELS,
+                )
         super().__setattr__(name, value)
+
+    def _held_models(self) -> list[nn.Module]:
+        return [getattr(self, name) for name in _MODELS]
 
     @property
     def size(self) -> int:
@@ -97,7 +108,7 @@ class System(nn.Module):
         found = revisions(self)
         if found != self._checked:
             for name, part in self.named_children():
-                cast(part, name, self.prior.mean)
+                cast(part, name, self.prior.mean, is_model=name in _MODELS)
             self._check_sizes()
             self._checked = found
         return found
@@ -223,7 +234,7 @@ class System(nn.Module):
             if name == "dynamics" and not (forecasts and operator.differentiable):
                 continue  # An outside model has no batched parameters, and may be slow.
             state = mean.expand(1, *batch, self.size).clone()
-            image = operator.model(state, **operator.at(clock, inputs).arguments())
+            image = operator(state, **operator.at(clock, inputs).arguments())
             if not isinstance(image, Tensor) or image.ndim < state.ndim:
                 found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
                 raise ValueError(

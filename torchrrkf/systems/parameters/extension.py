@@ -9,7 +9,7 @@ from torchrrkf import linalg
 from torchrrkf.systems.coordinates import placement_of
 from torchrrkf.systems.covariances import Covariance, StateDependent
 from torchrrkf.systems.evaluation import Operator
-from torchrrkf.systems.modules import pure
+from torchrrkf.systems.modules import call_in, half_precision, pure
 from torchrrkf.systems.operators import LinearOperator, Select
 from torchrrkf.systems.roots import DenseRoot, DiagonalRoot, Root, SmoothRoot
 from torchrrkf.systems.settings import NON_NEGATIVE, Setting
@@ -32,7 +32,7 @@ class _OnOwnStates(nn.Module):
             )
 
     def forward(self, state: Tensor, **keywords: Any) -> Tensor:
-        return self.model(self.own(state), **keywords)
+        return call_in(half_precision(self.model), self.model, self.own(state), **keywords)
 
     def own(self, state: Tensor) -> Tensor:
         own = state[..., : self.own_size]
@@ -43,10 +43,11 @@ class _OnOwnStates(nn.Module):
 class _LinearOnOwnStates(_OnOwnStates, LinearOperator):
     def apply_linear(self, state: Tensor, *, step: Tensor | None = None) -> Tensor:
         keywords = {"step": step} if self.operator.linear_takes_step else {}
-        return self.model.apply_linear(self.own(state), **keywords).clone()  # type: ignore[operator]
+        linear: Any = self.model.apply_linear
+        return call_in(half_precision(self.model), linear, self.own(state), **keywords).clone()
 
     def forward(self, state: Tensor, **keywords: Any) -> Tensor:
-        return self.model(self.own(state), **keywords).clone()
+        return _OnOwnStates.forward(self, state, **keywords).clone()
 
 
 def extended_observation(model: nn.Module, size: int, count: int) -> nn.Module:

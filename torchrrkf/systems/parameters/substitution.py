@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchrrkf.runtime.internals import never_compiled, uncompiled
 from torchrrkf.systems.draws import fixed_normal
 from torchrrkf.systems.evaluation import Operator
-from torchrrkf.systems.modules import pure
+from torchrrkf.systems.modules import call_in, half_precision, pure
 from torchrrkf.systems.settings import Setting, settings_of
 
 _TRIAL_MEMBERS = 7
@@ -59,11 +59,17 @@ class WithParameters(nn.Module):
         return torch.cat([image, values.expand(*image.shape[:-1], -1)], -1)
 
     def _call(self, state: Tensor, values: dict[str, Tensor], keywords: dict[str, Any]) -> Tensor:
+        half = half_precision(self.model)
         if not values:
-            return self.model(state.contiguous(), **keywords)
+            return call_in(half, self.model, state.contiguous(), **keywords)
         slots = [(self.slots[name], value) for name, value in values.items()]
         stored = {s.path: s.to_stored(value) if s.to_stored else value for s, value in slots}
-        return torch.func.functional_call(self.model, stored, (state.contiguous(),), keywords)
+        stored = {path: value.to(half) for path, value in stored.items()} if half else stored
+
+        def run(own: Tensor, /, **given: Any) -> Tensor:
+            return torch.func.functional_call(self.model, stored, (own,), given)
+
+        return call_in(half, run, state.contiguous(), **keywords)
 
     @never_compiled
     @torch.no_grad()
