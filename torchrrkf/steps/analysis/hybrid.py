@@ -1,6 +1,7 @@
 """A blend of an ensemble's covariance with a static one (Hamill and Snyder 2000)."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from torchrrkf.steps.analysis.local import Local
 from torchrrkf.steps.analysis.open import EnsembleAnalysis, WrappedAnalysis
 from torchrrkf.steps.belief import Belief, Innovations
 from torchrrkf.steps.conjugate import Goal, Implicit, Map, conjugate_gradients
+from torchrrkf.steps.derivatives import SecondDerivatives
 from torchrrkf.steps.localization.nearby import Nearby
 from torchrrkf.systems.covariances import CovarianceLike, StateDependent, as_covariance, check_size
 from torchrrkf.systems.draws import Draws, fixed_normal
@@ -84,6 +86,10 @@ class Hybrid(WrappedAnalysis):
         announce(self.analysis, Demands(nearby=True))
         self.analysis.check(system)
 
+    @cached_property
+    def second_derivatives(self) -> SecondDerivatives:
+        return SecondDerivatives()
+
     @torch.no_grad()
     def warm_up(self, trial: Trial) -> None:
         model, state = trial.model("observation"), trial.states(1).squeeze(0)
@@ -99,6 +105,8 @@ class Hybrid(WrappedAnalysis):
                 "a background needs the observation's derivative, and it has none or it is zero: "
                 "write it in PyTorch, and do not detach the state"
             )
+        if not self._is_direct(trial.system.size, image.shape[-1]):
+            self.second_derivatives.try_out(trial, ("observation",))
 
     def _is_direct(self, size: int, count: int) -> bool:
         return count * (size + count) <= _MOST_DIRECT if self.direct is None else self.direct
@@ -177,7 +185,12 @@ class Hybrid(WrappedAnalysis):
     ) -> tuple[Tensor, Tensor]:
         """The first two results of `_factorized`, by products with single rows."""
         assert seen.misfit is not None
-        (tangent, adjoint), size = seen.misfit.products(mean), mean.shape[-1]
+        size, spread = mean.shape[-1], None
+        if not self.second_derivatives.exist:
+            spread = linalg.sqrt_or_zero(root.variance(size))
+        tangent, adjoint = seen.misfit.products(
+            mean, None if spread is None else spread[..., None, :]
+        )
         sampled = self._times_sampled(seen.rows, own, step)
 
         def times_covariance(row: Tensor) -> Tensor:

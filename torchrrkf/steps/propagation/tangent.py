@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrrkf.steps.derivatives import plain_norms
 from torchrrkf.steps.propagation.base import Propagation
 from torchrrkf.steps.propagation.differences import Rounding, along_line, by_differences
 from torchrrkf.steps.propagation.numbers import numbers_as_numbers
@@ -97,9 +98,12 @@ class Tangent(Propagation):
 def _by_derivative(model: Evaluation, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
     state = mean.unsqueeze(0).contiguous()
     images: list[Tensor] = []
+    tracked = model.operator.runs_users_code and any(
+        tensor.requires_grad for tensor in (mean, *model.operator.model.parameters())
+    )
 
     def run(members: Tensor) -> Tensor:
-        with numbers_as_numbers():
+        with numbers_as_numbers(), plain_norms(tracked):
             return model.on_members(members.clone())  # It may write into its argument.
 
     def along(direction: Tensor) -> tuple[Tensor, ...]:

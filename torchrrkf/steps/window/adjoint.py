@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torchrrkf import linalg
 from torchrrkf.steps.conjugate import Goal, Implicit, Map, conjugate_gradients, squared_length
+from torchrrkf.steps.derivatives import by_central_difference, plain_norms
 from torchrrkf.systems.draws import Draws, Purpose, experiment_keys, fixed_normal
+from torchrrkf.systems.evaluation import unfused_attention
 from torchrrkf.systems.roots import Root
 
 _PROBED_AT_ONCE = 2**17  # numbers of the state; autograd keeps a whole run for each
@@ -23,6 +25,7 @@ class Background(NamedTuple):
     root: Root
     widening: Tensor | None  # (..., n), or (..., 1)
     size: int
+    sizes_differences: bool = False  # for a model without a second derivative
 
     def _widened(self, rows: Tensor) -> Tensor:
         return rows if self.widening is None else rows * self.widening.unsqueeze(-2)
@@ -56,11 +59,17 @@ class Background(NamedTuple):
 class _Slope:
     """The derivative of `function`, from states (*batch, n) to (*batch, 1, p), at one state."""
 
-    def __init__(self, function: Map, state: Tensor) -> None:
-        with torch.enable_grad():
+    def __init__(self, function: Map, state: Tensor, background: Background, tracked: bool) -> None:
+        self.function, self.spread = (
+            function,
+            background.spread() if background.sizes_differences else None,
+        )
+        with torch.enable_grad(), unfused_attention(), plain_norms(tracked):
             self.state = state.clone() if state.requires_grad else state.clone().requires_grad_()
             self.image, pulled = function(self.state), None
             self.dual = torch.zeros_like(self.image, requires_grad=True)
+            if self.image.requires_grad and self.spread is not None:
+                return
             if self.image.requires_grad:
                 (pulled,) = torch.autograd.grad(
                     self.image, self.state, self.dual, create_graph=True, allow_unused=True
@@ -73,7 +82,15 @@ class _Slope:
         self.pulled = pulled
 
     def tangent(self, change: Tensor) -> Tensor:
+        if self.spread is not None:
+            with unfused_attention():
+                return by_central_difference(
+                    self._of_row, self.state.unsqueeze(-2), change, self.spread
+                )
         return _pull(self.pulled, self.dual, change.squeeze(-2))
+
+    def _of_row(self, row: Tensor) -> Tensor:
+        return self.function(row.squeeze(-2))
 
     def adjoint(self, misfit: Tensor) -> Tensor:
         return _pull(self.image, self.state, misfit).unsqueeze(-2)
@@ -98,8 +115,8 @@ def solved_by_adjoint(
     `predict` gives the whitened H(x) up to a constant, `innovation` is the misfit at `state`,
     and `centre` the background. Returns the weights, and the misfits that `guess` and they leave.
     """
-    slope, offset = _Slope(predict, state), (centre - state).unsqueeze(-2)
     tracked = innovation.requires_grad or background.increment(guess).requires_grad
+    slope, offset = _Slope(predict, state, background, tracked), (centre - state).unsqueeze(-2)
     with torch.set_grad_enabled(tracked):
 
         def misfit(weights: Tensor) -> Tensor:
@@ -122,7 +139,7 @@ def sampled_errors(
     Yuille 2010), so the latter have the analysis's covariance. The draws are always the same.
     """
     together = max(1, min(count, _PROBED_AT_ONCE // state.numel()))
-    slope = _Slope(predict, state.expand(together, *state.shape))
+    slope = _Slope(predict, state.expand(together, *state.shape), background, tracked)
     sizes = [background.root.row_count(background.size), slope.image.shape[-1]]
     numbers = torch.arange(count + together, device=state.device)
 

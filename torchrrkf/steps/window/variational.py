@@ -1,7 +1,7 @@
 """Gauss-Newton iterations about a static background."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torchrrkf import linalg
 from torchrrkf.linalg import checks
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.steps.belief import Belief
+from torchrrkf.steps.derivatives import SecondDerivatives
 from torchrrkf.steps.inflation.base import InflationLike
 from torchrrkf.steps.subsets import chosen
 from torchrrkf.steps.window.adjoint import Background
@@ -30,6 +31,7 @@ from torchrrkf.systems.evaluation import Operator
 from torchrrkf.systems.settings import POSITIVE, PerState, StateValues, as_count
 from torchrrkf.systems.system import System
 from torchrrkf.systems.time_varying import convert, entries, entry
+from torchrrkf.systems.trials import ROLES, Trial
 from torchrrkf.warnings import NumericalWarning, SetupWarning, warn
 
 _MOST_DIRECT_ROWS = 256
@@ -117,10 +119,19 @@ class Variational(Windowed):
         if not all(noise.definite for noise in entries(system.observation_noise)):
             raise ValueError(f"the adjoint needs an observation_noise above zero. {way_out}")
 
+    @cached_property
+    def second_derivatives(self) -> SecondDerivatives:
+        return SecondDerivatives()
+
+    def warm_up(self, trial: Trial) -> None:
+        if self.uses_autograd:
+            self.second_derivatives.try_out(trial, ROLES if self.lag else ("observation",))
+
     def prepare(self, system: System, step: int) -> _Prepared:
         like = system.prior.mean
         widening = None if self.widening is None else self.widening(like)
-        background = Background(entry(self.background, step).root(like), widening, system.size)
+        root = entry(self.background, step).root(like)
+        background = Background(root, widening, system.size, not self.second_derivatives.exist)
         if not self.uses_autograd:
             return _Prepared(background, background.rows(), Kept())
         sample = background.sample(self.probes, like) if self.probes else None
