@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from torchrrkf.grids.covariance import Smooth
 from torchrrkf.grids.datasets import as_dataset
 from torchrrkf.grids.geometry import Geometry
 from torchrrkf.grids.layout import FieldModel, Layout, field_model
-from torchrrkf.grids.sensors import Footprints, Sensors, footprints
+from torchrrkf.grids.sensors import Footprints, Sensors, TrainedSensors, footprints
 from torchrrkf.runtime.memory import require_memory
 from torchrrkf.systems.coordinates import Coordinates, Placement
 from torchrrkf.systems.operators import Model
@@ -145,7 +145,8 @@ class Grid:
 
         Args:
             places: (p, axes), or (T, p, axes) for sensors that move, with NaN where there is none.
-                The columns follow `axes`.
+                The columns follow `axes`. If they require a gradient they get one, through the
+                interpolation but not the localization, and the sensors follow their changes.
             variable: The name of what they measure, or one for each sensor, (p,) or (T, p).
 
         Returns:
@@ -169,11 +170,20 @@ class Grid:
                 f"(the columns of places are {', '.join(self.axes)})",
                 QualityControlWarning,
             )
-        ordered = points[..., [list(self.axes).index(name) for name in self.geometry.columns]]
-        sites = torch.from_numpy(np.where(found.usable[..., None], ordered, np.nan))
-        sensors = Sensors(points, found, Placement(self.coordinates, sites))
+        sensors = Sensors(points, found, self._placement(points, found))
+        if isinstance(places, Tensor) and places.requires_grad:
+            sensors = TrainedSensors(places, partial(self._located, variable))
         sensors.grid = self
         return sensors
+
+    def _placement(self, points: np.ndarray, found: Footprints) -> Placement:
+        ordered = points[..., [list(self.axes).index(name) for name in self.geometry.columns]]
+        sites = torch.from_numpy(np.where(found.usable[..., None], ordered, np.nan))
+        return Placement(self.coordinates, sites)
+
+    def _located(self, variable: Any, points: np.ndarray) -> tuple[Footprints, Placement]:
+        found = self.footprints(points, variable)
+        return found, self._placement(points, found)
 
     def footprints(self, places: np.ndarray, variable: Any = None) -> Footprints:
         """What `sensors` reads at `places` (..., axes), and which lie `outside` or `on_land`."""

@@ -1,13 +1,17 @@
 """Sensors between the cells of a grid."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchrrkf.grids.axes import is_beyond_floor, renormalized
+from torchrrkf.grids.axes import as_array, is_beyond_floor, renormalized
 from torchrrkf.grids.geometry import Geometry
+from torchrrkf.linalg import checks
+from torchrrkf.runtime.internals import is_traced
+from torchrrkf.systems.changes import Watched, differs
 from torchrrkf.systems.coordinates import Placement
 from torchrrkf.systems.modules import pure
 from torchrrkf.systems.operators import LinearOperator
@@ -73,17 +77,23 @@ class Sensors(LinearOperator):
 
     def __init__(self, places: np.ndarray, found: Footprints, placement: Placement) -> None:
         super().__init__()
-        self.places, self.placement = torch.from_numpy(places), placement
-        self.exists, self.moves = placement.exists, placement.moves
-        self.size, self.count = len(placement.coordinates), places.shape[-2]
+        self.places = torch.from_numpy(places)
+        self._place(found, placement)
+
+    def _place(self, found: Footprints, placement: Placement) -> None:
+        self.placement, self.exists, self.moves = placement, placement.exists, placement.moves
+        self.size, self.count = len(placement.coordinates), self.places.shape[-2]
         # Corners before sensors, so that the sum runs over whole rows.
         for name, values in (("corners", found.states), ("weights", found.weights)):
             self.register_buffer(name, torch.from_numpy(values).mT.contiguous(), persistent=False)
 
+    def _weights(self) -> Tensor:
+        return self.weights
+
     def apply_linear(self, state: Tensor, *, step: Tensor | int | None = None) -> Tensor:
         if state.shape[-1] != self.size:
             raise ValueError(f"the sensors read {self.size} states, not {state.shape[-1]}")
-        corners, weights = self.corners, self.weights
+        corners, weights = self.corners, self._weights()
         if self.moves:
             if step is None:
                 raise ValueError("these sensors move, so they need the keyword `step`")
@@ -98,3 +108,71 @@ class Sensors(LinearOperator):
 
     def extra_repr(self) -> str:
         return f"{self.count} sensors" + (f", {len(self.places)} steps" if self.moves else "")
+
+
+@pure
+class TrainedSensors(Sensors, Watched):
+    """Sensors whose places have a gradient, and which follow them when an optimizer moves them."""
+
+    slopes: Tensor  # (..., corners, p, axes): of each weight, along each axis
+    described: Tensor
+
+    def __init__(
+        self, places: Tensor, locate: Callable[[np.ndarray], tuple[Footprints, Placement]]
+    ) -> None:
+        nn.Module.__init__(self)
+        self.locate = locate
+        if isinstance(places, nn.Parameter):
+            self.given = places
+        else:
+            self.register_buffer("given", places, persistent=False)
+        self._describe()
+
+    def refresh(self) -> None:
+        if differs(self.given.detach().nan_to_num(), self.described):
+            self._describe()
+            self.revision += 1
+
+    @torch.inference_mode(False)
+    def _describe(self) -> None:
+        places, dtype = as_array(self._points(), "places"), self.given.dtype
+        found, placement = self.locate(places)
+        self.places = torch.from_numpy(places)
+        self._place(found, placement)
+        slopes = np.stack([self._slope(places, found, k) for k in range(places.shape[-1])], -1)
+        self.register_buffer("slopes", torch.from_numpy(slopes).transpose(-2, -3), persistent=False)
+        self.register_buffer("described", self.given.detach().nan_to_num(), persistent=False)
+        for name, buffer in self.named_buffers():
+            own = dtype if buffer.is_floating_point() else None
+            setattr(self, name, buffer.to(self.given.device, own))
+
+    def _points(self) -> Tensor:
+        return self.given.unsqueeze(-1) if self.given.ndim == 1 else self.given
+
+    def _slope(self, places: np.ndarray, found: Footprints, axis: int) -> np.ndarray:
+        """By a difference within the sensor's cell, where the weights are linear in each axis."""
+        extent = float(self.placement.coordinates.points.nan_to_num().abs().max())
+        step = 1e-7 * np.maximum(np.abs(places[..., axis : axis + 1]), 1e-3 * extent or 1)
+        slope = np.zeros_like(found.weights)
+        for signed in (step, -step):
+            moved = self.locate(places + signed * np.eye(places.shape[-1])[axis])[0]
+            same = (moved.states == found.states).all(-1) & moved.usable & found.usable
+            own = np.where(same[..., None], (moved.weights - found.weights) / signed, 0)
+            # On the grid's edge, one side has no slope.
+            steeper = np.abs(own).sum(-1) > np.abs(slope).sum(-1)
+            slope[steeper] = own[steeper]
+        return slope
+
+    def _weights(self) -> Tensor:
+        points = self._points().nan_to_num()
+        return self.weights + (self.slopes * (points - points.detach()).unsqueeze(-3)).sum(-1)
+
+    def forward(self, state: Array, *, step: Tensor | int | None = None) -> Tensor:
+        if not (is_traced() or checks.is_remote(self.given)):
+            self.refresh()  # for a call outside a filter
+        return super().forward(state, step=step)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        if isinstance(self.given, nn.Parameter):  # Older releases did not store the places.
+            state_dict.setdefault(prefix + "given", self.given.detach())
+        super()._load_from_state_dict(state_dict, prefix, *rest)
