@@ -128,7 +128,7 @@ def test_a_collapsed_ensemble_has_finite_gradients():
 def test_a_network_too_large_for_memory_is_refused_at_once(monkeypatch):
     plain, corrected = (assembled(ring(), each) for each in (local(), Corrected(local(), 4.0)))
     limit = 2 * plain.memory_estimate(2)
-    monkeypatch.setattr("torchrrkf.runtime.memory.memory_limit", lambda device: limit)
+    monkeypatch.setattr("torchrrkf.runtime.memory.memory_limit", lambda device=None: limit)
     plain(gappy_readings())
     with pytest.raises(ValueError, match="needs about"):
         corrected(gappy_readings())

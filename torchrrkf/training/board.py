@@ -101,7 +101,8 @@ def draw(filt: Filter, loggers: Iterable[object], step: int) -> None:
         if isinstance(logger, TensorBoardLogger):
             for name, value in arrays.items():
                 if value.numel() > _MOST_CURVES:
-                    logger.experiment.add_histogram(name, value, step, bins="sturges")
+                    shown = value.abs() if value.is_complex() else value
+                    logger.experiment.add_histogram(name, shown, step, bins="sturges")
             for name, figure in pictures(filt):
                 logger.experiment.add_figure(name, figure, step, close=False)
 

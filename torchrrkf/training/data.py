@@ -117,6 +117,10 @@ class TwinData(_Windows):
         """The windows of the test experiments, which are those of `twin` with the same seed."""
         return self._twins(_TEST, self.test_experiments, self.test_steps)
 
+    def predict_dataloader(self) -> Run:
+        """Those of the test."""
+        return self.test_dataloader()
+
     def _twins(self, first: int, experiments: int, steps: int) -> Run:
         ids = first + self._share(experiments)
         stride = experiments if first == _TRAINING else 0
@@ -222,6 +226,10 @@ class RecordedData(_Windows):
         With no such steps, it warns and gives the training windows.
         """
         return self._held_out(*self.test_span, "test_steps")
+
+    def predict_dataloader(self) -> Run:
+        """The windows of the whole series, from the first cycle to the last."""
+        return self._scoring(0, self.observations.shape[1])
 
     def _held_out(self, start: int, stop: int, name: str) -> Run:
         if start < stop:

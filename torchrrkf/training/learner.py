@@ -18,16 +18,19 @@ from torchrrkf.engine.pitfalls import parameters_behind
 from torchrrkf.engine.results import Estimate
 from torchrrkf.engine.state import FilterState
 from torchrrkf.filters import Filter
-from torchrrkf.runtime.devices import has_float64
+from torchrrkf.runtime.devices import full_precision, has_float64
 from torchrrkf.runtime.launching import keep_from_ddp
+from torchrrkf.systems.modules import KeepsKinds
 from torchrrkf.systems.settings import Array, as_count
 from torchrrkf.training import board, checkpoints
 from torchrrkf.training.losses import Loss, Scorer
+from torchrrkf.training.precision import check_precision
+from torchrrkf.training.totals import Totals, joined, observed, padding, summary_of
 from torchrrkf.training.windows import Window, reopen_epoch, spans
 from torchrrkf.warnings import SetupWarning, warn
 
 
-class FilterLearner(LightningModule):
+class FilterLearner(LightningModule, KeepsKinds):
     """Trains every parameter of `filter` by truncated backpropagation through its cycles.
 
     Give it to a Lightning `Trainer`, with `TwinData` or `RecordedData`. The filter's state is
@@ -80,8 +83,7 @@ class FilterLearner(LightningModule):
         self.counts = {"failures": 0, "skipped_steps": 0}
         self._before: FilterState | None = None  # the training run, around the latest window
         self._after: FilterState | None = None
-        self._evaluated: FilterState | None = None
-        self._totals: dict[str, Tensor] = {}
+        self._totals = Totals()
         self._reach_checked = False
         constants = [name for name, _ in self.named_buffers() if name not in self.state_dict()]
         keep_from_ddp(self, constants)
@@ -90,6 +92,7 @@ class FilterLearner(LightningModule):
         """Turn to float32, with a warning, if the trainer's device has no float64."""
         # PyTorch says this of Lightning's own code, whenever that opens a data loader.
         warnings.filterwarnings("ignore", ".*treespec, LeafSpec", FutureWarning, r"lightning\.")
+        check_precision(self.trainer.precision, self.filter.system)
         device = self.trainer.strategy.root_device
         tensors = chain(self.parameters(), self.buffers())
         if has_float64(device) or all(tensor.dtype != torch.float64 for tensor in tensors):
@@ -115,7 +118,8 @@ class FilterLearner(LightningModule):
             The scores by name, and the state after the window. Each score is (experiments, T),
             and NaN for an experiment that failed: `loss`, `variance`, `spread`, `likelihood`
             and, with a truth, `rmse` and `mse`; `crps` if it is the loss or gradients are off;
-            any other score that is the loss.
+            any other score that is the loss. The likelihood is also NaN at a cycle without an
+            observation, and an error at one without a true state.
         """
         if window.burn_in:
             with torch.no_grad():
@@ -130,8 +134,13 @@ class FilterLearner(LightningModule):
             parts.append(scores)
         assert state is not None
         failed = state.failed.unsqueeze(-1)
-        joined = {name: torch.cat([part[name] for part in parts], -1) for name in parts[0]}
-        return {name: s.masked_fill(failed, torch.nan) for name, s in joined.items()}, state
+        whole = {name: torch.cat([part[name] for part in parts], -1) for name in parts[0]}
+        unobserved = failed | ~observed(window).to(failed.device)
+        of_data = ("likelihood", "loss") if self.scorer.loss == "likelihood" else ("likelihood",)
+        return {
+            name: score.masked_fill(unobserved if name in of_data else failed, torch.nan)
+            for name, score in whole.items()
+        }, state
 
     def _filter(
         self, window: Window, span: slice, state: FilterState | None, record: list[str]
@@ -159,7 +168,8 @@ class FilterLearner(LightningModule):
             truth = truth[..., span.start - window.burn_in : span.stop - window.burn_in, :]
         estimate = self._filter(window, span, state, self.scorer.record(with_crps))
         circle = self.filter.system.circle("states")
-        return self.scorer(estimate, truth, with_crps, circle), estimate.state
+        with full_precision():
+            return self.scorer(estimate, truth, with_crps, circle), estimate.state
 
     def training_step(self, window: Window) -> Tensor:
         """The mean loss of a window, over the experiments of all processes that did not diverge.
@@ -167,6 +177,8 @@ class FilterLearner(LightningModule):
         Those that did are counted, and start again from the prior in the next window.
         """
         scores, state = self(window, self._state_before(window))
+        blank = padding(window).to(state.failed.device)
+        scores = {name: score.masked_fill(blank, torch.nan) for name, score in scores.items()}
         if not self._reach_checked:
             self._check_reach(scores["loss"])
         failed = state.failed | (scores["loss"].detach().nanmean(-1) >= self.loss_limit)
@@ -174,20 +186,22 @@ class FilterLearner(LightningModule):
         table = torch.stack(list(scores.values())).masked_fill(failed.unsqueeze(-1), torch.nan)
         own = torch.stack([table.detach().nansum((1, 2)), table.isfinite().sum((1, 2))])
         sums, counts = self.trainer.strategy.reduce(own, reduce_op="sum")
-        self.counts["failures"] += int(self.trainer.strategy.reduce(failed.sum(), reduce_op="sum"))
-        for name, value in zip(scores, sums / counts, strict=True):
-            self.log(f"train/{name}", value, prog_bar=name == "loss")
+        failures = int(self.trainer.strategy.reduce(failed.sum(), reduce_op="sum"))
+        self.counts["failures"] += failures
+        for name, value, count in zip(scores, sums / counts, counts.tolist(), strict=True):
+            if count or failures:  # A gap has no score.
+                self.log(f"train/{name}", value, prog_bar=name == "loss")
         self.log("train/failures", float(self.counts["failures"]))
         self.log_dict(board.learned_numbers(self.filter))
 
         # Every parameter takes part, as DDP demands, even where all experiments failed.
-        loss = sum(0 * parameter.sum() for parameter in self._trained())
+        loss = sum(0 * parameter.sum().real for parameter in self._trained())
         if table[0].isfinite().any():
             # DDP averages over processes; this makes it the mean over all healthy experiments.
             loss = loss + scores["loss"][~failed].nansum() * (self.trainer.world_size / counts[0])
         assert isinstance(loss, Tensor)
         # A line search must see the same value in every process.
-        return loss - loss.detach() + (sums[0] / counts[0]).nan_to_num(math.inf)
+        return loss - loss.detach() + (sums[0] / counts[0]).nan_to_num(math.inf if failures else 0)
 
     def _check_reach(self, loss: Tensor) -> None:
         self._reach_checked = True
@@ -247,14 +261,26 @@ class FilterLearner(LightningModule):
 
     def validation_step(self, window: Window) -> None:
         """Go on through one window, and add its scores to each experiment's totals."""
-        if window.start == 0:
-            self._evaluated, self._totals = None, {}
-        scores, self._evaluated = self(window, self._evaluated)
-        # The totals are kept in float64, which not every device has.
-        table = torch.stack(list(scores.values())).cpu().double()
-        for name, score in zip(scores, table, strict=True):
-            total = torch.stack([score.nansum(-1), (~score.isnan()).sum(-1)])
-            self._totals[name] = self._totals.get(name, 0) + total
+        self._totals.add(window, *self(window, self._totals.state_before(window)))
+
+    def predict_step(self, window: Window) -> dict[str, Tensor]:
+        """Go on through one window, and give the estimate of its cycles after any burn-in.
+
+        Returns:
+            `mean` and `variance` (experiments, T, n), `log_likelihood` (experiments, T), and
+            `experiment_ids`.
+        """
+        names, state = ["mean", "variance", "log_likelihood"], self._totals.state_before(window)
+        estimate, axis = self._filter(window, slice(None), state, names), window.experiment_ids.ndim
+        self._totals.state, steps = estimate.state, window.observations.shape[-2] - window.burn_in
+        kept = {name: estimate.records[name].narrow(axis, window.burn_in, steps) for name in names}
+        return kept | {"experiment_ids": window.experiment_ids}
+
+    def on_validation_epoch_start(self) -> None:
+        """Forget any evaluation before this one."""
+        self._totals = Totals()
+
+    on_test_epoch_start = on_predict_epoch_start = on_validation_epoch_start
 
     def test_step(self, window: Window) -> None:
         """As `validation_step`."""
@@ -269,20 +295,10 @@ class FilterLearner(LightningModule):
         self._summarize("test")
 
     def _summarize(self, stage: str) -> None:
-        if self._evaluated is None:
+        means, self._totals = joined(self._gather(self._totals.means())), Totals()
+        if not means:
             return
-        failed, self._evaluated = self._evaluated.failed.cpu(), None
-        own = {
-            name: (s / n).masked_fill(failed, torch.nan) for name, (s, n) in self._totals.items()
-        }
-        shares = self._gather(own | {"failed": failed})
-        self.scores = {name: torch.cat([share[name] for share in shares]) for name in shares[0]}
-        summary = {name: self.scores[name].nanmean().item() for name in own}
-        summary["failures"] = float(self.scores["failed"].sum())
-        for name in sorted({"loss", "rmse"} & own.keys()):
-            values = self.scores[name][~self.scores[name].isnan()]
-            if len(values) > 1:
-                summary[f"{name}_standard_error"] = values.std().item() / math.sqrt(len(values))
+        self.scores, summary = means, summary_of(means)
         self.log_dict({f"{stage}/{name}": value for name, value in summary.items()}, sync_dist=True)
         board.tabulate(self, summary)
 

@@ -13,6 +13,7 @@ class Window(NamedTuple):
     """Consecutive cycles of a batch of experiments: one batch of a `FilterLearner`.
 
     A data module of your own yields the windows of a run in order, each from where the last ended.
+    It may then go on with another minibatch of experiments, of any size, from step 0.
 
     Attributes:
         observations: (experiments, burn_in + T, p), with NaN where data is missing.
