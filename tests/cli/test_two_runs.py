@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
+from disks import room_for
 
 import torchrrkf as rk
 from torchrrkf.assimilation import Analysis, assimilate, assimilate_model
 from torchrrkf.cli.main import main
 from torchrrkf.runtime.posix.locks import locked
 from torchrrkf.twin import run_twin
-
-resource = pytest.importorskip("resource")
 
 MODEL = """
 grid: {axes: {x: {start: 0, stop: 999, step: 1}}, variable: v}
@@ -48,12 +48,8 @@ def refused(command, capsys):
 
 
 def with_full_disk(size, command, capsys):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
+    with room_for(size):
         return refused(command, capsys)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def test_assimilate_holds_its_lock_until_the_analysis_is_written(monkeypatch, capsys):
@@ -92,6 +88,27 @@ def test_a_full_disk_is_named_and_the_analysis_can_be_resumed(capsys):
     assert "resumed after step" in capsys.readouterr().out
     whole = assimilate_model("o.csv", "c.yaml").dataset
     assert np.allclose(xr.load_dataset("a.nc").v, whole.v)
+
+
+def test_a_full_disk_is_named_by_update_and_save_state(capsys):
+    axes = {"lat": np.arange(40.0), "lon": np.arange(40.0)}
+    for number in range(3):
+        field = xr.DataArray(np.random.default_rng(number).random((40, 40)), axes, name="v")
+        field.to_netcdf(f"m{number}.nc")
+    Path("u.csv").write_text("lat,lon,value,error\n20,20,0.5,1\n")
+    update = "update m0.nc m1.nc m2.nc --observations u.csv --half-width 3000 --out new --no-plot"
+    assert "update-partial: the disk is full" in with_full_disk(5000, update.split(), capsys)
+    assert not Path("new").exists()
+
+    prior = rk.Gaussian(np.zeros(900), 1.0)
+    filt = rk.filters.ETKF(rk.System(torch.sin, rk.Select([0]), 0.1, 1.0, prior), members=4)
+    saved = filt(np.ones((2, 1))).state.mean
+    filt.save_state("state")
+    filt(np.ones((2, 1)), resume=True)
+    with pytest.raises(OSError, match=r"cannot save the state in state.*too large"), room_for(5000):
+        filt.save_state("state")
+    filt.load_state("state")
+    assert filt.state.mean.equal(saved) and len(os.listdir("state")) == 1
 
 
 def test_fit_keeps_its_checkpoint_from_another_run_a_full_disk_and_ctrl_c(monkeypatch, capsys):

@@ -1,30 +1,17 @@
 import hashlib
 import random
-from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import xarray as xr
+from disks import room_for
 
 from torchrrkf.io.atomic import atomic_write
 from torchrrkf.io.output import write_csv, write_netcdf
 from torchrrkf.io.restart import changed_inputs, digest, load_restart, save_restart
 from torchrrkf.runtime.memory import require_memory
-
-
-@contextmanager
-def room_for(size):
-    """Writes beyond `size` bytes fail in the kernel, as they do on a full disk."""
-    resource = pytest.importorskip("resource")
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
-
 
 WRITERS = {
     "netcdf": lambda path, values: write_netcdf(xr.Dataset({"x": ("n", values)}), path),

@@ -20,7 +20,12 @@ def save_state(stored: dict[str, Tensor], folder: Path, team: Team | None) -> No
     if team and (factor := stored.get("factor")) is not None and not is_sharded(factor):
         stored = stored | {"factor": team.sharded(team.own_rows(factor), factor.shape[-2])}
     target = first_of(team, lambda: _fresh_folder(folder))
-    _checkpoint("save", stored, target, team)
+    try:
+        _checkpoint("save", stored, target, team)
+    except OSError:
+        if not (team and team.rank) and not (target / ".metadata").exists():
+            shutil.rmtree(target, ignore_errors=True)
+        raise
     first_of(team, lambda: _keep_only(target))
 
 
@@ -50,6 +55,8 @@ def _checkpoint(verb: str, stored: dict[str, Tensor], folder: Path, team: Team |
             getattr(checkpoint, verb)(stored, checkpoint_id=folder, **options)
         except checkpoint.CheckpointException as error:  # It is no `Exception`.
             cause = next(iter(error.failures.values()))[0]
+            if isinstance(cause.__context__, OSError):  # `torch.save` hides a full disk.
+                cause = cause.__context__
             raise OSError(f"cannot {verb} the state in {folder}: {cause}") from error
 
 

@@ -15,7 +15,8 @@ import psutil
 
 from torchrrkf.runtime.posix.signals import cleaning_up
 
-_Task, _Result = TypeVar("_Task"), TypeVar("_Result")
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 _LOOK, _GRACE = 0.1, 1.0  # seconds between looks; and for a program to end by itself
 _worker = threading.local()
 _left_running: WeakKeyDictionary[object, list[threading.Thread]] = WeakKeyDictionary()
