@@ -34,17 +34,22 @@ def awkward_case(seed):
     return rows, history, settings
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
-@pytest.mark.parametrize("seed", range(25))
-def test_an_awkward_case(seed):
+def is_analysed(seed):
     rows, history, settings = awkward_case(seed)
     try:
         # A cell that never varied, such as one under ice, makes its site far from the history.
         result = assimilate(rows, history, replace(settings, drop_far=True)).dataset
     except ValueError as error:
         causes = ("--rank", "--withhold", "needs 10 records", "no observation", "does not vary")
-        assert any(cause in str(error) for cause in (*causes, "pairs of successive"))
-    else:
-        live = history.count("time") >= 10
-        assert (np.isfinite(result["sst"]) == live).all()
-        assert ((result["sst_std"] > 0) == live).all()
+        assert any(cause in str(error) for cause in (*causes, "pairs of successive")), seed
+        return False
+    live = history.count("time") >= 10
+    assert (np.isfinite(result["sst"]) == live).all(), seed
+    assert ((result["sst_std"] > 0) == live).all(), seed
+    return True
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
+def test_awkward_cases():
+    """Refusing them all would be no success."""
+    assert sum(map(is_analysed, range(25))) >= 5

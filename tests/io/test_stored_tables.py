@@ -130,6 +130,14 @@ def test_a_workbook_with_several_tables(path):
     assert read_stations(path).loc["A"].tolist() == [1, 2]
 
 
+def test_a_last_row_of_totals_is_left_out(path):
+    rows = [["station", "lat", "lon"], ["A", 1, 2], ["B", 3, 4], ["Total", 4, 6]]
+    with pytest.warns(DataWarning, match="line 4: the row of totals"):
+        assert list(read_stations(workbook(path, sites=rows)).index) == ["A", "B"]
+    rows = [["station", "date", "value"], *([name, "2020-01-01", 1] for name in ("A", "B", "Sum"))]
+    assert len(read_table(workbook(path, seen=rows))) == 3
+
+
 def test_an_older_workbook():
     found = read_table(Path(__file__).parent / "delivered/old_workbook.xls")
     assert found.iloc[0][["time", "station", "value"]].tolist() == [

@@ -25,6 +25,7 @@ from torchrrkf.io.tables.format import TableFormat
 from torchrrkf.io.tables.storage.format import Sheet
 from torchrrkf.io.tables.storage.opening import choose_sheet, sheets_of
 from torchrrkf.io.tables.typed import as_cell, as_cells, flat_table
+from torchrrkf.warnings import DataWarning, warn
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN = 2000  # rows
@@ -144,6 +145,8 @@ def _split_cells(text: str, found: tuple[str, int, list[str], list[str]], path: 
         del rest[0]
     while rest and len(rest[-1][1]) < named and not re.search(r"\d", "".join(rest[-1][1])):
         del rest[-1]  # a closing remark, such as "end data"
+    if len(rest) > 2 and _is_total(rest[-1][1]) and not any(_is_total(r) for _, r in rest[:-1]):
+        warn(f"{path}, line {rest.pop()[0]}: the row of totals is left out", DataWarning)
     rows, lines = [], []
     for line, row in rest:
         if tidy(row[0]) == header[0] and _repeats_header(row, header, f"{path}, line {line}"):
@@ -170,6 +173,12 @@ def _split_cells(text: str, found: tuple[str, int, list[str], list[str]], path: 
 
 def _has_number(cell: str) -> bool:
     return bool(re.match(r"\W*\d", cell))
+
+
+def _is_total(row: list[str]) -> bool:
+    first, *rest = [cell for cell in map(tidy, row) if cell] or [""]
+    named = re.fullmatch(r"(grand )?(totals?|sum):?", first, re.IGNORECASE)
+    return bool(named) and not any(map(looks_like_date, rest))
 
 
 def _is_widths(row: list[str]) -> bool:

@@ -90,7 +90,8 @@ def read_stations(
     table["station"] = cells.column(columns["station"])
     table = table.drop_duplicates()
     for row, name in table["station"][table["station"].duplicated()].items():
-        raise ValueError(f"{cells.where(row, columns['station'])}: {name!r} has two positions")
+        fault = f"{name!r} has two positions" if name else "several stations have no name"
+        raise ValueError(f"{cells.where(row, columns['station'])}: {fault}")
     return table.set_index("station")
 
 

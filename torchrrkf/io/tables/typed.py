@@ -36,7 +36,8 @@ def flat_table(table: pd.DataFrame) -> pd.DataFrame:
     if index.names == [None] and index.dtype.kind in "iu":
         return table
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-    first = index.to_frame(index=False, name=[name or "time" * dated for name in index.names])
+    names = [name or "time" * dated for name in index.names]
+    first = index.to_frame(index=False).set_axis(names, axis="columns")
     first = first.loc[:, ~first.columns.isin(table.columns)]
     return pd.concat([first, table.reset_index(drop=True)], axis="columns")
 

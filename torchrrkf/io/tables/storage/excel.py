@@ -20,7 +20,9 @@ def _recognises(stored: Stored) -> bool:
 
 
 def _read(stored: Stored, form: TableFormat) -> list[Sheet]:
-    engine, requirement = ("openpyxl", "openpyxl>=3.1.5") if stored.members else ("xlrd", "xlrd>=2")
+    engine, requirement = (
+        ("openpyxl", "openpyxl>=3.1.5") if stored.members else ("xlrd", "xlrd>=2.0.1")
+    )
     optional_module(engine, requirement, f"{stored.name} is an Excel workbook")
     stored.require_room(max(stored.size, sum(stored.members.values())) / _XML_PER_TEXT)
     with (
