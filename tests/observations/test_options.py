@@ -73,6 +73,16 @@ def test_a_name_that_is_not_there_is_pointed_out(route, kind, tmp_path):
         ROUTES[route](saved(kind, tmp_path), tmp_path, table_format=form)
 
 
+@pytest.mark.parametrize("route", COMMANDS)
+def test_the_encoding_serves_the_names_in_netcdf(route, tmp_path):
+    names = np.array(["Обь".encode("cp1251"), "Лена".encode()])
+    columns = {"station": names, "lat": [11, 12.0], "lon": [80, 81.0], "value": [0.1, 0.2]}
+    data = xr.Dataset({name: ("row", own) for name, own in columns.items()})
+    data.assign(time=("row", [0, 0], SINCE)).to_netcdf(tmp_path / "a.nc")
+    found = ROUTES[route](tmp_path / "a.nc", tmp_path, table_format=TableFormat(encoding="cp1251"))
+    assert found.table["station"].tolist() == ["Обь", "Лена"]
+
+
 def test_a_table_may_come_with_the_options_that_made_it(tmp_path):
     table = read_table(saved("csv", tmp_path), FORM)
     with pytest.warns(DataWarning, match="'gut'.*all the rows are kept"):

@@ -8,14 +8,15 @@ import xarray as xr
 from test_quality_control import past
 
 import torchrrkf as rk
-from torchrrkf.assimilation import Settings, assimilate_model
+from torchrrkf.assimilation import Settings, assimilate, assimilate_model
 from torchrrkf.cli.assimilate import main
+from torchrrkf.io import TableFormat
 from torchrrkf.observations.times import nearest_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchrrkf.warnings.TorchrrkfWarning")
 
 
-def used_at(times, settings=None, folder=None, **clock):
+def used_at(times, settings=None, folder=None, form=None, **clock):
     """The dates of the steps that have observations."""
     source = pd.DataFrame({"time": times, "value": 1.0, "error": 1.0})
     if folder:
@@ -23,7 +24,7 @@ def used_at(times, settings=None, folder=None, **clock):
     system = {"dynamics": {"class_path": "Linear", "args": [[[1.0]]]}}
     system["prior"] = {"mean": 0.0, "std": 1.0}
     config = {"states": ["level"], "clock": clock, "filter": "KF", "system": system}
-    found = assimilate_model(source, config, settings).dataset
+    found = assimilate_model(source, config, settings, table_format=form).dataset
     return np.datetime_as_string(found.time[found.observation_count > 0], "h").tolist()
 
 
@@ -47,6 +48,24 @@ def test_the_ends_of_a_period_have_zones():
     settings = Settings(start="2020-01-01T00:00-06:00", end="2020-01-01 00:00 MST")
     assert used_at(times, settings, step="1h", **clock) == ["2020-01-01T06", "2020-01-01T07"]
     assert used_at(times, step="1h", end="2020-01-01T00:00-02", **clock)[-1] == "2020-01-01T02"
+
+
+def test_the_order_of_dates_serves_the_period_and_not_the_clock():
+    times, form = pd.date_range("2020-01-01", periods=3), TableFormat(date_order="dmy")
+    found = used_at(times, Settings(end="02/01/2020"), form=form, start="2020-01-01", step="1d")
+    assert found == ["2020-01-01T00", "2020-01-02T00"]
+    with pytest.raises(ValueError, match=r"clock\.start.*ambiguous.*Write it as"):
+        used_at(times, form=form, start="02/01/2020", step="1d")
+
+
+def test_a_history_with_a_zone():
+    rows = (
+        past()[:, 0].rename(lon="station").to_dataframe("value").reset_index().drop(columns="lat")
+    )
+    local = rows.assign(time=rows["time"].dt.tz_localize("UTC").dt.tz_convert("-08:00"))
+    seen, settings = rows[-5:].astype({"station": str}), Settings(rank=2, noise_std=1)
+    found, wanted = (assimilate(seen, own, settings).dataset for own in (local, rows))
+    xr.testing.assert_equal(found, wanted)
 
 
 @pytest.mark.parametrize(("step", "expected"), [("1h", "2024-01-05T23"), ("1d", "2024-01-06")])

@@ -65,12 +65,14 @@ class Period:
     start: str | None
     end: str | None
     longest_gap: int
+    date_order: str | None = None
 
     def steps(self, clock: Clock) -> tuple[float, float]:
         """That of `start`, and that of `end`."""
 
         def step(option: str, text: str) -> float:
-            return clock.steps(parse_dates([str(text)], None, clock.dating, lambda _: option))[0]
+            date = parse_dates([str(text)], None, clock.dating, lambda _: option, self.date_order)
+            return clock.steps(date)[0]
 
         first = step("--start", self.start) if self.start else -np.inf
         return first, step("--end", self.end) if self.end else np.inf

@@ -170,7 +170,7 @@ def _from_history(
     outputs.refuse_other_data()
     if arguments.resume and not outputs.restart.exists():
         outputs.refuse_to_shorten(observations, history, arguments.step)
-    return partial(assimilate, observations, history)
+    return partial(assimilate, observations, history, table_format=form)
 
 
 def _with_model(

@@ -106,6 +106,7 @@ def _require_room(records: int, places: int) -> None:
 def _from_table(table: pd.DataFrame, stations: pd.DataFrame | None) -> xr.DataArray:
     names = table["station"].astype("category").cat
     rows, times = pd.factorize(table["time"], sort=True)
+    times = times.tz_convert(None) if getattr(times, "tz", None) else times
     shape = (len(times), len(names.categories))
     _require_room(*shape)
     present = table["value"].notna().to_numpy()

@@ -80,9 +80,10 @@ def assimilate(
     if resume and restart is None:
         raise ValueError("resume needs the restart file to go on from")
     past = History.of(history, stations, settings.step)
-    period = Period(settings.start, settings.end, int(np.ptp(past.steps)))
+    form = table_format or TableFormat()
+    period = Period(settings.start, settings.end, int(np.ptp(past.steps)), form.date_order)
     listed = () if stations is None else stations.index
-    query = ObservationQuery(form=table_format or TableFormat())
+    query = ObservationQuery(form=form)
     query = query_beside(history, past.clock.dating, query, listed)
     screened, quality = screen(observation_table(observations, query), stations, past, period)
     _steps(screened.step, past, settings, settings.rank or 1)  # refuse before the work of a fit

@@ -1,6 +1,7 @@
 """The config of an analysis: its keys in their usual spelling, its clock, and its files."""
 
 import glob
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -147,7 +148,11 @@ def _clock(given: dict[str, Any]) -> tuple[Clock, int | None]:
     calendar = REAL_CALENDAR if calendar == "standard" else calendar
 
     def date(key: str, dating: Dating) -> np.ndarray:
-        return parse_dates([str(given[key])], None, dating, lambda _: f"clock.{key}")
+        try:
+            return parse_dates([str(given[key])], None, dating, lambda _: f"clock.{key}")
+        except ValueError as error:  # A config means the same, whatever the options for files.
+            advice = "Write it as 1995-01-31."
+            raise ConfigError(re.sub("Settle it with --date-order.*", advice, str(error))) from None
 
     def starting(local_days: bool) -> Clock:
         start = date("start", Dating(calendar, local_days))

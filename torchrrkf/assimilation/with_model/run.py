@@ -96,8 +96,9 @@ def assimilate_model(
     errors = noise_stds(description, builder, space)
     errors[:] = settings.noise_std or errors
 
-    table = observation_table(observations, query_for(space, clock, table_format or TableFormat()))
-    period = Period(settings.start, settings.end, _LONGEST_GAP)
+    form = table_format or TableFormat()
+    table = observation_table(observations, query_for(space, clock, form))
+    period = Period(settings.start, settings.end, _LONGEST_GAP, form.date_order)
     screened, quality = screen(
         table, description, space, period, variable=variable, stations=stations, noise_stds=errors
     )

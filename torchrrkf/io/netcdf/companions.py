@@ -53,9 +53,9 @@ def read_errors(
     missing: Sequence[str | float] | None,
 ) -> np.ndarray:
     """Standard deviations, from the unpacked `numbers` of the variable `error`."""
-    described = (Quantity.described(item.name, item.attrs) for item in (error, value))
+    own, quantity = (Quantity.described(item.name, item.attrs) for item in (error, value))
     errors = stated_errors(numbers.astype(float).ravel(), missing).reshape(numbers.shape)
-    return as_deviations(errors, *described, source=repr(value.name))
+    return as_deviations(errors, own, quantity, repr(value.name))
 
 
 def place_variable(
@@ -84,10 +84,10 @@ def own_time_variable(dataset: xr.Dataset, name: str, time: str) -> str | None:
         finer = item.size > dataset[time].size and not dims <= set(dataset[time].dims)
         if own == name or not (finer and dims <= set(dataset[name].dims)):
             continue
-        named = re.fullmatch(rf"{_OWN_TIME}time(utc)?|time(of)?{_OWN_TIME}", simple)
-        named = named or simple == cf.simplify(f"{name}time") or is_usual_name(simple, "time")
+        named = bool(re.fullmatch(rf"{_OWN_TIME}time(utc)?|time(of)?{_OWN_TIME}", simple))
+        named |= simple == cf.simplify(f"{name}time") or is_usual_name(simple, "time")
         dated = has_epoch(item.attrs.get("units", ""))
-        dated &= bool(named) or item.attrs.get("standard_name") == "time"
+        dated &= named or item.attrs.get("standard_name") == "time"
         if item.dtype.kind in "iuf" and (dated or is_time_offset(dataset[own])):
             found.append(str(own))
     return max(found, key=lambda own: own.startswith(name), default=None)

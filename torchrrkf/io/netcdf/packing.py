@@ -1,6 +1,7 @@
 """From stored numbers to values and gaps."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import netCDF4
@@ -48,7 +49,9 @@ def unpack(raw: xr.Variable, keep_type: bool = False) -> np.ndarray:
 def _stated_range(attrs: Mapping[Any, Any], even_reversed: bool = False) -> tuple[Any, Any]:
     """One whose least value lies above its greatest is a slip, and would leave no value."""
     stated = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-    low, high = stated if np.shape(stated) == (2,) else (None, None)
+    if np.shape(stated) != (2,):
+        return None, None
+    low, high = stated
     alike = isinstance(low, np.number) and type(low) is type(high) and "_Unsigned" not in attrs
     return (None, None) if alike and low > high and not even_reversed else (low, high)
 
@@ -68,13 +71,23 @@ def unpack_observed(raw: xr.Variable, name: str) -> np.ndarray:
     return values
 
 
-def as_text(values: np.ndarray) -> np.ndarray:
+def as_text(values: np.ndarray, encoding: str = "utf-8") -> np.ndarray:
     """Strings without padding, from characters, strings or whole numbers."""
     texts = [
-        item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+        _decoded(item, encoding) if isinstance(item, bytes) else str(item)
         for item in values.ravel().tolist()
     ]
     return np.array([text.strip(" \0") for text in texts], object).reshape(values.shape)
+
+
+def _decoded(text: bytes, encoding: str) -> str:
+    """The option may be meant for another file, so what is valid UTF-8 is read as that."""
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        with suppress(LookupError):
+            return text.decode(encoding, "replace")
+    raise ValueError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or cp1251")
 
 
 def labels(raw: xr.Variable) -> np.ndarray:

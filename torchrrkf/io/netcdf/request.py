@@ -8,6 +8,7 @@ import xarray as xr
 
 from torchrrkf.io.names import find_name
 from torchrrkf.io.netcdf.axes import CHOICES, STANDARD_NAMES, is_axis
+from torchrrkf.io.netcdf.packing import as_text
 from torchrrkf.io.netcdf.times import DATE_ORDER
 
 
@@ -17,7 +18,7 @@ class VariableRequest:
 
     Attributes:
         variable: Its name, or None for the only one.
-        missing: As in `TableFormat`, and so are `where`, `columns` and `date_order`.
+        missing: As in `TableFormat`, and so are `where`, `columns`, `date_order` and `encoding`.
         places: The axes of a model, beside latitude and longitude, along which samples may lie;
             each with further names that a file may have for it.
         whole: Whether the errors, and all else that describes the values, are wanted too.
@@ -29,6 +30,7 @@ class VariableRequest:
     where: Mapping[str, list[str]] = field(default_factory=dict)
     columns: Mapping[str, str] = field(default_factory=dict)
     date_order: str | None = None
+    encoding: str | None = None
     places: Mapping[str, Collection[str]] = field(default_factory=dict)
     whole: bool = False
     timed: bool = True
@@ -36,6 +38,7 @@ class VariableRequest:
     def prepared(self, dataset: xr.Dataset) -> xr.Dataset:
         """With the user's choices in the attributes of its variables, for all the finders."""
         dataset, names = _along_track(dataset).copy(), list(map(str, dataset.variables))
+        dataset = _decoded(dataset, self.encoding) if self.encoding else dataset
         chosen: dict[str, str | None] = {}
         for role, name in self.columns.items():
             if not self.whole and not _lacks_axis(dataset, role):
@@ -43,12 +46,22 @@ class VariableRequest:
             if (found := find_name(name, names)) is not None or name.casefold() == "none":
                 chosen[role] = None if found is None else names[found]
         chosen.pop("value", None)
-        for name, item in dataset.variables.items():
+        for key, item in dataset.variables.items():
             marks: dict[str, Any] = {DATE_ORDER: self.date_order} if self.date_order else {}
             if chosen:
-                marks[CHOICES] = {role: own == name for role, own in chosen.items()}
+                marks[CHOICES] = {role: own == key for role, own in chosen.items()}
             item.attrs = item.attrs | marks
         return dataset
+
+
+def _decoded(dataset: xr.Dataset, encoding: str) -> xr.Dataset:
+    """NetCDF's characters are bytes, which are otherwise taken for UTF-8."""
+    texts = {
+        name: xr.Variable(item.dims, as_text(item.to_numpy(), encoding), item.attrs)
+        for name, item in dataset.variables.items()
+        if item.dtype.kind == "S"
+    }
+    return dataset.assign(texts)
 
 
 def _lacks_axis(dataset: xr.Dataset, role: str) -> bool:

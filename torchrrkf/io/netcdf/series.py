@@ -1,5 +1,8 @@
 """Join the files of a series in time."""
 
+from collections.abc import Hashable
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -70,7 +73,7 @@ def _like(part: xr.DataArray, first: xr.DataArray, files: str) -> xr.DataArray:
     if not same_grid:
         raise DifferentGrids(f"{files} are on different grids; put them on one first")
     time = first.dims[0]
-    coords = {
+    coords: dict[Hashable, Any] = {
         **first.coords,
         **{own: (first.dims, part[own].data) for own in _companions(part)},
         time: xr.Variable(time, part[part.dims[0]].to_numpy(), first[time].attrs),

@@ -71,8 +71,8 @@ def _seconds(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
         day = values.astype(np.int64)
         starts = month_starts(12 * (day // 10000) + day // 100 % 100 - 1, calendar)
         return starts + np.rint((day % 100 - 1 + values % 1) * DAY).astype(np.int64)
-    unit, (year, month, day), of_day, offset = parse_epoch(units)
-    start = cftime.num2date([0], f"days since {year:04}-{month}-{day}", calendar)
+    unit, date, of_day, offset = parse_epoch(units)
+    start = cftime.num2date([0], "days since {:04}-{}-{}".format(*date), calendar)
     if unit.rstrip("s") in ("month", "year", "yr"):
         # Archives mean calendar months, not the twelfths of a mean year that UDUNITS defines.
         first, into = split_dates(start)

@@ -22,9 +22,11 @@ def open_group(path: Path, writable: bool = False) -> Any:
 
 def zarr_dataset(path: Path) -> xr.Dataset:
     """With nothing decoded. Numbers are read when they are used."""
-    group, raw = open_group(path), {"decode_times": False, "mask_and_scale": False}
+    group = open_group(path)
     with damage_reported(path, "a Zarr group with named axes"):
-        dataset = xr.open_zarr(group.store, chunks=None, consolidated=False, **raw)
+        dataset = xr.open_zarr(
+            group.store, chunks=None, consolidated=False, decode_times=False, mask_and_scale=False
+        )
         for name, item in list(dataset.variables.items()):
             stated = netcdf_attributes(group[name])
             item.attrs = {k: v for k, v in stated.items() if k in item.attrs or k == "_FillValue"}

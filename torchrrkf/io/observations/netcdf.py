@@ -47,6 +47,7 @@ def request_for(query: ObservationQuery, variable: str | None) -> VariableReques
         where=as_choices(form.where),
         columns=form.columns,
         date_order=form.date_order,
+        encoding=form.encoding,
         places={} if query.is_history else places | {"variable": ()},
         whole=not query.is_history,
         timed=query.timed,
@@ -55,17 +56,14 @@ def request_for(query: ObservationQuery, variable: str | None) -> VariableReques
 
 def _read(path: Path, query: ObservationQuery) -> pd.DataFrame:
     chosen, request = query.form.columns.get("value"), request_for(query, None)
-    with opened(path) as dataset:
+    with opened(path) as raw:
+        dataset = request.prepared(raw)
         value = dataset.variables.get(chosen or "value")
         is_list = value is not None and value.ndim == 1 and not is_ragged(dataset)
         if is_list and not query.timed:
             return _listed(path, dataset, dataset[chosen or "value"].dims, query)
         _notice_unused(path, dataset, request)
-        held = (
-            list(map(str, dataset.data_vars))
-            if query.timed
-            else fields_of(request.prepared(dataset))
-        )
+        held = list(map(str, dataset.data_vars)) if query.timed else fields_of(dataset)
     wanted = [] if chosen else [query.variable] if query.variable else query.variables
     tables = [
         set_aside(_points([path], query, name), ["variable"]).assign(variable=name)
