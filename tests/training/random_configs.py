@@ -61,7 +61,7 @@ def config_of(define):
     return {"define": define, "system": system, "filter": {"class_path": "FreeRun"}}
 
 
-def next_step(rng, values):
+def next_step(rng, values, names):
     """A piece of config that uses the `values` so far, and their real attributes."""
 
     def reference():
@@ -77,7 +77,7 @@ def next_step(rng, values):
         return f"${path}"
 
     def target():
-        pool = rng.choice([USUAL, USUAL, FOREIGN, list(listed.by_name()), None, None])
+        pool = rng.choice([USUAL, USUAL, FOREIGN, names, None, None])
         return rng.choice(pool) if pool else reference()
 
     def argument():
@@ -91,6 +91,8 @@ def next_step(rng, values):
 
 def explore(configs, trusted):
     events.clear()
+    # Without the guard a program is soon tried. A Transformer would take seconds to build.
+    names = ["os.system"] if trusted else [n for n in listed.by_name() if "Transformer" not in n]
     counts = {"loaded": 0, "refused": 0}
     for seed in range(configs):
         rng = random.Random(seed)
@@ -101,7 +103,7 @@ def explore(configs, trusted):
         }
         values = {name: Builder(config_of(define)).reference(name, "") for name in define}
         for step in range(30):
-            grown = define | {f"v{step}": next_step(rng, values)}
+            grown = define | {f"v{step}": next_step(rng, values, names)}
             config = config_of(grown)
             stored = {"state_dict": {}, "torchrrkf": {"config": config}}
             checkpoints.read_checkpoint = lambda _, stored=stored: stored
