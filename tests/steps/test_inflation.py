@@ -169,3 +169,13 @@ def test_what_analyse_remembers_outlives_a_restart(route, tmp_path):
         second.load_state_dict(first.state_dict() | {"analysed.format_version": torch.tensor(2)})
     second.load_state_dict(before)
     assert torch.equal(second.analyse(members, y), start)
+
+
+@pytest.mark.parametrize(("growth", "inflation"), [(1.0, 1.5), (1.5, None)])
+@pytest.mark.parametrize("name", ["ETKF", "IEnKS"])
+def test_members_of_a_linear_model_keep_their_mean_as_the_spread_grows(name, growth, inflation):
+    prior = rk.Gaussian(torch.zeros(6), 1.0)
+    system = rk.System(rk.Linear(growth * np.eye(6)), rk.Select(range(6)), None, 1.0, prior)
+    filt = getattr(rk.filters, name)(system, members=3, inflation=inflation)
+    found = filt(torch.zeros(50, 6), record=["mean", "members"])
+    assert_close(found.members.mean(-2), found.mean)

@@ -59,6 +59,13 @@ class Members(OfEnsemble):
     def transform(self, model: Evaluation, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
         return moments_of(model.of_states(members_of(mean, factor), ensemble=True))
 
+    def through(self, model: Evaluation, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        mean, factor = super().through(model, mean, factor)
+        if model.operator.linear and model.operator.role == "dynamics":
+            # The round-off in the anomalies' sum would grow, with the model or an inflation.
+            factor = large.subtract(factor, factor.mean(-2, keepdim=True))
+        return mean, factor
+
     def forecast(
         self, model: Evaluation, belief: Belief, noise: Noise, coupling: Tensor | None, draws: Draws
     ) -> Forecast:
