@@ -49,7 +49,7 @@ def compare(
         if circle:  # Each member's own misfit takes the short way round.
             images = circle.near(images, observation.values[..., None, : images.shape[-1]])
         predicted, rows = belief.weights.moments(images)
-        if not checks.may_skip(predicted.isfinite(), "finite images"):
+        if not checks.may_skip(predicted.abs() < torch.inf, "finite images"):
             predicted, rows = belief.weights.moments(belief.weights.filled(images))
     elif images is None:
         predicted, rows = method.propagation.through(sensors, belief.mean, belief.factor)

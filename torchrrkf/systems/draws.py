@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -170,8 +171,9 @@ class GeneratorStates:
             np.random.set_state(self.numpy)
 
     def have_moved(self) -> bool:
-        return GeneratorStates(self.device, self.numpy is not None)._value() != self._value()
+        return GeneratorStates(self.device, self.numpy is not None)._value != self._value
 
+    @cached_property
     def _value(self) -> tuple[list[bytes], str]:
         numpy = self.numpy[1:] if isinstance(self.numpy, tuple) else (np.empty(0), self.numpy)
         # The states lie on the CPU, and bytes compare much faster than tensors.

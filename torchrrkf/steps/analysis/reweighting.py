@@ -72,9 +72,8 @@ def _distances(seen: Innovations, scale: Tensor) -> Tensor:
     if seen.present is not None:
         misfits = misfits.where(seen.present.unsqueeze(-2), 0)
     distances = seen.misfit.whitener.apply(misfits).square().sum(-1)
-    if checks.may_skip(distances < torch.inf, "finite likelihoods"):
+    if checks.may_skip(possible := distances < torch.inf, "finite likelihoods"):
         return distances
-    possible = distances < torch.inf
     misfits = misfits.where(possible.unsqueeze(-1), 0)
     return seen.misfit.whitener.apply(misfits).square().sum(-1).where(possible, torch.inf)
 

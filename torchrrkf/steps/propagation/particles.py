@@ -82,7 +82,7 @@ class Particles(Members, OfWeightedEnsemble):
             rows = self.drawn(noise, Belief(images, images), draws) if rows is None else rows
             images = torch.add(images, rows, alpha=math.sqrt(self.members - 1))
         mean, factor = weights.moments(images, scale)
-        if checks.may_skip(mean.isfinite(), "finite particles"):
+        if checks.may_skip(mean.abs() < torch.inf, "finite particles"):
             return Forecast(Belief(mean, factor, weights=weights), None)
         finite = images.isfinite().all(-1)
         lost = (~finite & (weights.log > -torch.inf)).sum(-1)
