@@ -37,8 +37,10 @@ class VariableRequest:
 
     def prepared(self, dataset: xr.Dataset) -> xr.Dataset:
         """With the user's choices in the attributes of its variables, for all the finders."""
-        dataset, names = _along_track(dataset).copy(), list(map(str, dataset.variables))
-        dataset = _decoded(dataset, self.encoding) if self.encoding else dataset
+        dataset, names = _along_track(dataset), list(map(str, dataset.variables))
+        if not (self.columns or self.date_order or self.encoding):
+            return dataset
+        dataset = _decoded(dataset, self.encoding) if self.encoding else dataset.copy()
         chosen: dict[str, str | None] = {}
         for role, name in self.columns.items():
             if not self.whole and not _lacks_axis(dataset, role):

@@ -64,11 +64,12 @@ def require_alike(part: xr.DataArray, first: xr.DataArray, files: str) -> None:
 def _like(part: xr.DataArray, first: xr.DataArray, files: str) -> xr.DataArray:
     """`part` under the names of `first`, whose grid, calendar and units it must have."""
     require_alike(part, first, files)
-    roles = [role for role in ("lat", "lon") if find_axis(part, role) and find_axis(first, role)]
-    for role in roles:
-        part = _in_order_of(part, first, role)
+    named = ((find_axis(part, role), find_axis(first, role)) for role in ("lat", "lon"))
+    axes = {own: _degrees(first, other) for own, other in named if own and other}
+    for name, wanted in axes.items():
+        part = _in_order_of(part, name, wanted)
     same_grid = part.shape[1:] == first.shape[1:] and all(
-        np.allclose(_degrees(part, role), _degrees(first, role), 0, 1e-4, True) for role in roles
+        np.allclose(_degrees(part, name), wanted, 0, 1e-4, True) for name, wanted in axes.items()
     )
     if not same_grid:
         raise DifferentGrids(f"{files} are on different grids; put them on one first")
@@ -81,15 +82,14 @@ def _like(part: xr.DataArray, first: xr.DataArray, files: str) -> xr.DataArray:
     return xr.DataArray(part.data, coords, first.dims, first.name, first.attrs)
 
 
-def _degrees(grid: xr.DataArray, role: str) -> np.ndarray:
+def _degrees(grid: xr.DataArray, name: str) -> np.ndarray:
     """From about 0 to 360, whatever the file's convention. Round-off stays clear of the seam."""
-    return (grid[find_axis(grid, role)].to_numpy().astype(float) + 1e-3) % 360
+    return (grid[name].to_numpy().astype(float) + 1e-3) % 360
 
 
-def _in_order_of(part: xr.DataArray, first: xr.DataArray, role: str) -> xr.DataArray:
+def _in_order_of(part: xr.DataArray, name: str, wanted: np.ndarray) -> xr.DataArray:
     """One file of a series may run its latitudes the other way, or begin at another meridian."""
-    axis = part[find_axis(part, role)].dims
-    own, wanted = _degrees(part, role), _degrees(first, role)
+    axis, own = part[name].dims, _degrees(part, name)
     if part.ndim != 3 or len(axis) != 1 or own.shape != wanted.shape or (own == wanted).all():
         return part
     return part.isel({axis[0]: own.argsort(stable=True)[wanted.argsort(stable=True).argsort()]})

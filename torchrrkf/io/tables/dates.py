@@ -36,6 +36,10 @@ _TIME_OF_DAY = re.compile(
     rf" ?(?P<half>[ap])?(?:\.?m\.?)? ?(?P<zone>{ZONE})?$",
     re.ASCII,
 )
+# Nearly every long table has this spelling, which needs no search.
+_PLAIN = re.compile(
+    r"(\d{4})-(\d\d)-(\d\d)(?:[T ]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?Z?)?", re.ASCII
+)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:t?(\d\d)(\d\d)?(\d\d)?z?)?", re.ASCII)
 _SERIAL = re.compile(r"[1-7]\d{4}([.,]\d+)?", re.ASCII)
 _Date = tuple[int, int, int]
@@ -77,7 +81,7 @@ def zone_offset(zone: str) -> int | None:
 
 def without_colons(date: str) -> str:
     """31:01:1995 and 1995:01:31, which are no times of day, with dashes."""
-    match = re.match(r"(\d\d?:\d\d?:\d{4}|\d{4}:\d\d:\d\d)(?![\d:])", date)
+    match = ":" in date[:5] and re.match(r"(\d\d?:\d\d?:\d{4}|\d{4}:\d\d:\d\d)(?![\d:])", date)
     return date.replace(":", "-", 2) if match else date
 
 
@@ -159,6 +163,9 @@ def _reading(spelling: _Spelling, order: str, calendar: str) -> _Date | None:
 
 
 def _spelling(text: str) -> _Spelling:
+    if plain := _PLAIN.fullmatch(text):
+        year, month, day, hour, minute, whole = map(int, plain.groups("0"))
+        return _Spelling({"": (year, month, day)}, 3600 * hour + 60 * minute + whole)
     text = without_colons(_WEEKDAY.sub("", " ".join(text[:80].lower().split())))
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))

@@ -128,6 +128,8 @@ def _clocks(parts: pd.DataFrame) -> list[str]:
 
 
 def _with_zones(dates: list[str], parts: pd.DataFrame, names: str, path: str) -> list[str]:
+    if "zone" not in parts and not _LOCAL.search(names):
+        return dates
     if not any(":" in date for date in dates) or any(
         _ZONED.search(without_colons(date)) for date in dates
     ):
@@ -137,8 +139,6 @@ def _with_zones(dates: list[str], parts: pd.DataFrame, names: str, path: str) ->
         if None not in offsets:
             return [f"{d} {o}" if ":" in d else d for d, o in zip(dates, offsets, strict=True)]
         names = parts["zone"].iloc[offsets.index(None)]
-    elif not _LOCAL.search(names):
-        return dates
     warn(
         f"{path}: local times ({names[:40]!r}) are taken as they stand. If the history is in UTC, "
         "add a column of offsets such as -05:00, and name it with --columns zone=NAME.",
