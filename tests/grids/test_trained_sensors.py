@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchrrkf as rk
+from torchrrkf.training import load_filter
 
 MASK = np.arange(12).reshape(3, 4) != 5
 GRIDS = {
@@ -62,3 +63,17 @@ def test_on_the_edge_the_slope_is_the_inner_one_and_a_copy_has_its_own_places():
     other = copy.deepcopy(sensors)
     other.load_state_dict({"given": torch.tensor([[1.0], [2.0]])})
     assert other(field).tolist() == [1, 4] and sensors(field).tolist() == [0, 9]
+
+
+def test_a_checkpoint_from_before_places_were_trained_still_loads(tmp_path):
+    def build():
+        sensors = rk.Grid({"x": range(4)}).sensors(torch.nn.Parameter(torch.tensor([[0.5]])))
+        prior = rk.Gaussian(torch.zeros(4), 1.0)
+        return rk.filters.EKF(rk.System(torch.sin, sensors, rk.Learned(0.1), 1.0, prior))
+
+    values = {f"filter.{k}": v + 1 for k, v in build().state_dict().items() if "given" not in k}
+    section = {"version": 1, "config": None, "carried": [], "counts": {}}
+    torch.save({"state_dict": values, "torchrrkf": section}, tmp_path / "old.ckpt")
+    loaded = load_filter(tmp_path / "old.ckpt", build()).state_dict()
+    assert loaded.pop("system.observation.given").item() == 0.5
+    torch.testing.assert_close({f"filter.{k}": v for k, v in loaded.items()}, values)

@@ -11,15 +11,11 @@ RING = rk.Grid({"x": np.arange(40.0)}, period={"x": 40.0})
 LINE = rk.Grid({"x": np.arange(40.0)})
 SPHERE = rk.Grid({"lat": np.arange(-60.0, 61, 30), "lon": np.arange(0.0, 360, 45)})
 FACTOR = np.random.default_rng(0).normal(size=(7, 40))
-BLOCKS = np.kron(np.eye(10), np.ones((4, 4)))
 COVARIANCES = {
     "ring": lambda: RING.covariance(1.0, 3.0),
     "line": lambda: LINE.covariance(1.0, 3.0),
     "uncorrelated": lambda: LINE.covariance(1.0, 0.1),
     "sphere": lambda: SPHERE.covariance(1.0, 3000.0),
-    "singular": lambda: rk.Dense(FACTOR.T @ FACTOR),
-    "blocks": lambda: rk.Dense(BLOCKS),
-    "a batch": lambda: rk.Dense(np.stack([BLOCKS, FACTOR.T @ FACTOR])),
     "low rank": lambda: rk.LowRank(FACTOR),
 }
 

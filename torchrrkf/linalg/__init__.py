@@ -21,7 +21,6 @@ from torchrrkf.linalg.spectral import (
     leading_modes,
     semidefinite_rows,
     with_fixed_signs,
-    with_fixed_ties,
 )
 from torchrrkf.linalg.stiff import is_stiff, solve_stiff, stiff_limit, stiffness
 from torchrrkf.linalg.triangular import (
@@ -96,5 +95,4 @@ __all__ = [
     "triangular_inverse",
     "triangular_update",
     "with_fixed_signs",
-    "with_fixed_ties",
 ]

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchrrkf.linalg import identity, sqrt_or_zero, with_fixed_signs, with_fixed_ties
+from torchrrkf.linalg import identity, sqrt_or_zero
 from torchrrkf.runtime.devices import full_precision
 from torchrrkf.runtime.internals import member
 from torchrrkf.systems.angles import Circle
@@ -220,8 +220,7 @@ def _range_of(matrix: Tensor, name: str) -> Tensor | None:
         return None
     weights = values.where(kept, 1).rsqrt() * kept
     rank = int(kept.sum(-1).max())
-    rows = (with_fixed_signs(vectors.mT) * weights.unsqueeze(-1)).flip(-2)[..., :rank, :]
-    return with_fixed_ties(rows, values.flip(-1)[..., :rank]) * scale
+    return (vectors.mT * weights.unsqueeze(-1) * scale).flip(-2)[..., :rank, :]
 
 
 @pure

@@ -139,7 +139,9 @@ def require_same_parameters(own: Mapping[str, Tensor], stored: Mapping[str, Tens
     """Refuses before anything is loaded, so that a filter is never left half changed."""
     for name in sorted({*own, *stored}):
         shapes = [tuple(side[name].shape) if name in side else "absent" for side in (stored, own)]
-        if shapes[0] != shapes[1] and not is_stored(name.removeprefix(_PREFIX)):
+        # Releases up to 5388b5b did not train the places of sensors, and so did not store them.
+        optional = name not in stored and name.endswith(".given")
+        if shapes[0] != shapes[1] and not (optional or is_stored(name.removeprefix(_PREFIX))):
             raise ValueError(
                 f"the checkpoint belongs to another filter: {name} is {shapes[0]} there and "
                 f"{shapes[1]} here. Build the filter as for training, Learned values included"
