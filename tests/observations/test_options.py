@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from test_quality_control import AXES, COMMANDS, DAYS, FIELDS, ROUTES, on_members, past
+from test_quality_control import AXES, COMMANDS, DAYS, FIELDS, NOISE, ROUTES, on_members, past
 
 from torchrrkf.assimilation import Settings, assimilate, assimilate_model
 from torchrrkf.cli.assimilate import main
@@ -121,6 +121,18 @@ def test_each_pixel_has_its_own_time_and_error(route, own, tmp_path):
     times = ["09:36"] * 2 + ["15:36" if own else "09:36"] * 2
     for found in (table, read_points(path, "sst")):
         assert found["time"].dt.strftime("%H:%M").tolist() == times
+
+
+@pytest.mark.parametrize("route", COMMANDS)
+@pytest.mark.parametrize("error", [np.zeros((2, 2)), [[0.3, -1.0], [-0.2, 0.4]]])
+def test_an_error_that_is_no_standard_deviation_counts_only_if_it_is_named(route, error, tmp_path):
+    swath(error=(("nj", "ni"), error)).to_netcdf(path := tmp_path / "swath.nc")
+    with pytest.warns(DataWarning, match="'error' is never positive or often negative"):
+        table = ROUTES[route](path, tmp_path).table
+    assert table[["status", "error"]].values.tolist() == [["used", NOISE]] * 4
+    if np.any(error):
+        named = ROUTES[route](path, tmp_path, table_format=TableFormat(columns={"error": "error"}))
+        assert named.table["error"].tolist() == np.ravel(error).tolist()
 
 
 def test_swaths_beside_a_history_need_not_share_their_places(tmp_path):

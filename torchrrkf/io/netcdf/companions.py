@@ -15,6 +15,7 @@ from torchrrkf.io.netcdf.times import decode_time
 from torchrrkf.io.netcdf.variables import is_flag, is_time_offset
 from torchrrkf.io.sentinels import stated_errors
 from torchrrkf.io.variances import Quantity, as_deviations
+from torchrrkf.warnings import DataWarning, warn
 
 _OWN_TIME = r"(obs|observation|pixel|scan|scanline|acquisition|measurement|sample)"
 _LONGEST_OFFSET = 1e9  # seconds
@@ -55,6 +56,15 @@ def read_errors(
     """Standard deviations, from the unpacked `numbers` of the variable `error`."""
     own, quantity = (Quantity.described(item.name, item.attrs) for item in (error, value))
     errors = stated_errors(numbers.astype(float).ravel(), missing).reshape(numbers.shape)
+    positive, negative = (errors > 0).sum(), (errors < 0).sum()
+    unfit = 3 * negative > positive or (not positive and (errors == 0).any())
+    if unfit and not chosen_as(error, "error"):  # A few such values are left to quality control.
+        warn(
+            f"{error.name!r} is never positive or often negative, so it is not read as the "
+            f"observation error. To use it, give --columns error={error.name}",
+            DataWarning,
+        )
+        return np.full(errors.shape, np.nan)
     return as_deviations(errors, own, quantity, repr(value.name))
 
 
