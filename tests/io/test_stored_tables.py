@@ -138,6 +138,19 @@ def test_a_last_row_of_totals_is_left_out(path):
     assert len(read_table(workbook(path, seen=rows))) == 3
 
 
+def test_a_last_station_may_be_called_sum(path):
+    path.write_text("station,lat,lon\nBRW,71.3,-156.6\nMLO,19.5,-155.6\nSUM,72.6,-38.4\n")
+    assert list(read_stations(path).index) == ["BRW", "MLO", "SUM"]
+    path.write_text("date,A\n2020-01-01,1\n2020-01-02,2\nSum,3\n")
+    with pytest.warns(DataWarning, match="row of totals"):
+        assert len(read_table(path)) == 2
+
+
+def test_a_saved_page_may_hold_a_table_as_plain_text(path):
+    path.write_text("<html><body><pre>\ndate,A\n2020-01-01,1\n2020-01-02,2\n</pre></body></html>\n")
+    assert read_table(path)["value"].tolist() == [1, 2]
+
+
 def test_an_older_workbook():
     found = read_table(Path(__file__).parent / "delivered/old_workbook.xls")
     assert found.iloc[0][["time", "station", "value"]].tolist() == [

@@ -88,6 +88,8 @@ def refuse_binary(start: bytes, name: object) -> None:
 
 def refuse_textual(start: str, end: str, name: object) -> None:
     """Refuse text that is no table but, say, JSON, by that format's name."""
+    if "</pre>" in end.lower():  # A saved page may hold a table as plain text.
+        return
     for found, (pattern, closing) in _TEXTUAL.items():
         if re.match(pattern, start.lstrip(), re.S) and (
             not closing or end.rstrip()[-1:] in closing

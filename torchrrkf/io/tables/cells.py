@@ -145,7 +145,7 @@ def _split_cells(text: str, found: tuple[str, int, list[str], list[str]], path: 
         del rest[0]
     while rest and len(rest[-1][1]) < named and not re.search(r"\d", "".join(rest[-1][1])):
         del rest[-1]  # a closing remark, such as "end data"
-    if len(rest) > 2 and _is_total(rest[-1][1]) and not any(_is_total(r) for _, r in rest[:-1]):
+    if len(rest) > 2 and _ends_in_totals([row for _, row in rest]):
         warn(f"{path}, line {rest.pop()[0]}: the row of totals is left out", DataWarning)
     rows, lines = [], []
     for line, row in rest:
@@ -173,6 +173,12 @@ def _split_cells(text: str, found: tuple[str, int, list[str], list[str]], path: 
 
 def _has_number(cell: str) -> bool:
     return bool(re.match(r"\W*\d", cell))
+
+
+def _ends_in_totals(rows: list[list[str]]) -> bool:
+    if tidy(rows[-1][0]).lower() == "sum" and not _has_number(rows[-2][0]):
+        return False  # Among names it is one too: SUM is Summit Station.
+    return _is_total(rows[-1]) and not any(map(_is_total, rows[:-1]))
 
 
 def _is_total(row: list[str]) -> bool:

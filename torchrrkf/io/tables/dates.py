@@ -33,7 +33,8 @@ _OFFSET = r"(?:z|utc|gmt)? ?([-+])(\d\d?)(?::?(\d\d))?(?: ?(?:z|utc|gmt))?"
 ZONE = "|".join([_OFFSET, *_ZONES])
 _TIME_OF_DAY = re.compile(
     r"(?:t|,? +|_)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    rf" ?(?P<half>[ap])?(?:\.?m\.?)? ?(?P<zone>{ZONE})?$",
+    # The A of AEST and AKST is no a.m.
+    rf" ?(?P<half>[ap](?![ek]))?(?:\.?m\.?)? ?(?P<zone>{ZONE})?$",
     re.ASCII,
 )
 # Nearly every long table has this spelling, which needs no search.
