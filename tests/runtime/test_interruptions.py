@@ -8,6 +8,7 @@ import threading
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -17,7 +18,7 @@ import torchrrkf as rk
 from torchrrkf.linalg import native
 from torchrrkf.models import lorenz63, qg  # noqa: F401  They declare their kernels.
 from torchrrkf.runtime.native.calling import NativeKernel
-from torchrrkf.runtime.posix.programs import map_in_threads
+from torchrrkf.runtime.posix.programs import map_in_threads, run_program
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's signals")
 in_cpp = pytest.mark.skipif(native.library() is None, reason="the C++ is not built")
@@ -190,3 +191,20 @@ def test_a_command_ends_inside_a_foreign_library_but_not_with_its_worker(number)
         time.sleep(0.1)
         run.send_signal(number)
         assert run.wait() in (128 + number, -number)
+
+
+def test_the_end_of_a_short_program_is_seen_at_once(monkeypatch):
+    """On a clock of its own, which moves only by the pauses that are asked for."""
+    now, poll = [0.0], subprocess.Popen._try_wait
+    clock = SimpleNamespace(monotonic=lambda: now[0], sleep=lambda s: now.insert(0, now[0] + s))
+
+    def ended(process, flags):
+        return poll(process, 0) if now[0] >= 0.033 else (0, 0)
+
+    with monkeypatch.context() as patch:
+        for name in ("subprocess.time", "torchrrkf.runtime.posix.programs.time"):
+            patch.setattr(name, clock)
+        patch.setattr(subprocess, "_time", clock.monotonic)
+        patch.setattr(subprocess.Popen, "_try_wait", ended)
+        assert run_program(["true"], None).returncode == 0
+    assert 0.033 <= now[0] < 0.035

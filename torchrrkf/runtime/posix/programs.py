@@ -26,13 +26,15 @@ def run_program(
     arguments: Sequence[str], timeout: float | None, **options: Any
 ) -> subprocess.CompletedProcess[bytes]:
     """As `subprocess.run`, without input. A timeout or an interruption ends its children too."""
-    end = time.monotonic() + (float("inf") if timeout is None else timeout)
-    interrupted = getattr(_worker, "interrupted", None)
+    start, interrupted = time.monotonic(), getattr(_worker, "interrupted", None)
+    end = start + (float("inf") if timeout is None else timeout)
     with cleaning_up(), subprocess.Popen(arguments, stdin=subprocess.DEVNULL, **options) as process:
         try:
             while not (interrupted and interrupted.is_set()):
+                # One long wait doubles its pauses, and so could double a short program's time.
+                look = min(_LOOK, 5e-4 + (time.monotonic() - start) / 50, end - time.monotonic())
                 with suppress(subprocess.TimeoutExpired):
-                    output = process.communicate(timeout=min(_LOOK, end - time.monotonic()))
+                    output = process.communicate(timeout=look)
                     return subprocess.CompletedProcess(arguments, process.returncode, *output)
                 if timeout is not None and time.monotonic() >= end:
                     raise subprocess.TimeoutExpired(arguments, timeout)
