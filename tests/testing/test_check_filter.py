@@ -1,5 +1,7 @@
 """`check_filter` passes sound methods, and each check finds the fault that it is for."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -79,7 +81,6 @@ FAULTS = {
     "gradients": lambda _, d, *rest: d.detach(),
     "gradients_of_parameters": lambda self, d, *rest: d * self.weight.detach(),
     "failures_stay_apart": factorizes,
-    "global_generator_is_left_alone": lambda _, d, *rest: d + 0.01 * torch.randn_like(d),
     "other_devices": lambda _, d, x, data: d * float(data.variance.max() > 0),
     "single_precision": lambda self, d, *rest: d @ self.stray.diag(),
     "compiled_equals_eager": lambda _, d, *rest: d if d.abs().max() > 0 else 0 * d,
@@ -95,6 +96,13 @@ FAULTS = {
 }
 
 
+class Noisy(rk.steps.MeanAnalysis):
+    """Only an ensemble filter seeds the global generator for its parts."""
+
+    def forward(self, mean, data):
+        return mean + 0.01 * torch.randn_like(mean)
+
+
 class Restarting(rk.filters.ETKF):
     """Its smoother forgets the state that it is given."""
 
@@ -106,6 +114,8 @@ class Restarting(rk.filters.ETKF):
 def test_each_check_finds_its_fault(name):
     if name == "smoothing_resumes":
         make = lambda system: Restarting(system, members=8)  # noqa: E731
+    elif name == "global_generator_is_left_alone":
+        make = partial(rk.filters.Filter, propagation=rk.steps.MeanOnly(), analysis=Noisy())
     else:
         make = with_analysis(Faulty, FAULTS[name], members=60 if name == "calibrated" else 8)
     with pytest.raises(AssertionError, match=f"(?s)^1 of 1 .*\n{name}: .*Found: .*Usual cause: "):

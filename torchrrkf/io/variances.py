@@ -60,6 +60,8 @@ def _is_variance(error: Quantity, value: Quantity) -> bool:
         return True
     if not own or any(power % 2 for _, power in own) or max(power for _, power in own) <= 0:
         return False
+    if not plain and len({name for name, _ in own}) == 1 and not sum(p for _, p in own):
+        return False  # a ratio of areas, such as m2 m-2
     if plain and sorted(2 * power for _, power in plain) != sorted(power for _, power in own):
         return False
     certain = "^" in _plain(error.unit) or [name for name, _ in own] == [name for name, _ in plain]
