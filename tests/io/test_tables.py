@@ -192,3 +192,10 @@ def test_degrees_west_that_carry_their_sign_keep_it(read, tmp_path):
 def test_a_chosen_column_that_is_absent_is_pointed_out(read):
     with pytest.warns(UserWarning, match="no column 'north'"):
         read(CLEAN, columns={"lat": "north"})
+
+
+@pytest.mark.parametrize(("unit", "error"), [("m2 m-2", 4), ("m2 s-2", 2)])
+@pytest.mark.filterwarnings("ignore:.*is a variance")
+def test_a_ratio_of_areas_is_no_variance(unit, error, tmp_path):
+    (tmp_path / "a.csv").write_text(f"time,lat,lon,value,error ({unit})\n2020-01-01,1,2,3,4\n")
+    assert read_table(tmp_path / "a.csv")["error"].tolist() == [error]
