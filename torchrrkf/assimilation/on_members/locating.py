@@ -21,6 +21,8 @@ from torchrrkf.observations.operators import Interpolation
 from torchrrkf.observations.quality import Status
 from torchrrkf.observations.table import ObservationTable
 
+_AT_ONCE = 2**16  # observations whose reach is checked together
+
 
 class Located(NamedTuple):
     """What the rows read of a field, and by reason the numbers of those that miss it."""
@@ -143,28 +145,37 @@ def out_of_reach(
     """Whether the taper of each row ends before all the cells from which it is interpolated."""
     missing = np.ones(len(table), bool)
     for batch, block in ((own, block) for own in batches for block in own.blocks):
-        field, starts, surface = block.field, block.matrix.indptr, block.field.surface
+        field, starts = block.field, block.matrix.indptr
         owners = batch.rows[block.targets // batch.shapes[field.name][1]]
         if _reaches_across_cells(field, options):
             missing[owners] = False
             continue
-        for corner in range(np.diff(starts).max()):  # The first nearly always settles it.
-            asked = np.flatnonzero(missing[owners] & (np.diff(starts) > corner))
-            rows = owners[asked]
-            level, cell = block.places(block.cells[block.matrix.indices[starts[asked] + corner]])
-            places = {role: table[role].to_numpy()[rows] for role in surface.coordinates}
-            near = (
-                _distance(surface.geometry.places(cell), places, surface) < 2 * options.half_width
-            )
-            if (
-                options.vertical_half_width
-                and field.levels is not None
-                and levels.has_levels(field)
-            ):
-                apart = field.levels[level] - table["depth"].to_numpy()[rows]
-                near &= np.abs(apart) < 2 * options.vertical_half_width
-            missing[rows[near]] = False
+        counts = np.diff(starts)
+        for corner in range(counts.max()):  # The first nearly always settles it.
+            waiting = np.flatnonzero(missing[owners] & (counts > corner))
+            for first in range(0, len(waiting), _AT_ONCE):
+                asked = waiting[first : first + _AT_ONCE]
+                rows, cells = owners[asked], block.matrix.indices[starts[asked] + corner]
+                missing[rows[_within_reach(block, cells, table, rows, options)]] = False
     return missing
+
+
+def _within_reach(
+    block: columns.BlockWeights,
+    cells: np.ndarray,
+    table: pd.DataFrame,
+    rows: np.ndarray,
+    options: Options,
+) -> np.ndarray:
+    """Whether the taper of each of the table's `rows` reaches its one of the block's `cells`."""
+    field, surface = block.field, block.field.surface
+    level, cell = block.places(block.cells[cells])
+    places = {role: table[role].to_numpy()[rows] for role in surface.coordinates}
+    near = _distance(surface.geometry.places(cell), places, surface) < 2 * options.half_width
+    if options.vertical_half_width and field.levels is not None and levels.has_levels(field):
+        apart = field.levels[level] - table["depth"].to_numpy()[rows]
+        near &= np.abs(apart) < 2 * options.vertical_half_width
+    return near
 
 
 def _reaches_across_cells(field: Field, options: Options) -> bool:
