@@ -32,6 +32,12 @@ def keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 512 * 2**20)
 
 
+def return_freed_memory() -> None:
+    """Hands back what glibc has kept of small temporaries, which no large array could use."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @cache
 def _madvise() -> Any:
     function = ctypes.CDLL(None).madvise

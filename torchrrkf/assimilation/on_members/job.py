@@ -29,6 +29,7 @@ from torchrrkf.io.observations.reading import observation_table
 from torchrrkf.io.restart import changed_inputs, digest
 from torchrrkf.io.stores import opening
 from torchrrkf.observations.table import place_roles
+from torchrrkf.runtime.pages import return_freed_memory
 
 
 class Job:
@@ -63,6 +64,8 @@ class Job:
 
         self.survey = survey = Survey(ensemble, catalogue, fields, options)
         self.table, self.batches, predicted = observe(table, survey, options)
+        del table  # Its converted columns are copies.
+        return_freed_memory()
         self.method = UpdateMethod(survey, self.table, options)
         self.analysis = self.method.analysis(predicted)
         self.plan = Tiling(
